@@ -1,0 +1,97 @@
+"""Conversion of arguments, with errors that name the cause and the remedy."""
+
+import math
+import operator
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[np.float64]
+
+EPS = float(np.finfo(np.float64).eps)
+
+#: The most rows that an n-by-n array may have (800 MB).
+DENSE_LIMIT = 10_000
+
+
+def real_array(name: str, value: Any) -> NDArray[Any]:
+    """Return ``value`` as an array of real numbers, without copying one."""
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill them first.")
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind == "O" and value is not None:
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} is a {type(value).__name__} that is not a regular array of real "
+            f"numbers ({error}); pass a dense array or equally long lists."
+        ) from None
+    if array.dtype.kind == "c":
+        raise ValueError(
+            f"{name} is complex, but only real problems are supported; "
+            "treat real and imaginary parts as separate variables."
+        )
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} holds {array.dtype} values; pass real numbers.")
+    return array
+
+
+def vector(name: str, value: Any, n: int | None = None) -> Array:
+    """Return ``value`` flat, contiguous and in float64; possibly as a view."""
+    array = real_array(name, value)
+    if n is not None and array.size != n:
+        raise ValueError(
+            f"{name} has shape {array.shape}, but the problem has {n} variables; "
+            f"pass an array of size {n}."
+        )
+    return np.ascontiguousarray(array, dtype=np.float64).reshape(-1)
+
+
+def not_finite(name: str) -> ValueError:
+    """Return the error for an argument that holds NaN or inf."""
+    return ValueError(
+        f"{name} contains NaN or inf, but must be finite; "
+        "check the computation that produced it."
+    )
+
+
+def number(name: str, value: Any) -> float:
+    """Return ``value`` as one finite float."""
+    if not isinstance(value, float):
+        array = real_array(name, value)
+        if array.size != 1:
+            raise ValueError(f"{name} has shape {array.shape}; pass a single number.")
+        value = array.item()
+    if not math.isfinite(value):
+        raise ValueError(f"{name} is {value}; pass a finite number.")
+    return float(value)
+
+
+def nonnegative(name: str, value: Any) -> float:
+    """Return ``value`` as one finite float that is zero or more."""
+    result = number(name, value)
+    if result < 0:
+        raise ValueError(f"{name} is negative ({result}); pass zero or more.")
+    return result
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    """Return ``value`` as an int of at least ``least``; 1e6 is accepted."""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"{name} is {value!r}; pass an integer.")
+    if value < least:
+        raise ValueError(f"{name} is {value}; pass at least {least}.")
+    return operator.index(value)
+
+
+def refuse_large_dense(what: str, n: int, remedy: str) -> None:
+    """Raise if ``what`` would need an n-by-n array past the limit."""
+    if n > DENSE_LIMIT:
+        raise ValueError(
+            f"{what} needs a dense {n}-by-{n} array, and the limit is "
+            f"n = {DENSE_LIMIT}; {remedy}."
+        )

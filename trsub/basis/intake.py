@@ -1,0 +1,174 @@
+"""Orthogonalisation of new rows against a frame, with rank detection."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from trsub._checks import EPS, Array, not_finite
+from trsub._floats import power_of_two
+from trsub.basis import kernels
+from trsub.basis.frame import Frame
+
+# A row that gives each vector less than this share of its length is noise.
+_NEGLIGIBLE = 4 * EPS
+# What rounding may hide in a squared length that is found by subtraction.
+_GRAM_ERROR = 1e-13
+# Rows are kept as they are if their squared cosines with earlier rows sum to less,
+_MAX_COUPLING = 0.0025
+# or if they are the first, and their Gram matrix has no smaller eigenvalue.
+_MIN_EIGENVALUE = 0.05
+# A sweep resolves seven digits of dependence, so three are the most seen.
+_MAX_SWEEPS = 12
+
+
+class Intake:
+    """Turns the rows behind a frame's own into an extension of that frame.
+
+    The pending rows are rotated in place until they are nearly orthogonal; the
+    frame's transform absorbs what is left. Throughout, the vectors taken in are
+    ``settled' @ frame + weights' @ pending``.
+    """
+
+    def __init__(self, buffer: Array, frame: Frame, weights: Array) -> None:
+        self._buffer = buffer
+        self._frame = frame
+        self._weights = weights
+        self._settled = np.zeros((len(frame), weights.shape[1]))
+
+    @property
+    def _pending(self) -> Array:
+        return self._buffer[len(self._frame) :][: len(self._weights)]
+
+    def measure(self, fill: Callable[[slice], None] | None = None) -> None:
+        """Let ``fill`` write each block of pending rows, and take their products."""
+        k, j = len(self._frame), len(self._weights)
+        spans = kernels.vector_spans if j <= kernels.FEW_VECTORS else kernels.matrix_spans
+        parts = []
+        with np.errstate(all="ignore"):
+            for span in spans(k + j, self._buffer.shape[1]):
+                if fill is not None:
+                    fill(span)
+                parts.append(kernels.against_all(self._buffer[: k + j, span], k))
+            products = self._frame.ranks.sum(kernels.add_up(parts, (j, k + j)))
+            self._overlap = self._frame.transform @ products[:, :k].T
+        self._gram = products[:, k:]
+
+    def is_ready(self) -> bool:
+        """Tell whether ``finish`` would leave the rows as they are."""
+        return not self._extreme().any() and self._leading() == len(self._weights)
+
+    def normalise(self, names: Sequence[str]) -> Array:
+        """Scale rows whose squares overflow or underflow, and return the units."""
+        units = np.ones(len(self._weights))
+        extreme = np.flatnonzero(self._extreme()).tolist()
+        if len(extreme) == 0:
+            return units
+        local = [kernels.largest(self._pending[i]) for i in extreme]
+        peaks = self._frame.ranks.gather(local).max(axis=0)
+        for i, peak in zip(extreme, peaks, strict=True):
+            if not np.isfinite(peak):
+                raise not_finite(names[i])
+            if peak > 0:
+                units[i] = power_of_two(peak)
+                self._pending[i] /= units[i]
+        if peaks.any():
+            self.measure()
+        return units
+
+    def finish(self) -> tuple[Frame, Array]:
+        """Return the extended frame, and the vectors' coordinates as columns."""
+        squares = ((self._gram @ self._weights) * self._weights).sum(axis=0)
+        noise = _NEGLIGIBLE * np.sqrt(np.abs(squares))
+        for _ in range(_MAX_SWEEPS):
+            self._drop(noise)
+            if leading := self._leading():
+                self._accept(leading)
+                self._drop(noise)
+            if len(self._weights) == 0:
+                return self._frame, self._settled
+            self._sweep()
+        raise np.linalg.LinAlgError(
+            f"The stored vectors were not orthogonal after {_MAX_SWEEPS} sweeps; "
+            "check that no other thread or process writes to them."
+        )
+
+    def _extreme(self) -> Array:
+        squares = self._gram.diagonal()
+        low, high = kernels.SAFE_SQUARES
+        return np.asarray(~((low < squares) & (squares < high)))
+
+    def _drop(self, noise: Array) -> None:
+        if len(self._weights) == 0:
+            return
+        squares = self._gram.diagonal()
+        outside = np.abs(squares - (self._overlap**2).sum(axis=0))
+        outside = np.sqrt(outside + _GRAM_ERROR * squares)
+        needed = (outside[:, None] * np.abs(self._weights) > noise).any(axis=1)
+        if needed.all():
+            return
+        self._settled += self._overlap[:, ~needed] @ self._weights[~needed]
+        kept = np.flatnonzero(needed)
+        for new, old in enumerate(kept):
+            if new != old:
+                self._pending[new] = self._pending[old]
+        self._weights = self._weights[kept]
+        self._overlap = self._overlap[:, kept]
+        self._gram = self._gram[np.ix_(kept, kept)]
+
+    def _leading(self) -> int:
+        """Count the pending rows, from the first, that can stay as they are."""
+        if len(self._weights) == 0:
+            return 0
+        lengths = np.sqrt(self._gram.diagonal())
+        coupling = ((self._overlap / lengths) ** 2).sum(axis=0)
+        if len(lengths) > 1:
+            cosines = self._gram / lengths / lengths[:, None]
+            first = len(self._frame) == 0
+            if first and np.linalg.eigvalsh(cosines)[0] >= _MIN_EIGENVALUE:
+                return len(lengths)
+            coupling += (np.tril(cosines, -1) ** 2).sum(axis=1)
+        coupled = coupling > _MAX_COUPLING
+        return int(coupled.argmax()) if coupled.any() else len(lengths)
+
+    def _accept(self, count: int) -> None:
+        old, k = self._frame, len(self._frame)
+        overlap = self._overlap[:, :count]
+        outside = self._gram[:count] - overlap.T @ self._overlap
+        lengths = np.sqrt(outside.diagonal())
+        if count == 1:
+            inverse = 1 / lengths[None]
+        else:
+            cosines = outside[:, :count] / lengths / lengths[:, None]
+            inverse = np.linalg.inv(np.linalg.cholesky(cosines)) / lengths
+        transform = np.zeros((k + count, k + count))
+        transform[:k, :k] = old.transform
+        transform[k:, :k] = -inverse @ overlap.T @ old.transform
+        transform[k:, k:] = inverse
+        overlap = np.concatenate([self._overlap, inverse @ outside])
+        settled = overlap[:, :count] @ self._weights[:count]
+        settled[:k] += self._settled
+        rows = self._buffer[: k + count]
+        self._frame = Frame(rows, transform, old.ranks, old.dimension)
+        self._settled, self._overlap = settled, overlap[:, count:]
+        self._weights, self._gram = self._weights[count:], self._gram[count:, count:]
+
+    def _sweep(self) -> None:
+        # An orthogonal mix of unit rows is undone by its transpose, so the
+        # vectors keep full accuracy however dependent they are.
+        lengths = np.sqrt(self._gram.diagonal())
+        rotation = np.ones((1, 1))
+        if len(lengths) > 1:
+            outside = self._gram - self._overlap.T @ self._overlap
+            cosines = outside / lengths / lengths[:, None]
+            rotation = np.linalg.eigh(cosines)[1].T[::-1]
+        units = rotation / lengths
+        removal = -units @ self._overlap.T @ self._frame.transform
+        mix = np.concatenate([removal, units], axis=1)
+        self._settled += self._overlap @ self._weights
+        self._weights = (rotation * lengths) @ self._weights
+        source, pending = self._buffer[: mix.shape[1]], self._pending
+
+        def rotate(span: slice) -> None:
+            pending[:, span] = kernels.mixed(mix, source[:, span])
+
+        self.measure(rotate)

@@ -1,0 +1,1 @@
+"""Compact symmetric operators, and the quasi-Newton types built on them."""

@@ -1,0 +1,47 @@
+"""The limited-memory BFGS matrix."""
+
+import math
+
+import numpy as np
+
+from trsub._checks import EPS, Array
+from trsub.operators.gamma import MIN_COSINE
+from trsub.operators.quasi_newton import CompactQuasiNewton
+
+
+class LBFGS(CompactQuasiNewton):
+    r"""The limited-memory BFGS matrix, which is positive definite.
+
+    The parameters are those of :class:`CompactQuasiNewton`. The default gamma
+    rule is :class:`LatestGamma`, and a fixed gamma must be positive.
+
+    Notes
+    -----
+    An update adds :math:`y y^T / s^T y - B s s^T B / s^T B s`. It is skipped if
+    :math:`s^T y \le 10^{-8} \|s\| \|y\|`.
+
+    Examples
+    --------
+    >>> import trsub
+    >>> B = trsub.LBFGS(2)
+    >>> B.update([1, 0], [2, 1]), B.update([0, 1], [0, -1])
+    (True, False)
+    >>> B @ [1, 0]
+    array([2., 1.])
+    """
+
+    needs_positive_gamma = True
+
+    def admits(self, B: Array, s: Array, y: Array) -> bool:
+        """Tell whether the pair shows positive curvature."""
+        return bool(s @ y > MIN_COSINE * math.sqrt(s @ s) * math.sqrt(y @ y))
+
+    def correction(self, B: Array, s: Array, y: Array, earlier: Array) -> Array:
+        """Return the rank-two correction."""
+        Bs = B @ s
+        curvature = s @ Bs
+        added = np.outer(y, y / (s @ y))
+        # Where rounding has taken B's curvature along s, there is none to remove.
+        if curvature > 32 * EPS * (B.diagonal() @ (s * s)) > 0:
+            added -= np.outer(Bs, Bs / curvature)
+        return added

@@ -1,0 +1,46 @@
+"""The limited-memory symmetric rank-one matrix."""
+
+import math
+
+import numpy as np
+
+from trsub._checks import EPS, Array
+from trsub.operators.gamma import MIN_COSINE, LargestGamma
+from trsub.operators.quasi_newton import CompactQuasiNewton
+
+
+class LSR1(CompactQuasiNewton):
+    r"""The limited-memory SR1 matrix, which may be indefinite.
+
+    The parameters are those of :class:`CompactQuasiNewton`. The default gamma
+    rule is :class:`LargestGamma`.
+
+    Notes
+    -----
+    With :math:`r = y - Bs`, an update adds :math:`r r^T / r^T s`. It is skipped
+    if :math:`|r^T s| \le 10^{-8} \|r\| \|s\|`, or if :math:`r^T s` is no larger
+    than its own rounding error.
+
+    Examples
+    --------
+    >>> import trsub
+    >>> B = trsub.LSR1(3, gamma=1.0)
+    >>> B.update([1, 0, 0], [-2, 0, 0])
+    True
+    >>> B.spectrum().min
+    -2.0
+    """
+
+    default_gamma = LargestGamma()
+
+    def admits(self, B: Array, s: Array, y: Array) -> bool:
+        """Tell whether the denominator is safely away from zero."""
+        residual = y - B @ s
+        rounding = 32 * EPS * (math.sqrt(y @ y) + math.sqrt(np.vdot(B, B) * (s @ s)))
+        least = max(MIN_COSINE * math.sqrt(residual @ residual), rounding)
+        return bool(abs(residual @ s) > least * math.sqrt(s @ s))
+
+    def correction(self, B: Array, s: Array, y: Array, earlier: Array) -> Array:
+        """Return the rank-one correction."""
+        residual = y - B @ s
+        return np.outer(residual, residual / (residual @ s))

@@ -1,0 +1,263 @@
+"""The base class of limited-memory quasi-Newton operators."""
+
+import abc
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from trsub import _checks
+from trsub._checks import EPS, Array
+from trsub.basis import Basis, Frame, Ranks
+from trsub.operators.compact import CompactMatrix, as_columns, whole_dimension
+from trsub.operators.gamma import FixedGamma, GammaRule, LatestGamma
+from trsub.operators.symmetric import SymmetricOperator
+from trsub.operators.window import Recursion, Window
+
+# An eigenvalue this close to gamma belongs to a direction that no pair changes.
+_UNCHANGED = 8 * EPS
+# S with more columns than rows counts as transposed past this many columns:
+# without and with an explicit memory.
+_WIDE_COLUMNS = (16, 200)
+
+
+class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
+    """A quasi-Newton matrix built from ``gamma*I`` and the latest pairs (s, y).
+
+    A subclass defines :meth:`admits` and :meth:`correction` on small matrices,
+    and gets everything else.
+
+    Parameters
+    ----------
+    n : int
+        The number of variables; with ``comm``, of those on this rank.
+    memory : int, default 10
+        The most pairs to keep.
+    gamma : float or GammaRule, optional
+        A fixed number, or a rule. By default the class's ``default_gamma``.
+        Under a rule, gamma is 1 until the first pair is stored.
+    comm : mpi4py communicator, optional
+        If given, every long vector holds this rank's rows only.
+
+    Notes
+    -----
+    After every update, B is the textbook recursion from ``gamma*I`` over
+    :meth:`pairs`, run afresh in an orthonormal basis of their span. An older
+    pair that a new gamma or a dropped pair makes ill defined keeps its place in
+    the memory, and is left out for as long as it is ill defined.
+    """
+
+    #: The rule used where ``gamma`` is None.
+    default_gamma: ClassVar[GammaRule] = LatestGamma()
+    #: Whether the formula needs ``gamma > 0``.
+    needs_positive_gamma: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        n: int,
+        memory: int = 10,
+        gamma: float | GammaRule | None = None,
+        *,
+        comm: Any = None,
+    ) -> None:
+        ranks = Ranks(comm)
+        with ranks.together():
+            n = _checks.count("n", n, least=0 if ranks.size > 1 else 1)
+            self._memory = _checks.count("memory", memory)
+            self._given_rule = self._checked_rule(gamma)
+            ranks.expect_equal(memory=self._memory, gamma=self._initial_gamma())
+        SymmetricOperator.__init__(self, n, ranks)
+        self._clear(whole_dimension("n", n, ranks))
+
+    @abc.abstractmethod
+    def admits(self, B: Array, s: Array, y: Array) -> bool:
+        """Tell whether the update of the small matrix B by (s, y) is well defined.
+
+        Compare ratios only, so that the answer does not depend on units.
+        """
+
+    @abc.abstractmethod
+    def correction(self, B: Array, s: Array, y: Array, earlier: Array) -> Array:
+        """Return the symmetric matrix that the update by (s, y) adds to B.
+
+        Parameters
+        ----------
+        B : ndarray, shape (k, k)
+            The matrix so far, in an orthonormal basis that spans the pairs.
+        s, y : ndarray, shape (k,)
+            The pair in that basis. Each pair is scaled so that s is of size 1,
+            and B and y are given in a common unit near their size.
+        earlier : ndarray, shape (k, j)
+            The steps already in B, oldest first. Most formulas ignore them.
+        """
+
+    @classmethod
+    def from_pairs(
+        cls,
+        S: ArrayLike,
+        Y: ArrayLike,
+        gamma: float | GammaRule | None = None,
+        memory: int | None = None,
+        *,
+        comm: Any = None,
+        **settings: Any,
+    ) -> Self:
+        """Return the operator that updating with each pair in turn gives.
+
+        Parameters
+        ----------
+        S, Y : array_like, shape (n, m)
+            The steps and the changes of the gradient, oldest first. Both are
+            copied. Over 16 columns and fewer rows than columns count as a
+            transposed array, unless ``memory`` is given.
+        gamma, comm
+            As for the class.
+        memory : int, optional
+            By default m, or 10 if there are no pairs.
+        **settings
+            Further arguments for a subclass's constructor.
+        """
+        ranks = Ranks(comm)
+        with ranks.together():
+            steps, changes = as_columns("S", S), as_columns("Y", Y)
+            if steps.shape != changes.shape:
+                raise ValueError(
+                    f"S has shape {steps.shape} and Y has shape {changes.shape}; both "
+                    "must be n-by-m, so check whether one is transposed."
+                )
+            n, m = steps.shape
+            kept = (m or 10) if memory is None else _checks.count("memory", memory)
+            ranks.expect_equal(pairs=m)
+        widest = _WIDE_COLUMNS[0] if memory is None else max(_WIDE_COLUMNS[1], kept)
+        if m > max(whole_dimension("S", n, ranks), widest):
+            raise ValueError(
+                f"S and Y have shape {steps.shape}, which looks transposed: each pair "
+                "is a column, so pass S.T and Y.T. If there really are more pairs "
+                f"than variables, pass memory={m} or call update for each."
+            )
+        if comm is not None:
+            settings["comm"] = comm
+        B = cls(n, memory=kept, gamma=gamma, **settings)
+        B._store("S", steps.T[:kept], "Y", changes.T[:kept])
+        for j in range(kept, m):
+            B._store("S", steps.T[j : j + 1], "Y", changes.T[j : j + 1])
+        return B
+
+    @property
+    def memory(self) -> int:
+        """The most pairs that are kept."""
+        return self._memory
+
+    @property
+    def gamma_rule(self) -> GammaRule:
+        """The rule that chooses gamma."""
+        return self._given_rule or self.default_gamma
+
+    @property
+    def n_pairs(self) -> int:
+        """The number of pairs stored, whether in use or not."""
+        return len(self._window)
+
+    def pairs(self) -> tuple[Array, Array]:
+        """Return S and Y of the pairs in use, as new n-by-m arrays, oldest first."""
+        frame, window = self._basis.frame, self._window
+        used = list(window.in_use)
+        S, Y = (
+            (short[:, used].T @ frame.transform @ frame.rows).T
+            for short in (window.S, window.Y)
+        )
+        return S, Y
+
+    def update(self, s: ArrayLike, y: ArrayLike) -> bool:
+        """Take in a step and the change of the gradient along it, in O(n*m) time.
+
+        When the memory is full, the oldest pair is dropped.
+
+        Returns
+        -------
+        bool
+            True if the pair was stored. False if the formula does not admit
+            it, and then B is unchanged.
+        """
+        step, change = self._vector("s", s), self._vector("y", y)
+        return self._store("s", step[None], "y", change[None])
+
+    def reset(self) -> None:
+        """Forget all pairs, which gives exactly a new operator."""
+        self._clear(self._basis.frame.dimension)
+
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}(n={self.shape[0]}, pairs={self.n_pairs} of "
+            f"{self._memory}, gamma={self._gamma:.6g})"
+        )
+
+    @property
+    def _recursion(self) -> Recursion:
+        return Recursion(self, self.gamma_rule, self._memory)
+
+    def _checked_rule(self, gamma: float | GammaRule | None) -> GammaRule | None:
+        if isinstance(gamma, type) or (callable(gamma) and not hasattr(gamma, "choose")):
+            raise TypeError(
+                f"gamma is {gamma!r}; pass a number, None, or an instance of a "
+                "GammaRule such as trsub.SafeGamma()."
+            )
+        rule = gamma if isinstance(gamma, GammaRule | None) else FixedGamma(gamma)
+        if self.needs_positive_gamma and isinstance(rule, FixedGamma) and rule.value <= 0:
+            raise ValueError(
+                f"gamma is {rule.value}, but {type(self).__name__} starts from a "
+                "positive definite matrix; pass a positive gamma, or use LSR1."
+            )
+        return rule
+
+    def _initial_gamma(self) -> float:
+        rule = self.gamma_rule
+        return rule.value if isinstance(rule, FixedGamma) else 1.0
+
+    def _clear(self, dimension: int) -> None:
+        # Spare rows let dead directions be compressed away in batches.
+        needed = 2 * min(self._memory, dimension) + 1
+        capacity = needed + max(6, min(self._memory, dimension) // 2)
+        self._basis = Basis(self.shape[0], self._ranks, dimension, capacity)
+        self._adopt(self._basis.frame, Window.empty(self._initial_gamma()))
+
+    def _adopt(self, frame: Frame, window: Window) -> None:
+        self._basis.frame, self._window = frame, window
+        self._set(window.gamma, window.core)
+
+    def _store(self, s_name: str, steps: Array, y_name: str, changes: Array) -> bool:
+        frame, columns = self._basis.extended([(s_name, steps), (y_name, changes)])
+        start = window = self._window.padded(len(frame))
+        m = len(steps)
+        for s, y in zip(columns.T[:m], columns.T[m:], strict=True):
+            window = self._recursion.offer(window, s, y) or window
+        if window is start:
+            return False
+        self._adopt(frame, window)
+        if len(frame) + 2 > self._basis.capacity:
+            self._compress(np.empty((len(frame), 0)))
+        return True
+
+    def _compress(self, extra: Array, stretch: Array | None = None) -> Array:
+        """Drop dead directions, and return the new coordinates of ``extra``.
+
+        With ``stretch``, change to the variables ``stretch * x``; ``extra`` then
+        changes as gradients do.
+        """
+        window, m = self._window, len(self._window)
+        gradients = np.concatenate([window.Y, extra], axis=1)
+        self._spectrum = None  # or the basis would preserve its rows
+        if stretch is None:
+            together = np.concatenate([window.S, gradients], axis=1)
+            columns = self._basis.rebuild([(together, None)])
+        else:
+            columns = self._basis.rebuild([(window.S, stretch), (gradients, 1 / stretch)])
+        S, Y = columns[:, :m], columns[:, m : 2 * m]
+        self._adopt(self._basis.frame, self._recursion.assemble(S, Y, window.gamma))
+        return columns[:, 2 * m :]
+
+    def _eigenpairs(self) -> tuple[Array, Array]:
+        offsets, directions = super()._eigenpairs()
+        sizes = np.abs(offsets)
+        changed = sizes > _UNCHANGED * sizes.max(initial=abs(self._gamma))
+        return offsets[changed], directions[:, changed]

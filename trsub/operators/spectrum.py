@@ -1,0 +1,82 @@
+"""The eigendecomposition of a compact operator."""
+
+from typing import Any
+
+import attrs
+from numpy.typing import ArrayLike
+
+from trsub._checks import Array, vector
+from trsub.basis import Frame, Split
+from trsub.basis.layout import flatten
+
+
+@attrs.frozen(eq=False, repr=False)
+class Spectrum:
+    """The eigenvalues and eigenvectors of a compact operator.
+
+    ``B.spectrum()`` returns one. It describes B as it was then, and stays valid
+    when B is updated.
+
+    Attributes
+    ----------
+    values : ndarray
+        The eigenvalues on the stored subspace, ascending and read-only.
+    gamma : float
+        The eigenvalue on the orthogonal complement of that subspace.
+    """
+
+    values: Array
+    gamma: float
+    _frame: Frame
+
+    @property
+    def gamma_multiplicity(self) -> int:
+        """The dimension of the complement; if 0, ``gamma`` is no eigenvalue."""
+        return self._frame.dimension - len(self.values)
+
+    @property
+    def min(self) -> float:
+        """The lowest eigenvalue of all of B."""
+        return min(self._extremes())
+
+    @property
+    def max(self) -> float:
+        """The highest eigenvalue of all of B."""
+        return max(self._extremes())
+
+    def to_eigenbasis(self, v: ArrayLike) -> Array:
+        """Return the coordinates of v along the eigenvectors of ``values``."""
+        return self.split(v).inside
+
+    def from_eigenbasis(self, coordinates: ArrayLike) -> Array:
+        """Return the combination of the eigenvectors of ``values``."""
+        return self._frame.expand(vector("coordinates", coordinates, len(self.values)))
+
+    def split(self, v: Any, name: str = "v") -> Split:
+        """Separate v into eigen-coordinates and its part in the complement.
+
+        Parameters
+        ----------
+        v : array_like
+            The vector, which must stay unchanged while the result is in use.
+        name : str
+            What error messages call it.
+
+        Returns
+        -------
+        Split
+            ``inside`` holds the coordinates and ``outside`` the length of the
+            rest, accurate even where v is nearly in the stored subspace.
+            ``combine(inside, outside)`` builds a long vector from such parts.
+        """
+        return self._frame.split(flatten(name, v, self._frame.rows.shape[1]), name)
+
+    def _extremes(self) -> list[float]:
+        ends: list[float] = self.values[[0, -1]].tolist() if len(self.values) else []
+        return [*ends, self.gamma] if self.gamma_multiplicity else ends
+
+    def __repr__(self) -> str:
+        return (
+            f"Spectrum(min={self.min:.6g}, max={self.max:.6g}, {len(self.values)} "
+            f"values, and gamma={self.gamma:.6g} {self.gamma_multiplicity} times)"
+        )
