@@ -1,0 +1,99 @@
+"""References that share no code with the package."""
+
+import tracemalloc
+
+import mpmath
+import numpy as np
+
+
+def dense(gamma, Psi, M):
+    Psi = np.asarray(Psi, dtype=np.longdouble)
+    B = Psi @ np.asarray(M, dtype=np.longdouble) @ Psi.T
+    return np.asarray(B + gamma * np.eye(len(Psi)), dtype=float)
+
+
+def norm(v):
+    peak = np.abs(v).max()
+    return peak * np.linalg.norm(v / peak) if peak else 0.0
+
+
+def backward_error(B, g, radius, solution, gamma=0.0):
+    values = np.linalg.eigvalsh(B)
+    p, sigma = np.ravel(solution.step), solution.multiplier
+    assert sigma >= 0
+    size = max(np.abs(values).max(), abs(gamma)) + sigma or 1.0
+    unit = norm(p) or 1.0
+    residual = norm(B @ (p / unit) + sigma * (p / unit) + g / unit)
+    return max(
+        residual and residual / (size * norm(p / unit) + norm(g / unit)),
+        norm(p) / radius - 1,
+        sigma / size * abs(1 - norm(p) / radius),
+        -(values[0] + sigma) / size,
+    )
+
+
+def optimal_value(B, g, radius):
+    """Maximize the dual function by bisection, in 60 digits."""
+    with mpmath.workdps(60):
+        values, vectors = mpmath.eigsy(mpmath.matrix(B.tolist()))
+        terms = list(zip(vectors.T * mpmath.matrix(g.tolist()), values, strict=True))
+        low = max(0, -min(values)) + mpmath.mpf(10) ** -45
+        high = low + norm(g) / radius + 1
+        for _ in range(200):
+            sigma = (low + high) / 2
+            if sum((a / (value + sigma)) ** 2 for a, value in terms) > radius**2:
+                low = sigma
+            else:
+                high = sigma
+        dual = sum(a**2 / (value + high) for a, value in terms) + high * radius**2
+        return float(-dual / 2)
+
+
+def sr1(B, s, y):
+    r = y - B @ s
+    return B + np.outer(r, r) / (r @ s)
+
+
+def bfgs(B, s, y):
+    return B - np.outer(B @ s, B @ s) / (s @ B @ s) + np.outer(y, y) / (y @ s)
+
+
+def recursion(formula, gamma, S, Y):
+    B = gamma * np.eye(len(S))
+    for s, y in zip(S.T, Y.T, strict=True):
+        B = formula(B, s, y)
+    return B
+
+
+def assert_close(actual, expected, tolerance=1e-12):
+    actual, expected = np.asarray(actual), np.asarray(expected)
+    assert actual.shape == expected.shape
+    assert np.abs(actual - expected).max() <= tolerance * np.abs(expected).max()
+
+
+def peak_bytes(call):
+    tracemalloc.start()
+    try:
+        call()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def read_only(array):
+    array = array.copy()
+    array.flags.writeable = False
+    return array
+
+
+#: Each turns an array of small whole numbers into another form of the same values.
+ORDINARY_FORMS = {
+    "list": lambda a: a.tolist(),
+    "int": lambda a: a.astype(np.int16),
+    "float32": lambda a: a.astype(np.float32),
+    "fortran": np.asfortranarray,
+    "strided": lambda a: np.repeat(a, 2, axis=0)[::2],
+    "reversed": lambda a: a[::-1].copy()[::-1],
+    "big-endian": lambda a: a.astype(">f8"),
+    "read-only": read_only,
+}

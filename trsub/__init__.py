@@ -1,0 +1,41 @@
+"""Trust-region subproblems with limited-memory quasi-Newton matrices."""
+
+from trsub.operators.compact import CompactMatrix
+from trsub.operators.gamma import (
+    FixedGamma,
+    GammaRule,
+    LargestGamma,
+    LatestGamma,
+    SafeGamma,
+)
+from trsub.operators.lbfgs import LBFGS
+from trsub.operators.lsr1 import LSR1
+from trsub.operators.quasi_newton import CompactQuasiNewton
+from trsub.operators.spectrum import Spectrum
+from trsub.solvers.base import SubproblemSolver
+from trsub.solvers.certificate import Certificate, certify
+from trsub.solvers.dispatch import solve
+from trsub.solvers.obs import OBS
+from trsub.solvers.solution import Case, Solution
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "LBFGS",
+    "LSR1",
+    "OBS",
+    "Case",
+    "Certificate",
+    "CompactMatrix",
+    "CompactQuasiNewton",
+    "FixedGamma",
+    "GammaRule",
+    "LargestGamma",
+    "LatestGamma",
+    "SafeGamma",
+    "Solution",
+    "Spectrum",
+    "SubproblemSolver",
+    "certify",
+    "solve",
+]

@@ -1,0 +1,1 @@
+"""Trust-region subproblem solvers, and the check of their solutions."""

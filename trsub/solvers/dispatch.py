@@ -1,0 +1,58 @@
+"""The choice of a solver for an operator."""
+
+from typing import Any
+
+from trsub.solvers.base import SubproblemSolver
+from trsub.solvers.obs import OBS
+from trsub.solvers.solution import Solution
+
+_OBS = OBS()
+
+
+def checked_solver(solver: Any) -> SubproblemSolver | None:
+    """Return ``solver`` if it is a solver instance or None; else raise."""
+    if solver is None or isinstance(solver, SubproblemSolver):
+        return solver
+    raise TypeError(
+        f"solver is {solver!r}; pass None, or an instance of a SubproblemSolver "
+        "such as trsub.OBS()."
+    )
+
+
+def solve(
+    B: Any,
+    g: Any,
+    radius: float,
+    solver: SubproblemSolver | None = None,
+    *,
+    comm: Any = None,
+) -> Solution:
+    """Minimize ``g'p + p'Bp/2`` subject to ``||p|| <= radius``.
+
+    Parameters
+    ----------
+    B : operator, matrix or callable
+        Real and symmetric: a compact operator, a SciPy or PyLops operator, a
+        sparse or dense matrix, or a function ``v -> B v``.
+    g : array_like
+        The gradient, of any shape. The step has the same.
+    radius : float
+        Finite, and zero or more.
+    solver : SubproblemSolver, optional
+        By default :class:`OBS`.
+    comm : mpi4py communicator, optional
+        Over which g is split; needed only if neither B nor g carries it.
+
+    Returns
+    -------
+    Solution
+
+    Examples
+    --------
+    >>> import trsub
+    >>> B = trsub.CompactMatrix(2.0, [[1.0], [0.0]], [[2.0]])  # diag(4, 2)
+    >>> trsub.solve(B, [4.0, 2.0], radius=10.0).step
+    array([-1., -1.])
+    """
+    chosen = checked_solver(solver) or _OBS
+    return chosen.solve(B, g, radius, **({} if comm is None else {"comm": comm}))

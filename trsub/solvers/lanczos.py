@@ -1,0 +1,116 @@
+"""Whether an operator has an eigenvalue below a bound, from products alone."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+
+import attrs
+import numpy as np
+import scipy.linalg
+
+from trsub._checks import EPS, Array
+from trsub.basis import Ranks
+
+#: The chance, over the random start, that an eigenvalue below the bound is missed.
+MISS_PROBABILITY = 1e-6
+# A Ritz pair below the bound is good enough at this residual, relative to its depth.
+_RITZ_RESIDUAL = 1e-2
+
+Product = Callable[[Array], Array]
+
+
+def random_direction(n: int, ranks: Ranks, seed: int) -> Array:
+    """Return a seeded unit vector, uniform on the sphere."""
+    # The salt keeps it unrelated to data that users draw with small seeds.
+    v = np.random.default_rng([0x7125B, seed, ranks.rank]).standard_normal(n)
+    return v / ranks.norm(v)
+
+
+def _steps(
+    times: Product, start: Array, ranks: Ranks
+) -> Iterator[tuple[Array, float, float]]:
+    """Yield each Lanczos vector with its diagonal and off-diagonal entries."""
+    v, previous, beta = start, start, 0.0
+    while True:
+        w = times(v)
+        w -= beta * previous
+        alpha = ranks.dot(v, w)
+        w -= alpha * v
+        beta = ranks.norm(w)
+        yield v, alpha, beta
+        if beta == 0:
+            return
+        w /= beta
+        previous, v = v, w
+
+
+@attrs.frozen(eq=False)
+class Search:
+    """What a Lanczos run learnt about the lower end of the spectrum."""
+
+    lowest: float  # a Ritz value, so no less than the lowest eigenvalue
+    cleared: bool  # no eigenvalue lies below the bound
+    _weights: Array
+    _rerun: Callable[[], Iterator[tuple[Array, float, float]]]
+
+    def eigenvector(self) -> Array:
+        """Return the Ritz vector of ``lowest``, by repeating the run."""
+        terms = (
+            w * v for w, (v, _, _) in zip(self._weights, self._rerun(), strict=False)
+        )
+        return np.asarray(sum(terms))
+
+
+def norm_estimate(times: Product, start: Array, ranks: Ranks, products: int) -> float:
+    """Return a lower bound on the operator's norm from a short run."""
+    run = itertools.islice(_steps(times, start, ranks), products)
+    entries = [(alpha, beta) for _, alpha, beta in run]
+    alphas, betas = [alpha for alpha, _ in entries], [0.0, *(b for _, b in entries)]
+    ends = (abs(_ritz(alphas, betas, index)[0]) for index in (0, len(alphas) - 1))
+    return max(*ends, *betas)
+
+
+def search_below(
+    times: Product, start: Array, ranks: Ranks, bound: float, max_products: int
+) -> Search:
+    """Run Lanczos until it finds an eigenvalue below ``bound`` or rules one out.
+
+    Let P be the latest Lanczos polynomial. An eigenvector below the bound has a
+    part of at most 1/|P(bound)| in the start vector, and a random start rarely
+    has a part far below 1/sqrt(n). The pivots of the tridiagonal matrix less the
+    bound give |P(bound)|, and stay positive while no Ritz value is below it.
+    """
+    enough = math.log(math.sqrt(ranks.total(len(start))) / MISS_PROBABILITY)
+    alphas: list[float] = []
+    betas = [0.0]
+    pivot, growth, next_check = 1.0, 0.0, 0
+    run = itertools.islice(_steps(times, start, ranks), max(max_products, 1))
+    for _, alpha, beta in run:
+        if pivot > 0:
+            pivot = alpha - bound - betas[-1] * (betas[-1] / pivot)
+        alphas.append(alpha)
+        betas.append(beta)
+        if pivot > 0:
+            growth += math.log(pivot) - math.log(beta) if beta else math.inf
+            if growth > enough:
+                break
+        elif len(alphas) >= next_check:
+            next_check = len(alphas) + 1 + len(alphas) // 10
+            value, weights = _ritz(alphas, betas, 0)
+            floor = EPS * max(map(abs, alphas))
+            if beta * abs(weights[-1]) <= max(_RITZ_RESIDUAL * (bound - value), floor):
+                break
+    lowest, weights = _ritz(alphas, betas, 0)
+    cleared = pivot > 0 and growth > enough
+    return Search(lowest, cleared, weights, lambda: _steps(times, start, ranks))
+
+
+def _ritz(alphas: list[float], betas: list[float], index: int) -> tuple[float, Array]:
+    unit = max(*map(abs, alphas), *betas) or 1.0
+    values, vectors = scipy.linalg.eigh_tridiagonal(
+        np.array(alphas) / unit,
+        np.array(betas[1:-1]) / unit,
+        select="i",
+        select_range=(index, index),
+    )
+    return float(values[0]) * unit, np.asarray(vectors[:, 0], dtype=np.float64)

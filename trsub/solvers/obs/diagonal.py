@@ -1,0 +1,144 @@
+"""The subproblem in the eigenbasis: a few eigenvalues and coordinates."""
+
+from functools import cached_property
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from trsub import _checks
+from trsub._checks import EPS, Array
+from trsub._floats import length
+from trsub.basis import Split
+from trsub.operators.spectrum import Spectrum
+
+#: Eigenvalues that differ by less than this share of B's norm count as equal.
+ROUNDING = 32 * EPS
+# However ill conditioned B is, a larger share of g is never rounding error.
+_MAX_IGNORED = 1e-11
+_UNDERFLOW = 1e-200
+
+
+class DiagonalProblem:
+    """Minimize ``sum(a*v + values*v**2/2)`` subject to ``||v|| <= radius``.
+
+    Parameters
+    ----------
+    values : array_like
+        The eigenvalues, in any order.
+    coordinates : array_like
+        a, the coordinates of g.
+    radius : float
+        Positive.
+    gamma_last : bool, default False
+        Whether the last entry stands for the complement of the stored subspace.
+    size : float, default 0
+        The eigenvalues carry rounding errors relative to the largest of them,
+        or to this if it is larger.
+
+    Attributes
+    ----------
+    lowest : float
+        The least eigenvalue.
+    least_multiplier : float
+        ``max(0, -lowest)``.
+    gaps : ndarray
+        ``values + least_multiplier``: none is negative.
+    """
+
+    def __init__(
+        self,
+        values: ArrayLike,
+        coordinates: ArrayLike,
+        radius: float,
+        gamma_last: bool = False,
+        size: float = 0.0,
+    ) -> None:
+        self.values = _checks.vector("values", values)
+        a = _checks.vector("coordinates", coordinates, len(self.values))
+        self.gradient_norm = length(a)
+        if not np.isfinite(self.gradient_norm):
+            raise ValueError("The norm of g is not finite; scale the problem down.")
+        self.coordinates = np.where(np.abs(a) < _UNDERFLOW * self.gradient_norm, 0.0, a)
+        self.radius, self.gamma_last = radius, gamma_last
+        self.lowest = float(self.values.min())
+        self.least_multiplier = max(0.0, -self.lowest)
+        self.gaps = self.values + self.least_multiplier
+        self._rounding = ROUNDING * max(-self.lowest, float(self.values.max()), size)
+
+    @classmethod
+    def of(cls, spectrum: Spectrum, g: Split, radius: float) -> "DiagonalProblem":
+        """Return the problem for a compact operator and a split gradient."""
+        if spectrum.gamma_multiplicity == 0:
+            return cls(spectrum.values, g.inside, radius, size=abs(spectrum.gamma))
+        values = np.concatenate([spectrum.values, [spectrum.gamma]])
+        return cls(values, np.concatenate([g.inside, [g.outside]]), radius, True)
+
+    @property
+    def is_definite(self) -> bool:
+        """Whether the lowest eigenvalue is positive beyond rounding."""
+        return self.lowest > self._rounding
+
+    @property
+    def is_indefinite(self) -> bool:
+        """Whether the lowest eigenvalue is negative beyond rounding."""
+        return self.lowest < -self._rounding
+
+    @property
+    def is_singular(self) -> bool:
+        """Whether the lowest eigenvalue is zero to rounding."""
+        return abs(self.lowest) <= self._rounding
+
+    @cached_property
+    def shortest_step(self) -> Array:
+        """The limit of the step as the multiplier falls to its least; may be inf."""
+        a = self.coordinates
+        with np.errstate(divide="ignore", over="ignore"):
+            return np.divide(-a, self.gaps, out=np.zeros(len(a)), where=a != 0)
+
+    @cached_property
+    def fits(self) -> bool:
+        """Whether ``shortest_step`` lies in the region."""
+        return length(self.shortest_step) <= self.radius
+
+    @cached_property
+    def regular_step(self) -> Array:
+        """``shortest_step`` without its parts where the gap is zero to rounding."""
+        return np.where(self.gaps > self._rounding, self.shortest_step, 0.0)
+
+    @cached_property
+    def is_degenerate(self) -> bool:
+        """Whether g is orthogonal to the zero gaps to rounding, and the rest fits."""
+        ignored = length(self.coordinates[self.gaps <= self._rounding])
+        if self.is_definite or ignored > _MAX_IGNORED * self.gradient_norm:
+            return False
+        reach = length(self.regular_step)
+        noise = self._rounding * reach + ROUNDING * self.gradient_norm
+        return reach <= self.radius and ignored <= noise
+
+    def value_at(self, step: Array) -> float:
+        """Return the model's value."""
+        with np.errstate(over="ignore"):
+            return float(step @ (self.coordinates + self.values * (step / 2)))
+
+
+@attrs.frozen(eq=False)
+class DiagonalSolution:
+    """The solution of a :class:`DiagonalProblem`.
+
+    Attributes
+    ----------
+    step : ndarray
+        In the problem's coordinates.
+    multiplier : float
+    case : Case
+    iterates : tuple of float
+        The multipliers that Newton's method visited, from its start on.
+    converged : bool
+    """
+
+    step: Array
+    multiplier: float
+    case: str
+    iterates: tuple[float, ...] = ()
+    converged: bool = True

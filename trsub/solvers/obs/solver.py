@@ -1,0 +1,82 @@
+"""The orthonormal-basis solver."""
+
+from collections.abc import Iterable
+
+import attrs
+
+from trsub._checks import Array
+from trsub.solvers.base import SpectralSolver
+from trsub.solvers.obs.cases import DEFAULT_HANDLERS, CaseHandler, solve_diagonal
+from trsub.solvers.obs.diagonal import DiagonalProblem, DiagonalSolution
+from trsub.solvers.operand import Operand
+from trsub.solvers.solution import Solution
+
+
+def _checked_handlers(handlers: Iterable[CaseHandler]) -> tuple[CaseHandler, ...]:
+    result = tuple(handlers) if isinstance(handlers, Iterable) else ()
+    usable = (
+        hasattr(item, "applies") and hasattr(item, "solve") and not isinstance(item, type)
+        for item in result
+    )
+    if not result or not all(usable):
+        raise TypeError(
+            f"handlers is {handlers!r}; pass a sequence of CaseHandler instances."
+        )
+    return result
+
+
+def newton_report(found: DiagonalSolution) -> tuple[int, str]:
+    """Return the number of Newton steps, and the message for a solution."""
+    steps = max(len(found.iterates) - 1, 0)
+    if found.converged:
+        return steps, ""
+    return steps, f"Newton's method reached its limit of {steps} steps; check certify."
+
+
+@attrs.frozen
+class OBS(SpectralSolver):
+    r"""The global solution for a compact operator, to working precision.
+
+    Parameters
+    ----------
+    handlers : sequence of CaseHandler, optional
+        Asked in order; the first that applies solves the diagonal problem.
+
+    Notes
+    -----
+    The method of Brust, Erway and Marcia. In the eigenbasis of B the subproblem
+    is diagonal, with one entry for each stored direction and one for all the
+    rest. A solve reads the stored vectors twice, or three times if g lies
+    mostly in their span.
+
+    Examples
+    --------
+    >>> import trsub
+    >>> B = trsub.CompactMatrix(1.0, [[1.0], [0.0]], [[-3.0]])  # diag(-2, 1)
+    >>> solution = trsub.OBS().solve(B, [0.0, 1.0], radius=1.0)
+    >>> print(solution.case, solution.multiplier, round(solution.value, 6))
+    hard_stored 2.0 -1.166667
+    """
+
+    handlers: tuple[CaseHandler, ...] = attrs.field(
+        default=DEFAULT_HANDLERS, converter=_checked_handlers, repr=False
+    )
+
+    def find_step(self, B: Operand, g: Array, radius: float) -> Solution:
+        """Split g, solve the diagonal problem, and combine the step."""
+        spectrum = B.spectrum()
+        parts = spectrum.split(g, "g")
+        problem = DiagonalProblem.of(spectrum, parts, radius)
+        found = solve_diagonal(problem, self.handlers)
+        outside = float(found.step[-1]) if problem.gamma_last else 0.0
+        step = parts.combine(found.step[: len(parts.inside)], outside, last=True)
+        steps, message = newton_report(found)
+        return Solution(
+            step,
+            problem.value_at(found.step),
+            found.multiplier,
+            found.case,
+            found.converged,
+            steps,
+            message=message,
+        )

@@ -1,0 +1,82 @@
+"""What a subproblem solver returns."""
+
+import enum
+from typing import Any
+
+import attrs
+import numpy as np
+
+
+class Case(enum.StrEnum):
+    """Where a solution lies, and why. Each member is also a plain string.
+
+    Solvers that know the spectrum report the specific cases; the others report
+    ``INTERIOR``, ``BOUNDARY`` or ``HARD``.
+    """
+
+    #: Inside the region, with multiplier 0.
+    INTERIOR = "interior"
+    #: Inside the region; B is singular, and g orthogonal to its null space.
+    SINGULAR_INTERIOR = "singular_interior"
+    #: On the boundary.
+    BOUNDARY = "boundary"
+    #: On the boundary; B is positive definite.
+    BOUNDARY_DEFINITE = "boundary_definite"
+    #: On the boundary; B is positive semidefinite and singular.
+    BOUNDARY_SINGULAR = "boundary_singular"
+    #: On the boundary; B is indefinite, but B + multiplier*I is not singular.
+    BOUNDARY_INDEFINITE = "boundary_indefinite"
+    #: The hard case: a lowest eigenvector carries the step to the boundary.
+    HARD = "hard"
+    #: The hard case, with the lowest eigenvalue in the stored subspace.
+    HARD_STORED = "hard_stored"
+    #: The hard case, with gamma as the lowest eigenvalue.
+    HARD_GAMMA = "hard_gamma"
+
+
+@attrs.frozen(eq=False, repr=False)
+class Solution:
+    """A step, and how it was found.
+
+    Attributes
+    ----------
+    step : ndarray
+        The step p, with the shape of g. It is feasible even if not ``converged``.
+    value : float
+        The model's value ``g'p + p'Bp/2``.
+    multiplier : float or None
+        sigma in ``(B + sigma*I) p = -g``, or None if the method has none.
+    case : Case
+        Where the step lies.
+    converged : bool
+        Whether the solver met its stopping test. If not, see ``message``.
+    iterations : int
+        The solver's outer iterations; for OBS, its Newton steps.
+    matvecs : int
+        All products with B.
+    proof_matvecs : int
+        Those among ``matvecs`` spent on showing that the step is global.
+    message : str
+        Why the solver gave up, and what to do about it; else empty.
+    """
+
+    step: Any
+    value: float
+    multiplier: float | None = None
+    case: str = Case.BOUNDARY
+    converged: bool = True
+    iterations: int = 0
+    matvecs: int = 0
+    proof_matvecs: int = 0
+    message: str = ""
+
+    def __repr__(self) -> str:
+        multiplier = "None" if self.multiplier is None else f"{self.multiplier:.6g}"
+        shape = getattr(self.step, "global_shape", None) or np.shape(self.step)
+        note = f", message={self.message!r}" if self.message else ""
+        return (
+            f"Solution(case='{self.case}', value={self.value:.6g}, "
+            f"multiplier={multiplier}, converged={self.converged}, "
+            f"iterations={self.iterations}, matvecs={self.matvecs}, "
+            f"step of shape {shape}{note})"
+        )
