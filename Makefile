@@ -1,0 +1,38 @@
+# Each target makes the virtual environment that it needs.
+PYTHON ?= python3
+
+.PHONY: demo test lint docs check bench
+
+# $(call environment,folder,what to install)
+define environment
+	$(PYTHON) -m venv $(1)
+	$(1)/bin/python -m pip install --quiet --editable '$(2)'
+	touch $(1)/ready
+endef
+
+.venv-demo/ready: pyproject.toml
+	$(call environment,.venv-demo,.)
+
+.venv/ready: pyproject.toml
+	$(call environment,.venv,.[dev])
+
+demo: .venv-demo/ready
+	@.venv-demo/bin/python benchmarks/demo.py
+
+test: .venv/ready
+	OMP_NUM_THREADS=1 .venv/bin/python -m pytest -q -n 2
+
+lint: .venv/ready
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+
+docs: .venv/ready
+	.venv/bin/sphinx-build -q -W --keep-going docs docs/_build/html
+
+check: lint docs test
+
+# For example: make bench NAME=speed ARGS=--huge
+NAME ?= speed
+bench: .venv/ready
+	.venv/bin/python benchmarks/$(NAME).py $(ARGS)
