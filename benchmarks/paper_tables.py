@@ -53,7 +53,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--n", type=float, default=1e7, help="the largest size")
     largest = parser.parse_args().n
-    solvers = [(trsub.OBS(), largest)]
+    solvers = [(trsub.OBS(), largest), (trsub.LSTRS(), 1e6)]
     runs = [
         (name, 10**k) for name in EXPERIMENTS for k in range(3, 9) if 10**k <= largest
     ]

@@ -15,15 +15,23 @@ from trsub.operators.spectrum import Spectrum
 from trsub.solvers.base import SubproblemSolver
 from trsub.solvers.certificate import Certificate, certify
 from trsub.solvers.dispatch import solve
+from trsub.solvers.lstrs import LSTRS
+from trsub.solvers.more_sorensen import MoreSorensen
 from trsub.solvers.obs import OBS
+from trsub.solvers.operand import Operand
+from trsub.solvers.shape_changing import ShapeChanging
 from trsub.solvers.solution import Case, Solution
+from trsub.solvers.ssm import SSM
+from trsub.solvers.steihaug import Steihaug
 
 __version__ = "0.1.0"
 
 __all__ = [
     "LBFGS",
     "LSR1",
+    "LSTRS",
     "OBS",
+    "SSM",
     "Case",
     "Certificate",
     "CompactMatrix",
@@ -32,9 +40,13 @@ __all__ = [
     "GammaRule",
     "LargestGamma",
     "LatestGamma",
+    "MoreSorensen",
+    "Operand",
     "SafeGamma",
+    "ShapeChanging",
     "Solution",
     "Spectrum",
+    "Steihaug",
     "SubproblemSolver",
     "certify",
     "solve",

@@ -2,8 +2,10 @@
 
 import math
 import operator
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import attrs
 import numpy as np
 from numpy.typing import NDArray
 
@@ -95,3 +97,31 @@ def refuse_large_dense(what: str, n: int, remedy: str) -> None:
             f"{what} needs a dense {n}-by-{n} array, and the limit is "
             f"n = {DENSE_LIMIT}; {remedy}."
         )
+
+
+def fraction(name: str, value: Any) -> float:
+    """Return ``value`` as a float strictly between 0 and 1."""
+    result = number(name, value)
+    if not 0 < result < 1:
+        raise ValueError(f"{name} is {result}; pass a number between 0 and 1.")
+    return result
+
+
+def setting(check: Callable[[str, Any], Any], default: Any) -> Any:
+    """Return an attrs field that ``check`` converts, under the field's name."""
+
+    def convert(value: Any, field: Any) -> Any:
+        return None if value is None and default is None else check(field.name, value)
+
+    converter = attrs.Converter(convert, takes_field=True)  # type: ignore[call-overload]
+    return attrs.field(default=default, converter=converter)
+
+
+def natural(name: str, value: Any) -> int:
+    """Return ``value`` as an int that is zero or more."""
+    return count(name, value, least=0)
+
+
+def product_limit(name: str, value: Any) -> int:
+    """Return a number of products that allows a probe, one step and its value."""
+    return count(name, value, least=3)

@@ -170,3 +170,14 @@ def combine(
         if factor != 1:
             out *= factor
     return result
+
+
+def add_scaled(target: Array, factor: float, v: Array) -> None:
+    """Add ``factor * v`` to ``target``, with temporaries that stay in cache."""
+    if len(v) <= _MAX_MATRIX_WIDTH:
+        target += factor * v
+        return
+    for start in range(0, len(v), _MAX_MATRIX_WIDTH):
+        span = slice(start, start + _MAX_MATRIX_WIDTH)
+        part = target[span]
+        part += factor * v[span]

@@ -63,6 +63,10 @@ class Ranks:
             return value
         return float(self.sum(np.array([value], dtype=np.float64))[0])
 
+    def totals(self, *values: float) -> Iterator[float]:
+        """Yield the sum over ranks of each number, from one reduction."""
+        return map(float, values if self.size == 1 else self.sum(np.array(values)))
+
     def dot(self, u: Array, v: Array) -> float:
         """Return the inner product of two long vectors."""
         return self.total(kernels.dot(u, v))
@@ -73,6 +77,8 @@ class Ranks:
 
     def norm(self, v: Array) -> float:
         """Return the 2-norm of a long vector, free of overflow and underflow."""
+        if self.size == 1:
+            return kernels.norm(v)
         return math.hypot(*self.gather([kernels.norm(v)])[:, 0])
 
     def defer(self, error: Exception) -> None:

@@ -2,11 +2,28 @@
 
 from typing import Any
 
+import numpy as np
+
 from trsub.solvers.base import SubproblemSolver
+from trsub.solvers.more_sorensen import MoreSorensen
 from trsub.solvers.obs import OBS
 from trsub.solvers.solution import Solution
+from trsub.solvers.ssm import SSM
 
-_OBS = OBS()
+_OBS, _MORE_SORENSEN, _SSM = OBS(), MoreSorensen(), SSM()
+# Past this size, a few hundred products cost less than a few factorisations.
+_FACTOR_LIMIT = 3000
+
+
+def best_solver(B: Any) -> SubproblemSolver:
+    """Return the best global solver for what B can do."""
+    if callable(getattr(B, "spectrum", None)):
+        return _OBS
+    if isinstance(B, list | tuple) and len(B) <= _FACTOR_LIMIT:
+        return _MORE_SORENSEN
+    if isinstance(B, np.ndarray) and B.size <= _FACTOR_LIMIT**2:
+        return _MORE_SORENSEN
+    return _SSM
 
 
 def checked_solver(solver: Any) -> SubproblemSolver | None:
@@ -39,7 +56,8 @@ def solve(
     radius : float
         Finite, and zero or more.
     solver : SubproblemSolver, optional
-        By default :class:`OBS`.
+        By default :class:`OBS` for a compact operator, :class:`MoreSorensen` for
+        a dense array up to n = 3000, and :class:`SSM` for all else.
     comm : mpi4py communicator, optional
         Over which g is split; needed only if neither B nor g carries it.
 
@@ -54,5 +72,5 @@ def solve(
     >>> trsub.solve(B, [4.0, 2.0], radius=10.0).step
     array([-1., -1.])
     """
-    chosen = checked_solver(solver) or _OBS
+    chosen = checked_solver(solver) or best_solver(B)
     return chosen.solve(B, g, radius, **({} if comm is None else {"comm": comm}))

@@ -79,6 +79,9 @@ class Operand:
         """Return B v for reading only, valid until v changes or the next product."""
         self.matvecs += 1
         result = self._multiply(v)
+        clean = type(result) is np.ndarray and result.dtype == np.float64
+        if clean and result.shape == (self.n,) and kernels.is_finite(result):
+            return result  # type: ignore[no-any-return]
         try:
             return self._checked_product(result)
         except (TypeError, ValueError) as error:

@@ -1,7 +1,5 @@
 """The eight experiments of Brust, Erway and Marcia, at any size."""
 
-from typing import Any
-
 import attrs
 import numpy as np
 
@@ -9,6 +7,7 @@ from trsub import _checks
 from trsub._checks import Array
 from trsub.operators.compact import CompactMatrix
 from trsub.solvers.solution import Case
+from trsub.testing.problems import Problem
 
 #: The experiments' names, each with the case that it lands in.
 EXPERIMENTS = {
@@ -21,22 +20,6 @@ EXPERIMENTS = {
     "5a": Case.HARD_STORED,
     "5b": Case.HARD_GAMMA,
 }
-
-
-@attrs.frozen(eq=False)
-class Problem:
-    """A subproblem: ``trsub.solve(problem.B, problem.g, problem.radius)``.
-
-    Attributes
-    ----------
-    B : operator or matrix
-    g : ndarray
-    radius : float
-    """
-
-    B: Any
-    g: Array = attrs.field(repr=False)
-    radius: float
 
 
 @attrs.frozen(eq=False)
@@ -97,7 +80,9 @@ def paper_experiment(name: str, n: int = 1000, m: int = 5, seed: int = 0) -> Exp
     M = (mix * (values - gamma)) @ mix.T
     M = (M + M.T) / 2
 
-    g: Array = Psi.dot(rng.standard_normal(m)) if name == "5b" else rng.standard_normal(n)
+    g = rng.standard_normal(n)
+    if name == "5b":
+        g = np.dot(Psi, g[:m])
     orthogonal = lowest if name in ("3b", "4b", "5a") else 0
     for _ in range(2 if orthogonal else 0):
         g -= Psi @ (mix[:, :orthogonal] @ (g @ Psi @ mix[:, :orthogonal]))

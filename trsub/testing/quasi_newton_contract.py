@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -10,18 +9,13 @@ from trsub._checks import Array
 from trsub.operators.quasi_newton import CompactQuasiNewton
 from trsub.solvers.certificate import certify
 from trsub.solvers.obs import OBS
+from trsub.testing._require import require
 
 Formula = Callable[[Array, Array, Array], Array]
 Factory = Callable[..., CompactQuasiNewton]
 
 _N, _MEMORY, _GAMMA = 24, 4, 0.7
 _TOLERANCE = 1e-7
-
-
-def require(condition: Any, fault: str) -> None:
-    """Raise AssertionError, also under ``python -O``."""
-    if not condition:
-        raise AssertionError(fault)
 
 
 def _close(actual: Array, expected: Array) -> bool:

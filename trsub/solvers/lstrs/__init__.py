@@ -1,0 +1,5 @@
+"""The LSTRS method of Rojas, Santos and Sorensen."""
+
+from trsub.solvers.lstrs.solver import LSTRS
+
+__all__ = ["LSTRS"]

@@ -1,0 +1,118 @@
+"""Hager's sequential subspace method."""
+
+import math
+
+import attrs
+
+from trsub import _checks
+from trsub._checks import Array
+from trsub.basis import kernels
+from trsub.solvers.base import SubproblemSolver
+from trsub.solvers.conjugate_gradients import truncated_cg
+from trsub.solvers.operand import Operand
+from trsub.solvers.solution import Solution
+from trsub.solvers.subspace import Subspace
+from trsub.solvers.unit_problem import NOISY, OutOfProducts, Point, UnitProblem
+
+_CAPACITY = 12
+_EIGENVECTORS = 3
+# Iterations in a row that lower neither the residual nor the value.
+_PATIENCE = 8
+
+
+@attrs.frozen
+class SSM(SubproblemSolver):
+    r"""The global solution from products alone, by a sequence of small subspaces.
+
+    Parameters
+    ----------
+    tol : float, default 1e-8
+        Stop when the residual is this share of ``||g|| + multiplier*||p||``.
+    verify : bool, default True
+        Whether to show that the step is global; ``proof_matvecs`` reports the
+        cost. Without it the hard case can be missed, so switch it off only
+        where B is positive semidefinite or a stationary step will do.
+    max_matvecs : int, default 100000
+        The most products; at least 3.
+    seed : int, default 0
+        For the random start of the search for the lowest eigenvalue.
+
+    Notes
+    -----
+    After a few Lanczos steps, each iteration minimizes the model exactly over
+    the span of the last two iterates, estimates of the lowest eigenvectors, the
+    gradient, and a Newton (SQP) step along the sphere. A stationary step is
+    then tested by a Lanczos run from a random vector, which either rules out an
+    eigenvalue below ``-multiplier`` or adds its eigenvector to the subspace.
+    The test errs with a probability of 1e-6. About 35 vectors are held.
+
+    Examples
+    --------
+    >>> import trsub
+    >>> solution = trsub.SSM().solve(lambda v: [-2, 1] * v, [0.0, 1.0], 1.0)
+    >>> print(solution.case, round(solution.value, 6))
+    hard -1.166667
+    """
+
+    distributed = True
+
+    tol: float = _checks.setting(_checks.fraction, 1e-8)
+    verify: bool = True
+    max_matvecs: int = _checks.setting(_checks.product_limit, 100_000)
+    seed: int = _checks.setting(_checks.natural, 0)
+
+    def find_step(self, B: Operand, g: Array, radius: float) -> Solution:
+        """Iterate until the step is stationary and, if asked, shown to be global."""
+        problem = UnitProblem(B, g, radius, self.tol, self.seed, self.max_matvecs)
+        subspace = Subspace(problem, _CAPACITY)
+        subspace.add(problem.g if problem.g_norm else problem.start)
+        least_error, least_value, idle = math.inf, 0.0, 0
+        for iteration in range(1, self.max_matvecs + 1):
+            point, residual = subspace.minimize()
+            error = B.norm(residual)
+            value = (B.dot(point.x, problem.g) - point.multiplier) / 2
+            gained = error < least_error / 2 or value < least_value * (1 + self.tol)
+            least_error, least_value = min(error, least_error), min(value, least_value)
+            idle = 0 if gained else idle + 1
+            target = problem.target(point)
+            if idle > _PATIENCE:
+                return problem.solution(point, iteration, NOISY)
+            if len(subspace) + 2 > _CAPACITY:
+                subspace.shrink(_EIGENVECTORS)
+            try:
+                if error > target:
+                    subspace.add(residual)
+                    if iteration >= _CAPACITY - 1:
+                        subspace.add(_newton_step(problem, point, residual, target))
+                    continue
+                escape = problem.refutation(point) if self.verify else None
+                if escape is not None:
+                    subspace.add(escape)
+                    least_error = math.inf
+                elif error <= problem.target(point):  # which the search may have lowered
+                    return problem.solution(point, iteration)
+            except OutOfProducts:
+                break
+        message = problem.out_of_products(stationary=error <= target)
+        return problem.solution(point, iteration, message)
+
+
+def _newton_step(
+    problem: UnitProblem, point: Point, residual: Array, target: float
+) -> Array:
+    """Return an inexact SQP step: along the sphere, if the point is on it."""
+    B, x, sigma = problem.B, point.x, point.multiplier
+
+    def tangent_hessian(v: Array) -> Array:
+        product = problem.times(v)
+        if sigma > 0:
+            kernels.add_scaled(product, sigma, v)
+            kernels.add_scaled(product, -B.dot(x, product), x)
+        return product
+
+    error = B.norm(residual)
+    progress = error / (problem.g_norm + sigma)
+    forcing = max(min(0.1, progress if sigma > 0 else progress**2), 0.5 * target / error)
+    # One product is left for the step itself.
+    maxiter = max(min(problem.products_left - 1, 100 * problem.dimension), 1)
+    return truncated_cg(tangent_hessian, residual, 1.0, B.ranks, forcing, maxiter).step

@@ -1,0 +1,70 @@
+"""The Steihaug-Toint solver."""
+
+from typing import Any
+
+import attrs
+
+from trsub import _checks
+from trsub._checks import Array
+from trsub.solvers.base import SubproblemSolver
+from trsub.solvers.conjugate_gradients import truncated_cg
+from trsub.solvers.operand import Operand
+from trsub.solvers.solution import Case, Solution
+
+
+@attrs.frozen
+class Steihaug(SubproblemSolver):
+    """Truncated conjugate gradients: cheap, but not a global solver.
+
+    It stops at the boundary or at negative curvature, with at least the
+    decrease of the Cauchy step. It has no multiplier, and for g = 0 it returns 0.
+
+    Parameters
+    ----------
+    tol : float, default 1e-8
+        Inside the region, stop when the residual is this share of g.
+    maxiter : int, optional
+        The most products; by default ``10*n``, and at least 1000.
+    preconditioner : operator, matrix or callable, optional
+        Applies the inverse of a positive definite M that resembles B, as ``M``
+        does in SciPy's ``cg``. The region is then ``p'Mp <= radius**2``, and
+        residuals are measured in the norm of the inverse. It is kept, not copied.
+
+    Examples
+    --------
+    >>> import trsub
+    >>> trsub.Steihaug().solve(lambda v: [2, 4] * v, [2.0, 4.0], 10.0).step
+    array([-1., -1.])
+    """
+
+    distributed = True
+
+    tol: float = _checks.setting(_checks.fraction, 1e-8)
+    maxiter: int | None = _checks.setting(_checks.count, None)
+    preconditioner: Any = attrs.field(default=None, eq=id)
+
+    def find_step(self, B: Operand, g: Array, radius: float) -> Solution:
+        """Run conjugate gradients from zero."""
+        precondition = None
+        if self.preconditioner is not None:
+            with B.ranks.together():
+                inverse = Operand(
+                    self.preconditioner, B.layout, B.ranks, "preconditioner"
+                )
+            precondition = inverse.borrow_product
+        maxiter = self.maxiter or max(10 * int(B.ranks.total(B.n)), 1000)
+        found = truncated_cg(
+            B.borrow_product, g, radius, B.ranks, self.tol, maxiter, precondition
+        )
+        message = (
+            f"The residual is above tol after {maxiter} products; raise maxiter, pass "
+            "a preconditioner, or check that B is symmetric."
+        )
+        return Solution(
+            found.step,
+            found.value,
+            case=Case.BOUNDARY if found.on_boundary else Case.INTERIOR,
+            converged=found.converged,
+            iterations=found.iterations,
+            message="" if found.converged else message,
+        )
