@@ -1,5 +1,8 @@
 """Trust-region subproblems with limited-memory quasi-Newton matrices."""
 
+from trsub import plot
+from trsub.interop.hessian_update import HessianUpdate
+from trsub.operators.archive import load
 from trsub.operators.compact import CompactMatrix
 from trsub.operators.gamma import (
     FixedGamma,
@@ -12,6 +15,11 @@ from trsub.operators.lbfgs import LBFGS
 from trsub.operators.lsr1 import LSR1
 from trsub.operators.quasi_newton import CompactQuasiNewton
 from trsub.operators.spectrum import Spectrum
+from trsub.optimize.iteration import TrustRegion
+from trsub.optimize.minimize import minimize
+from trsub.optimize.radius import QuickRadius, RadiusRule, Trial
+from trsub.optimize.scaling import LearnedDiagonal, Scaling
+from trsub.optimize.status import Status
 from trsub.solvers.base import SubproblemSolver
 from trsub.solvers.certificate import Certificate, certify
 from trsub.solvers.dispatch import solve
@@ -38,16 +46,27 @@ __all__ = [
     "CompactQuasiNewton",
     "FixedGamma",
     "GammaRule",
+    "HessianUpdate",
     "LargestGamma",
     "LatestGamma",
+    "LearnedDiagonal",
     "MoreSorensen",
     "Operand",
+    "QuickRadius",
+    "RadiusRule",
     "SafeGamma",
+    "Scaling",
     "ShapeChanging",
     "Solution",
     "Spectrum",
+    "Status",
     "Steihaug",
     "SubproblemSolver",
+    "Trial",
+    "TrustRegion",
     "certify",
+    "load",
+    "minimize",
+    "plot",
     "solve",
 ]

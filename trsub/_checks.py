@@ -51,6 +51,11 @@ def vector(name: str, value: Any, n: int | None = None) -> Array:
     return np.ascontiguousarray(array, dtype=np.float64).reshape(-1)
 
 
+def precision(array: Any) -> float:
+    """Return the machine epsilon of an array's type, but at least float64's."""
+    return max(float(np.finfo(array.dtype).eps), EPS) if array.dtype.kind == "f" else EPS
+
+
 def not_finite(name: str) -> ValueError:
     """Return the error for an argument that holds NaN or inf."""
     return ValueError(
@@ -113,7 +118,7 @@ def setting(check: Callable[[str, Any], Any], default: Any) -> Any:
     def convert(value: Any, field: Any) -> Any:
         return None if value is None and default is None else check(field.name, value)
 
-    converter = attrs.Converter(convert, takes_field=True)  # type: ignore[call-overload]
+    converter = attrs.Converter(convert, takes_field=True)
     return attrs.field(default=default, converter=converter)
 
 

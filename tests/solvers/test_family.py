@@ -82,10 +82,10 @@ def test_the_shifted_laplacian(solver, hard):
 
 @each([trsub.SSM(), trsub.LSTRS()])
 def test_deblurring_keeps_the_shape_of_the_image(solver):
-    problem = deblurring(24)
+    problem = deblurring(20)
     found = solver.solve(problem.B, problem.g, problem.radius)
     assert found.converged
-    assert found.step.shape == (24, 24)
+    assert found.step.shape == (20, 20)
     exact = trsub.MoreSorensen().solve(problem.B.todense(), problem.g, problem.radius)
     assert found.value == pytest.approx(exact.value, rel=1e-9)
 

@@ -15,10 +15,11 @@ _RUN = 1024
 # OpenBLAS gives a matrix-vector product a second thread from about 460,000 entries.
 _BLOCK_ENTRIES = 1_000_000
 _MAX_MATRIX_WIDTH = 32 * _RUN
+_ENTRYWISE_WIDTH = 32 * _RUN
 _MANY_ROWS = 32
 
-#: Up to this many vectors, a matrix-vector product for each beats one matrix product.
-FEW_VECTORS = 2
+# Up to this many vectors, a matrix-vector product for each beats one matrix product.
+_FEW_VECTORS = 2
 
 #: Sums of squares in this range leave room for the products formed from them.
 SAFE_SQUARES = (1e-140, 1e140)
@@ -37,14 +38,30 @@ def _width(rows: int) -> int:
     return max(_BLOCK_ENTRIES // max(rows, 4) // _RUN, 6) * _RUN
 
 
+def _block_width(rows: int, written: int) -> int:
+    few = written <= _FEW_VECTORS
+    return _width(rows) if few else min(_width(rows), _MAX_MATRIX_WIDTH)
+
+
 def vector_spans(rows: int, n: int) -> Iterator[slice]:
     """Yield the column blocks for products of ``rows`` rows with a vector."""
     return _spans(n, _width(rows))
 
 
-def matrix_spans(rows: int, n: int) -> Iterator[slice]:
-    """Yield column blocks that stay in cache between several products."""
-    return _spans(n, min(_width(rows), _MAX_MATRIX_WIDTH))
+def block_spans(rows: int, written: int, n: int) -> Iterator[slice]:
+    """Yield the column blocks for writing some rows, and multiplying them by all."""
+    return _spans(n, _block_width(rows, written))
+
+
+def scratch(rows: int, n: int) -> Array:
+    """Return room for a block of ``block_spans(rows, rows, n)``."""
+    # The extra columns keep the rows out of each other's cache sets.
+    return np.empty((rows, min(_block_width(rows, rows), n) + 8))
+
+
+def cache_spans(n: int) -> Iterator[slice]:
+    """Yield blocks for entrywise work, whose temporaries then stay in cache."""
+    return (slice(i, i + _ENTRYWISE_WIDTH) for i in range(0, n, _ENTRYWISE_WIDTH))
 
 
 def _runs(block: Array) -> Array:
@@ -65,6 +82,13 @@ def dot(u: Array, v: Array) -> float:
 def largest(v: Array) -> float:
     """Return max|v| without a temporary, or NaN if v holds one."""
     return max(float(v.max(initial=0.0)), -float(v.min(initial=0.0)))
+
+
+def reach_and_move(new: Array, old: Array) -> tuple[float, float]:
+    """Return max|new| and max|new - old|, in one pass."""
+    peaks = [(largest(new[s]), largest(new[s] - old[s])) for s in cache_spans(len(new))]
+    reach, move = np.max([(0.0, 0.0), *peaks], axis=0).tolist()
+    return reach, move
 
 
 def is_finite(v: Array) -> bool:
@@ -101,14 +125,14 @@ def against_all(block: Array, first: int) -> Array:
         gram[0, 1:] = gram[1:, 0]
         gram[0, 0] = dot(block[0], block[0])
         return gram
-    if len(block) - first <= FEW_VECTORS:
+    if len(block) - first <= _FEW_VECTORS:
         return np.array([_times_vector(block, row) for row in block[first:]])
     return inner(block[first:], block)
 
 
 def mixed(mix: Array, block: Array) -> Array:
     """Return ``mix @ block``."""
-    if len(mix) > FEW_VECTORS:
+    if len(mix) > _FEW_VECTORS:
         return mix @ block
     result = np.empty((len(mix), block.shape[1]))
     for weights, out in zip(mix, result, strict=True):
@@ -174,10 +198,9 @@ def combine(
 
 def add_scaled(target: Array, factor: float, v: Array) -> None:
     """Add ``factor * v`` to ``target``, with temporaries that stay in cache."""
-    if len(v) <= _MAX_MATRIX_WIDTH:
+    if len(v) <= _ENTRYWISE_WIDTH:
         target += factor * v
         return
-    for start in range(0, len(v), _MAX_MATRIX_WIDTH):
-        span = slice(start, start + _MAX_MATRIX_WIDTH)
+    for span in cache_spans(len(v)):
         part = target[span]
         part += factor * v[span]

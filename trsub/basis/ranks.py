@@ -1,6 +1,7 @@
 """Reductions over the processes that share the rows of every long vector."""
 
 import math
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -12,6 +13,11 @@ from trsub.basis import kernels
 
 # Small enough that sums of squared fingerprints are exact in float64.
 _FINGERPRINTS = 65521
+
+
+def fingerprint(numbers: Any) -> int:
+    """Return a checksum of some numbers that is the same in every process."""
+    return zlib.crc32((np.asarray(numbers, dtype=np.float64) + 0.0).tobytes())
 
 
 class Ranks:
@@ -102,7 +108,7 @@ class Ranks:
         self.total(0.0)
 
     def _trailer(self) -> list[float]:
-        mark = hash(tuple(self._expected.values())) % _FINGERPRINTS
+        mark = fingerprint(list(self._expected.values())) % _FINGERPRINTS
         return [float(self._error is not None), mark, mark * mark]
 
     def _read_trailer(self, trailer: Array) -> None:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from trsub._checks import Array
 from trsub._floats import column_units
+from trsub.basis import kernels
 from trsub.basis.frame import Frame
 from trsub.basis.intake import Intake
 from trsub.basis.ranks import Ranks
@@ -44,6 +45,10 @@ class Basis:
         self._buffer = self.frame.rows
         self._views = weakref.WeakSet()
 
+    def hold(self, frame: Frame) -> None:
+        """Take over a frame and its rows."""
+        self.__setstate__((self.capacity, frame))
+
     def view(self, directions: Array) -> Frame:
         """Return the frame of these orthonormal columns of coordinates.
 
@@ -53,11 +58,14 @@ class Basis:
         self._views.add(view)
         return view
 
-    def extended(self, groups: Sequence[tuple[str, NDArray[Any]]]) -> tuple[Frame, Array]:
+    def extended(
+        self, groups: Sequence[tuple[str, NDArray[Any]]], rough: bool = False
+    ) -> tuple[Frame, Array]:
         """Return a frame that also spans new vectors, and their coordinates.
 
         Each group is an argument's name and its vectors, as rows. The basis is
-        unchanged until the caller assigns the new frame to ``frame``.
+        unchanged until the caller assigns the new frame to ``frame``. A
+        ``rough`` frame is orthonormal to about 10 digits, until it is rebuilt.
         """
         names = [name for name, rows in groups for _ in range(len(rows))]
         if not names:
@@ -70,7 +78,7 @@ class Basis:
                 self._buffer[start : start + len(rows), span] = rows[:, span]
                 start += len(rows)
 
-        intake = Intake(self._buffer, self.frame, np.eye(len(names)))
+        intake = Intake(self._buffer, self.frame, np.eye(len(names)), rough)
         intake.measure(load)
         units = intake.normalise(names)
         frame, coordinates = intake.finish()
@@ -82,7 +90,9 @@ class Basis:
         intake.measure()
         return intake.finish() if intake.is_ready() else None
 
-    def rebuild(self, groups: Sequence[tuple[Array, Array | None]]) -> Array:
+    def rebuild(
+        self, groups: Sequence[tuple[Array, Array | None]], rough: bool = False
+    ) -> Array:
         """Span only the given vectors, and return their new coordinates.
 
         Each group holds columns of coordinates, and optionally a long vector
@@ -103,8 +113,11 @@ class Basis:
             self._buffer = np.empty((max(row, self.capacity), source.shape[1]))
             self._views.clear()
 
+        scratch = kernels.scratch(row, source.shape[1])
+
         def remix(span: slice) -> None:
-            block = mix @ source[:, span]
+            out = scratch[:, : span.stop - span.start]
+            block = np.matmul(mix, source[:, span], out=out)
             for place, (_, factors) in zip(places, groups, strict=True):
                 if factors is None:
                     self._buffer[place, span] = block[place]
@@ -116,7 +129,7 @@ class Basis:
         self.frame = attrs.evolve(self.frame, rows=self._buffer[:0], transform=empty)
         if row == 0:
             return np.empty((0, column))
-        intake = Intake(self._buffer, self.frame, weights[:row])
+        intake = Intake(self._buffer, self.frame, weights[:row], rough)
         intake.measure(remix)
         self.frame, coordinates = intake.finish()
         return coordinates * units

@@ -2,21 +2,22 @@
 
 import copy as copying
 import math
+import os
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from trsub import _checks
-from trsub._checks import EPS, Array
+from trsub._checks import Array
 from trsub._floats import column_lengths
-from trsub.basis import Basis, Layout, Ranks
+from trsub.basis import Basis, Ranks, files
 from trsub.basis.layout import is_distributed, local_part
+from trsub.basis.ranks import fingerprint
+from trsub.operators.inverse import ShiftedInverse
 from trsub.operators.spectrum import Spectrum
 from trsub.operators.symmetric import SymmetricOperator
 
-# An eigenvalue of B + shift*I this small, relative to the largest, is zero.
-_SINGULAR = 16 * EPS
 # Extended precision has no BLAS, so it is used up to this many columns.
 _EXTENDED_COLUMNS = 200
 
@@ -69,7 +70,7 @@ class CompactMatrix(SymmetricOperator):
         with ranks.together():
             gamma = _checks.number("gamma", gamma)
             columns, middle = _checked_factors(Psi, M)
-            ranks.expect_equal(gamma=gamma, M=hash(tuple(middle.ravel().tolist())))
+            ranks.expect_equal(gamma=gamma, M=fingerprint(middle))
         n = len(columns)
         basis = Basis(n, ranks, whole_dimension("Psi", n, ranks))
         found = None
@@ -122,22 +123,29 @@ class CompactMatrix(SymmetricOperator):
         numpy.linalg.LinAlgError
             If ``B + shift*I`` is singular to working precision.
         """
-        try:
-            shift = self._checked_shift(shift)
+        with self._ranks.together():
             array = _checks.real_array("v", local_part(v))
-        except (TypeError, ValueError) as error:
-            self._ranks.defer(error)
-            self._ranks.total(0.0)  # raises on every rank
-        self._ranks.expect_equal(shift=shift)
-        self._ranks.total(0.0)
+            inverse = self._inverse(shift)
         several = array.ndim == 2 and array.shape[1] != 1 and not is_distributed(v)
         if several and len(array) == self.shape[0]:
-            result = np.empty(array.shape)
-            for j in range(array.shape[1]):
-                result[:, j] = self._shifted_solve(self._vector("v", array[:, j]), shift)
-            return result
-        flat = self._shifted_solve(self._vector("v", array), shift)
-        return Layout.of("v", v).restore(flat)
+            return inverse.matmat(array)
+        return inverse.matvec(v)
+
+    def inverse(self, shift: float = 0.0) -> ShiftedInverse:
+        """Return ``(B + shift*I)^-1`` as a LinearOperator, such as a preconditioner.
+
+        It stays as it is when B is updated. A singular shift raises as in
+        :meth:`solve`.
+        """
+        with self._ranks.together():
+            return self._inverse(shift)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the operator to exactly this path, atomically; see :func:`load`."""
+        from trsub.operators import archive  # which imports this class's subclasses
+
+        path = files.checked_path("path", path)
+        files.write(path, self._ranks, "operator", *archive.export(self))
 
     def todense(self) -> Array:
         """Return the n-by-n array, for n up to 10,000."""
@@ -178,27 +186,10 @@ class CompactMatrix(SymmetricOperator):
         offsets, directions = np.linalg.eigh(self._core)
         return offsets, directions
 
-    def _checked_shift(self, shift: float) -> float:
-        shift = _checks.number("shift", shift)
-        spectrum = self.spectrum()
-        values = spectrum.values
-        if spectrum.gamma_multiplicity:
-            values = np.append(values, self._gamma)
-        size = max(-spectrum.min, spectrum.max, abs(self._gamma), abs(shift))
-        nearest = values[np.abs(values + shift).argmin()]
-        if abs(nearest + shift) <= _SINGULAR * size:
-            raise np.linalg.LinAlgError(
-                f"B + shift*I is singular to working precision: shift is {shift:.6g}, "
-                f"and B has the eigenvalue {nearest:.6g}. Choose another shift; any "
-                "clearly above -B.spectrum().min is safe."
-            )
-        return shift
-
-    def _shifted_solve(self, v: Array, shift: float) -> Array:
-        spectrum = self.spectrum()
-        parts = spectrum.split(v)
-        outside = parts.outside / (self._gamma + shift) if parts.outside else 0.0
-        return parts.combine(parts.inside / (spectrum.values + shift), outside, last=True)
+    def _inverse(self, shift: float) -> ShiftedInverse:
+        inverse = ShiftedInverse(self.shape[0], self._ranks, self.spectrum(), shift)
+        self._ranks.expect_equal(shift=float(np.ravel(shift)[0]))
+        return inverse
 
 
 def whole_dimension(name: str, n: int, ranks: Ranks) -> int:
@@ -244,8 +235,7 @@ def _core(coordinates: Array, middle: NDArray[Any]) -> Array:
         weighted = lengths[:, None] * M * lengths
     if not np.isfinite(core).all():
         raise ValueError("Psi @ M @ Psi.T overflows; scale Psi or M down.")
-    precision = np.finfo(middle.dtype).eps if middle.dtype.kind == "f" else EPS
-    tolerance = math.sqrt(max(precision, EPS)) * np.abs(weighted).max(initial=0.0)
+    tolerance = math.sqrt(_checks.precision(middle)) * np.abs(weighted).max(initial=0.0)
     if np.abs(weighted - weighted.T).max(initial=0.0) > tolerance:
         raise ValueError(
             "M is not symmetric; if it differs from M.T by rounding only, pass "

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from trsub._checks import EPS, Array
-from trsub.operators.gamma import MIN_COSINE, LargestGamma
+from trsub.operators.gamma import MIN_COSINE, LargestGamma, SafeGamma
 from trsub.operators.quasi_newton import CompactQuasiNewton
 
 
@@ -13,7 +13,8 @@ class LSR1(CompactQuasiNewton):
     r"""The limited-memory SR1 matrix, which may be indefinite.
 
     The parameters are those of :class:`CompactQuasiNewton`. The default gamma
-    rule is :class:`LargestGamma`.
+    rule is :class:`LargestGamma`; in :func:`minimize` and :class:`HessianUpdate`
+    it is :class:`SafeGamma`.
 
     Notes
     -----
@@ -32,6 +33,7 @@ class LSR1(CompactQuasiNewton):
     """
 
     default_gamma = LargestGamma()
+    descent_gamma = SafeGamma()
 
     def admits(self, B: Array, s: Array, y: Array) -> bool:
         """Tell whether the denominator is safely away from zero."""

@@ -49,6 +49,8 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
 
     #: The rule used where ``gamma`` is None.
     default_gamma: ClassVar[GammaRule] = LatestGamma()
+    #: What replaces it in ``minimize`` and ``HessianUpdate``; None keeps it.
+    descent_gamma: ClassVar[GammaRule | None] = None
     #: Whether the formula needs ``gamma > 0``.
     needs_positive_gamma: ClassVar[bool] = False
 
@@ -238,7 +240,9 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
             self._compress(np.empty((len(frame), 0)))
         return True
 
-    def _compress(self, extra: Array, stretch: Array | None = None) -> Array:
+    def _compress(
+        self, extra: Array, stretch: Array | None = None, rough: bool = False
+    ) -> Array:
         """Drop dead directions, and return the new coordinates of ``extra``.
 
         With ``stretch``, change to the variables ``stretch * x``; ``extra`` then
@@ -249,9 +253,11 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
         self._spectrum = None  # or the basis would preserve its rows
         if stretch is None:
             together = np.concatenate([window.S, gradients], axis=1)
-            columns = self._basis.rebuild([(together, None)])
+            columns = self._basis.rebuild([(together, None)], rough)
         else:
-            columns = self._basis.rebuild([(window.S, stretch), (gradients, 1 / stretch)])
+            columns = self._basis.rebuild(
+                [(window.S, stretch), (gradients, 1 / stretch)], rough
+            )
         S, Y = columns[:, :m], columns[:, m : 2 * m]
         self._adopt(self._basis.frame, self._recursion.assemble(S, Y, window.gamma))
         return columns[:, 2 * m :]

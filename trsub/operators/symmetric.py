@@ -3,26 +3,18 @@
 from typing import Any, Self
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
 from trsub._checks import Array, real_array
 from trsub.basis import Layout, Ranks
 from trsub.basis.layout import flatten, is_distributed
+from trsub.operators.algebra import Combinable
 
 
-class SymmetricOperator(LinearOperator):  # type: ignore[misc]
+class SymmetricOperator(Combinable):
     """A real symmetric operator. A subclass defines ``_apply``."""
 
-    shape: tuple[int, int]
-
     def __init__(self, n: int, ranks: Ranks) -> None:
-        super().__init__(np.float64, (n, n))
-        self._ranks = ranks
-
-    @property
-    def comm(self) -> Any:
-        """The MPI communicator over which the rows are split, or None."""
-        return self._ranks.comm
+        super().__init__((n, n), ranks)
 
     def _apply(self, v: Array) -> Array:
         raise NotImplementedError

@@ -14,6 +14,10 @@ from trsub.operators.gamma import FixedGamma, GammaRule
 _ABSORBED = 1e-6
 
 
+def _contiguous(matrix: Array) -> Array:
+    return np.ascontiguousarray(matrix)
+
+
 class Formula(Protocol):
     """The two hooks of a quasi-Newton type."""
 
@@ -28,10 +32,11 @@ class Formula(Protocol):
 class Window:
     """The stored pairs as columns of coordinates, and the matrix that they give."""
 
-    S: Array
-    Y: Array
+    # One memory layout, because BLAS rounds differently on others.
+    S: Array = attrs.field(converter=_contiguous)
+    Y: Array = attrs.field(converter=_contiguous)
     gamma: float
-    core: Array  # B - gamma*I
+    core: Array = attrs.field(converter=_contiguous)  # B - gamma*I
     in_use: tuple[int, ...]
 
     @classmethod

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from trsub.basis.layout import comm_of
 from trsub.solvers.base import SubproblemSolver
 from trsub.solvers.more_sorensen import MoreSorensen
 from trsub.solvers.obs import OBS
@@ -15,10 +16,12 @@ _OBS, _MORE_SORENSEN, _SSM = OBS(), MoreSorensen(), SSM()
 _FACTOR_LIMIT = 3000
 
 
-def best_solver(B: Any) -> SubproblemSolver:
+def best_solver(B: Any, split: bool) -> SubproblemSolver:
     """Return the best global solver for what B can do."""
     if callable(getattr(B, "spectrum", None)):
         return _OBS
+    if split:  # over ranks
+        return _SSM
     if isinstance(B, list | tuple) and len(B) <= _FACTOR_LIMIT:
         return _MORE_SORENSEN
     if isinstance(B, np.ndarray) and B.size <= _FACTOR_LIMIT**2:
@@ -72,5 +75,7 @@ def solve(
     >>> trsub.solve(B, [4.0, 2.0], radius=10.0).step
     array([-1., -1.])
     """
-    chosen = checked_solver(solver) or best_solver(B)
+    chosen = checked_solver(solver) or best_solver(
+        B, split=comm is not None or comm_of(g) is not None
+    )
     return chosen.solve(B, g, radius, **({} if comm is None else {"comm": comm}))

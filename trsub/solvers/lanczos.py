@@ -61,6 +61,11 @@ class Search:
         return np.asarray(sum(terms))
 
 
+def krylov_vectors(times: Product, start: Array, ranks: Ranks, count: int) -> list[Array]:
+    """Return up to ``count`` Lanczos vectors."""
+    return [v for v, _, _ in itertools.islice(_steps(times, start, ranks), count)]
+
+
 def norm_estimate(times: Product, start: Array, ranks: Ranks, products: int) -> float:
     """Return a lower bound on the operator's norm from a short run."""
     run = itertools.islice(_steps(times, start, ranks), products)

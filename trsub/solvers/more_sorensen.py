@@ -60,6 +60,8 @@ class MoreSorensen(SubproblemSolver):
             return None
         if B.dense is None:
             return "it needs a dense array or a compact operator"
+        if B.ranks.size > 1:
+            return "it cannot factor a dense array that is split over ranks"
         if B.n > DENSE_LIMIT:
             return f"it factors dense arrays only up to the limit n = {DENSE_LIMIT}"
         return None

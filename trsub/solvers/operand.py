@@ -98,8 +98,7 @@ class Operand:
                 f"{name} has shape {array.shape}, but v has {self.n} entries; "
                 f"{self.name} must return a vector like the one that it gets."
             )
-        if array.dtype.kind == "f" and array.itemsize < 8:
-            self.precision = max(self.precision, float(np.finfo(array.dtype).eps))
+        self.precision = max(self.precision, _checks.precision(array))
         product = np.ascontiguousarray(array, dtype=np.float64).reshape(-1)
         if not kernels.is_finite(product):
             raise _checks.not_finite(name)
@@ -131,9 +130,9 @@ class Operand:
             matrix = _checks.real_array(self.name, B)
             matrix = matrix.reshape(1, 1) if matrix.size == 1 else matrix
         self._check_shape(matrix.shape)
-        kind = matrix.dtype if matrix.dtype.kind == "f" else np.float64
+        tolerance = max(_ASYMMETRY, 10 * _checks.precision(matrix))
         matrix = matrix.astype(np.float64, copy=False)
-        self._check_symmetry(matrix, max(_ASYMMETRY, 10 * float(np.finfo(kind).eps)))
+        self._check_symmetry(matrix, tolerance)
         if isinstance(matrix, np.ndarray):
             self.dense = matrix
         return lambda v: matrix @ v

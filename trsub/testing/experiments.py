@@ -80,14 +80,14 @@ def paper_experiment(name: str, n: int = 1000, m: int = 5, seed: int = 0) -> Exp
     M = (mix * (values - gamma)) @ mix.T
     M = (M + M.T) / 2
 
-    g = rng.standard_normal(n)
+    g: Array = rng.standard_normal(n)
     if name == "5b":
         g = np.dot(Psi, g[:m])
     orthogonal = lowest if name in ("3b", "4b", "5a") else 0
     for _ in range(2 if orthogonal else 0):
         g -= Psi @ (mix[:, :orthogonal] @ (g @ Psi @ mix[:, :orthogonal]))
 
-    inside = g @ Psi @ mix
+    inside: Array = np.asarray(g @ Psi @ mix)
     sigma = max(0.0, -values[0], -gamma)
     squares = np.sum((inside[lowest:] / (values[lowest:] + sigma)) ** 2)
     if name != "5b":

@@ -87,7 +87,7 @@ def deblurring(side: int = 64, noise: float = 0.01, seed: int = 0) -> Deblurring
     import pylops
 
     side = _checks.count("side", side, least=16)
-    down, across = np.mgrid[0 : 1 : side * 1j, 0 : 1 : side * 1j]  # type: ignore[misc]
+    down, across = np.mgrid[0 : 1 : side * 1j, 0 : 1 : side * 1j]
     ring = np.abs(np.hypot(down - 0.33, across - 0.35) - 0.17) < 0.05
     bars = (np.abs(down - 0.75) < 0.12) & (np.abs(across - 0.5) < 0.36)
     bars &= np.sin(16 * np.pi * across) > 0

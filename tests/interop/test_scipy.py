@@ -1,0 +1,149 @@
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse
+import scipy.sparse.linalg
+
+import trsub
+from tests.oracles import assert_close, peak_bytes
+
+each_model = pytest.mark.parametrize("model", [trsub.LBFGS, trsub.LSR1])
+N = 200_000
+
+
+def bowl(x):
+    weights, shifted = np.linspace(1, 10, len(x)), x - 1
+    value = weights @ (shifted**2 / 2 + shifted**4 / 4)
+    return value, weights * (shifted + shifted**3)
+
+
+@pytest.mark.parametrize("kind", ["hess", "inv_hess"])
+@pytest.mark.parametrize(
+    ("model", "theirs"),
+    [(trsub.LBFGS, scipy.optimize.BFGS), (trsub.LSR1, scipy.optimize.SR1)],
+)
+def test_full_memory_agrees_with_scipy(model, theirs, kind, rng):
+    scale = 2.0 if kind == "hess" else 0.5
+    both = [trsub.HessianUpdate(model, 30, gamma=2.0), theirs(init_scale=scale)]
+    S = rng.standard_normal((12, 8))
+    for strategy, Y in zip(both, [S * rng.uniform(1, 4, S.shape)] * 2, strict=True):
+        strategy.initialize(8, kind)
+        for s, y in zip(S, Y, strict=True):
+            strategy.update(s, y)
+    assert_close(both[0].get_matrix(), both[1].get_matrix(), 1e-9)
+    assert_close(both[0] @ np.ones(8, np.int8), both[1].dot(np.ones(8)), 1e-9)
+
+
+@each_model
+@pytest.mark.parametrize(
+    "method", ["trust-constr", "trust-ncg", "trust-krylov", "Newton-CG"]
+)
+def test_scipys_methods_at_scale(model, method):
+    found, hess = [], trsub.HessianUpdate(model, 5)
+
+    def run():
+        found.append(
+            scipy.optimize.minimize(
+                bowl,
+                np.zeros(N),
+                (),
+                method,
+                True,
+                hess,
+                tol=1e-8 if method == "Newton-CG" else 1e-3,
+            )
+        )
+
+    # trust-krylov reserves gigabytes of its own, which it does not touch.
+    assert peak_bytes(run) < 100 * 8 * N or method == "trust-krylov"
+    assert found[0].success
+    assert np.abs(found[0].x - 1).max() < 1e-3
+
+
+@each_model
+@pytest.mark.parametrize(
+    "method", ["trust-constr", "trust-ncg", "trust-krylov", "Newton-CG"]
+)
+def test_scipys_methods_on_rosenbrock(model, method):
+    rosen, slope = scipy.optimize.rosen, scipy.optimize.rosen_der
+    hess = trsub.HessianUpdate(model)
+    result = scipy.optimize.minimize(
+        rosen, np.zeros(8), (), method, slope, hess, tol=1e-6
+    )
+    assert np.abs(result.x - 1).max() < 1e-3
+
+
+@each_model
+def test_trust_constr_with_bounds_and_a_nonlinear_constraint(model):
+    n = 2000
+    sphere = scipy.optimize.NonlinearConstraint(
+        lambda x: x @ x,
+        -np.inf,
+        n / 4,
+        jac=lambda x: scipy.sparse.csr_array(2 * x[None]),
+        hess=trsub.HessianUpdate(model),
+    )
+    result = scipy.optimize.minimize(
+        lambda x: (np.sum((x - 1) ** 2), 2 * (x - 1)),
+        np.full(n, 0.1),
+        jac=True,
+        hess=trsub.HessianUpdate(model),
+        method="trust-constr",
+        bounds=scipy.optimize.Bounds(np.zeros(n), np.ones(n)),
+        constraints=sphere,
+    )
+    assert result.success
+    assert np.abs(result.x - 0.5).max() < 1e-3
+
+
+@pytest.mark.parametrize("method", ["trust-constr", "trust-ncg", "Newton-CG"])
+def test_full_memory_gives_scipys_own_iterates(method):
+    rosen, slope = scipy.optimize.rosen, scipy.optimize.rosen_der
+    ours, theirs = (
+        scipy.optimize.minimize(
+            rosen, np.zeros(6), (), method, slope, hess, options={"maxiter": 12}
+        )
+        for hess in (
+            trsub.HessianUpdate(memory=99, gamma=1.0),
+            scipy.optimize.BFGS(init_scale=1.0),
+        )
+    )
+    assert_close(ours.x, theirs.x, 1e-8)
+
+
+def test_a_reversed_pair_from_a_users_loop_is_kept():
+    strategy, s, y = trsub.HessianUpdate(), np.array([1.0, 0]), np.array([3.0, 1])
+    strategy.initialize(2, "hess")
+    strategy.dot(s)
+    strategy.update(s, y)
+    strategy.update(-s, -y)
+    assert_close(strategy.dot(s), y)
+    assert strategy.operator.n_pairs == 1
+
+
+def test_initialize_starts_anew_and_bad_pairs_are_skipped():
+    prepared = trsub.LSR1.from_pairs([1, 0], [3, 0], gamma=1.0, memory=4)
+    strategy = trsub.HessianUpdate(prepared)
+    with pytest.raises(RuntimeError, match="initialize"):
+        strategy.dot([1, 1])
+    for _ in range(2):
+        strategy.initialize(2, "hess")
+        strategy.update([0, 1], [np.inf, 0])
+        assert_close(strategy.dot([1, 1]), [3, 1])
+        strategy.update([0, -1], [0, -5])
+        assert_close(strategy.dot([1, 1]), [3, 5])
+    assert not callable(strategy)
+    with pytest.raises(TypeError, match="model is 'LSR1'"):
+        trsub.HessianUpdate("LSR1")
+
+
+def test_the_inverse_preconditions_scipys_cg(rng):
+    B = trsub.CompactMatrix(
+        1.0, rng.standard_normal((300, 8)), np.diag(np.logspace(0, 3, 8))
+    )
+    A, b, steps = B.todense() + 0.5 * np.eye(300), rng.random(300), []
+    x, _ = scipy.sparse.linalg.cg(A, b, M=B.inverse(0.5), callback=steps.append)
+    assert len(steps) == 1
+    assert_close(x, np.linalg.solve(A, b), 1e-8)
+    with pytest.raises(np.linalg.LinAlgError, match="singular"):
+        B.inverse(-1.0)

@@ -1,0 +1,159 @@
+"""Limited-memory Hessians for SciPy's own methods."""
+
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import HessianUpdateStrategy
+
+from trsub import _checks
+from trsub._checks import Array
+from trsub.basis import Ranks, kernels
+from trsub.operators.gamma import GammaRule
+from trsub.operators.lbfgs import LBFGS
+from trsub.operators.quasi_newton import CompactQuasiNewton
+from trsub.optimize.setup import check_model_instance, own_operator
+
+# More than the rejections in a row that SciPy's radius rule usually makes.
+_MOST_HELD = 12
+
+
+class HessianUpdate(HessianUpdateStrategy):  # type: ignore[misc]
+    """A SciPy ``HessianUpdateStrategy`` that takes O(n*m) memory.
+
+    Pass it as ``hess`` to trust-constr, trust-ncg, trust-krylov or Newton-CG, or
+    to a ``NonlinearConstraint``. Each use needs an object of its own.
+
+    Parameters
+    ----------
+    model : type or instance of CompactQuasiNewton, default LBFGS
+        An instance is copied, with its memory, gamma rule and pairs.
+    memory : int, default 10
+    gamma : float or GammaRule, optional
+        Both as for the class, but the default rule is that of :func:`minimize`.
+        For L-SR1 that keeps B definite, so pass ``LargestGamma()`` for a
+        constraint with negative curvature. With a number, and a memory that
+        never fills, the matrix is that of SciPy's ``BFGS`` or ``SR1`` with this
+        ``init_scale``.
+
+    Notes
+    -----
+    After rejecting a step, trust-krylov goes on with the Lanczos vectors that it
+    has, and gives up if the matrix has changed meanwhile. In just that situation
+    the rejected step's pair is held back until a step is accepted.
+
+    Examples
+    --------
+    >>> import trsub
+    >>> from scipy.optimize import minimize, rosen, rosen_der
+    >>> hess = trsub.HessianUpdate(trsub.LBFGS)
+    >>> result = minimize(rosen, [0, 0], jac=rosen_der, hess=hess, method="trust-constr")
+    >>> result.x.round(5)
+    array([1., 1.])
+    """
+
+    def __init__(
+        self,
+        model: type[CompactQuasiNewton] | CompactQuasiNewton = LBFGS,
+        memory: int = 10,
+        gamma: float | GammaRule | None = None,
+    ) -> None:
+        if isinstance(model, type) and issubclass(model, CompactQuasiNewton):
+            model(1, memory=memory, gamma=gamma)  # so that bad settings fail here
+        elif not isinstance(model, CompactQuasiNewton):
+            check_model_instance(model, 0, Ranks())
+        elif gamma is not None or memory not in (10, model.memory):
+            raise ValueError("model is an instance, which has its own memory and gamma.")
+        self._model: Any = model
+        self._memory, self._gamma = memory, gamma
+        self._inverted = False
+        self._operator: CompactQuasiNewton | None = None
+        self._held = _HeldPairs()
+
+    @property
+    def operator(self) -> CompactQuasiNewton:
+        """The approximation of the Hessian, once SciPy has called ``initialize``."""
+        B = self._started()
+        for s, y in self._held.release():
+            B.update(s, y)
+        return B
+
+    def initialize(self, n: int, approx_type: str) -> None:
+        """Start anew for n variables, as "hess" or as its inverse, "inv_hess"."""
+        if approx_type not in ("hess", "inv_hess"):
+            raise ValueError(
+                f"approx_type is {approx_type!r}; pass 'hess' or 'inv_hess'."
+            )
+        self._operator = own_operator(self._model, self._memory, n, Ranks(), self._gamma)
+        self._inverted, self._held = approx_type == "inv_hess", _HeldPairs()
+
+    def update(self, delta_x: ArrayLike, delta_grad: ArrayLike) -> None:
+        """Take in a pair. SciPy also passes those of failed trials, so NaN is skipped."""
+        B = self._started()
+        s = _checks.vector("delta_x", delta_x, B.shape[0])
+        y = _checks.vector("delta_grad", delta_grad, B.shape[0])
+        if not (kernels.is_finite(s) and kernels.is_finite(y)):
+            return
+        self._held.add(s, y)
+        if len(self._held.pairs) > _MOST_HELD:
+            B.update(*self._held.pairs.pop(0))
+
+    def dot(self, p: ArrayLike) -> Any:
+        """Return the product with p."""
+        resumed = self._held.note_product(kernels.norm(_checks.vector("p", p)))
+        B = self._started() if resumed else self.operator
+        return B.solve(p) if self._inverted else B @ p
+
+    def get_matrix(self) -> Array:
+        """Return the dense matrix, for n up to 10,000."""
+        B = self.operator
+        dense = B.todense()
+        return B.solve(np.eye(len(dense))) if self._inverted else dense
+
+    def __repr__(self) -> str:
+        shown = self._model if self._operator is None else self._operator
+        return f"HessianUpdate({getattr(shown, '__name__', shown)})"
+
+    def _started(self) -> CompactQuasiNewton:
+        if self._operator is None:
+            raise RuntimeError("The size is not known yet; call initialize(n, 'hess').")
+        return self._operator
+
+
+@attrs.define
+class _HeldPairs:
+    """The pairs since the last product, and whether a Lanczos run is being resumed.
+
+    SciPy's trust-region loop multiplies by its step, passes that step's pair, and
+    on rejection passes the pair reversed. A solver that then starts afresh first
+    multiplies by the gradient again. Vectors are recognised by their lengths.
+    """
+
+    pairs: list[tuple[Array, Array]] = attrs.Factory(list)
+    first_length: float = math.nan
+    last_length: float = math.nan
+    rejected: bool = False
+    undecided: bool = True
+
+    def add(self, s: Array, y: Array) -> None:
+        self.rejected, self.undecided = False, True
+        if self.pairs and all(map(np.array_equal, self.pairs[-1], (-s, -y))):
+            self.rejected = math.isclose(kernels.norm(s), self.last_length, rel_tol=1e-3)
+        elif not (self.pairs and all(map(np.array_equal, self.pairs[-1], (s, y)))):
+            self.pairs.append((s.copy(), y.copy()))
+
+    def note_product(self, length: float) -> bool:
+        """Tell whether this product must still use the matrix without the pairs."""
+        if self.undecided and length:
+            self.rejected &= length != self.first_length
+            self.undecided = False
+            if not self.rejected:
+                self.first_length = length
+        self.last_length = length
+        return self.rejected
+
+    def release(self) -> list[tuple[Array, Array]]:
+        pairs, self.pairs = self.pairs, []
+        return pairs

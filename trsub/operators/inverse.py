@@ -1,0 +1,40 @@
+"""The inverse of a shifted compact operator."""
+
+import numpy as np
+
+from trsub import _checks
+from trsub._checks import EPS, Array
+from trsub.basis import Ranks
+from trsub.operators.spectrum import Spectrum
+from trsub.operators.symmetric import SymmetricOperator
+
+# An eigenvalue of B + shift*I this small, relative to the largest, is zero.
+_SINGULAR = 16 * EPS
+
+
+class ShiftedInverse(SymmetricOperator):
+    """``(B + shift*I)^-1``, applied in the eigenbasis of B."""
+
+    def __init__(self, n: int, ranks: Ranks, spectrum: Spectrum, shift: float) -> None:
+        super().__init__(n, ranks)
+        self._spectrum, self._shift = spectrum, _checks.number("shift", shift)
+        values = spectrum.values
+        if spectrum.gamma_multiplicity:
+            values = np.append(values, spectrum.gamma)
+        size = max(-spectrum.min, spectrum.max, abs(spectrum.gamma), abs(self._shift))
+        nearest = values[np.abs(values + self._shift).argmin()]
+        if abs(nearest + self._shift) <= _SINGULAR * size:
+            raise np.linalg.LinAlgError(
+                "B + shift*I is singular to working precision: shift is "
+                f"{self._shift:.6g}, and B has the eigenvalue {nearest:.6g}. Choose "
+                "another shift; any clearly above -B.spectrum().min is safe."
+            )
+
+    def _apply(self, v: Array) -> Array:
+        spectrum, shift = self._spectrum, self._shift
+        parts = spectrum.split(v)
+        outside = parts.outside / (spectrum.gamma + shift) if parts.outside else 0.0
+        return parts.combine(parts.inside / (spectrum.values + shift), outside, last=True)
+
+    def __repr__(self) -> str:
+        return f"ShiftedInverse(n={self.shape[0]}, shift={self._shift:.6g})"

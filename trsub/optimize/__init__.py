@@ -1,0 +1,1 @@
+"""The trust-region method for unconstrained minimization."""

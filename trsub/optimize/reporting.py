@@ -1,0 +1,81 @@
+"""A run's history, and what is shown while it goes on."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from trsub.optimize.iteration import TrustRegion
+from trsub.optimize.setup import checked_callable
+
+COLUMNS = ("nit", "nfev", "fun", "optimality", "radius")
+
+
+class Reporter:
+    """Records each iterate, shows it if asked, and calls the callback."""
+
+    def __init__(self, progress: str | None, callback: Any, silent: bool) -> None:
+        if progress not in (None, "bar", "table"):
+            raise ValueError(f"progress is {progress!r}; pass None, 'bar' or 'table'.")
+        self.rows: list[list[float]] = []
+        self._style = None if silent else progress
+        self._callback = (
+            None if callback is None else checked_callable("callback", callback)
+        )
+        self._wants_result = self._callback is not None and _takes_result(self._callback)
+        self._bar: Any = None
+        self._lines = 0
+
+    def record(self, run: TrustRegion, nfev: int) -> None:
+        """Note the start, or a new iterate."""
+        self.rows.append([run.nit, nfev, run.fun, run.optimality, run.radius])
+        if self._style == "table":
+            if self._lines % 25 == 0:
+                print(f"{'nit':>6} {'nfev':>7} {'f':>22} {'max|g|':>10} {'radius':>10}")
+            self._lines += 1
+            numbers = f"{run.fun:22.14e} {run.optimality:10.2e} {run.radius:10.2e}"
+            print(f"{run.nit:6d} {nfev:7d} {numbers}", flush=True)
+        elif self._style == "bar":
+            if self._bar is None:
+                from tqdm.auto import tqdm
+
+                self._bar = tqdm(desc="minimize", unit=" steps", initial=run.nit)
+            text = f"f={run.fun:.8g}, max|g|={run.optimality:.1e}"
+            self._bar.set_postfix_str(text, refresh=False)
+            self._bar.update(run.nit - self._bar.n)
+
+    def asks_to_stop(self, run: TrustRegion) -> bool:
+        """Call the callback for the latest iterate; True if it raised StopIteration."""
+        try:
+            if self._callback is not None and self._wants_result:
+                state = OptimizeResult(zip(COLUMNS, self.rows[-1], strict=True))
+                state.update(x=run.x, jac=run.jac)
+                self._callback(intermediate_result=state)
+            elif self._callback is not None:
+                self._callback(run.x)
+        except StopIteration:
+            return True
+        return False
+
+    def close(self, run: TrustRegion) -> None:
+        """Finish the display."""
+        if self._bar is not None:
+            self._bar.close()
+        if self._style and run.status is not None:
+            print(run.status.message)
+
+    def history(self) -> OptimizeResult:
+        """Return each column as an array, with an entry for each iterate."""
+        table = np.array(self.rows, dtype=np.float64).reshape(-1, len(COLUMNS))
+        history = OptimizeResult(zip(COLUMNS, table.T, strict=True))
+        history.update(nit=history.nit.astype(int), nfev=history.nfev.astype(int))
+        return history
+
+
+def _takes_result(callback: Callable[..., Any]) -> bool:
+    try:
+        return set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except (TypeError, ValueError):  # some built-in functions have no signature
+        return False

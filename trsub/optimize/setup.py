@@ -1,0 +1,163 @@
+"""From the user's arguments to a model of f."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from trsub import _checks
+from trsub._checks import Array
+from trsub.basis import Layout, Ranks
+from trsub.basis.layout import local_part
+from trsub.operators.quasi_newton import CompactQuasiNewton
+from trsub.optimize.radius import QuickRadius, RadiusRule, Trial
+from trsub.optimize.scaling import LearnedDiagonal, Scaling
+
+DEFAULT_MEMORY = 10
+
+
+def checked_scaling(scaling: Any, layout: Layout) -> tuple[Array | None, Scaling | None]:
+    """Return fixed typical sizes, or a rule that learns them, or neither."""
+    if scaling is None or isinstance(scaling, Scaling):
+        return None, scaling
+    if isinstance(scaling, str | bool):
+        if scaling == "auto":
+            return None, LearnedDiagonal()
+        raise ValueError(
+            f"scaling is {scaling!r}; pass 'auto', None, a Scaling instance, or the "
+            "typical sizes of the variables."
+        )
+    sizes, n = (
+        _checks.real_array("scaling", local_part(scaling)),
+        int(np.prod(layout.shape)),
+    )
+    if sizes.size != n:
+        try:
+            sizes = np.broadcast_to(sizes, layout.shape)
+        except ValueError:
+            raise ValueError(
+                f"scaling has shape {sizes.shape}, but x0 has shape {layout.shape}; "
+                "pass one typical size for each variable."
+            ) from None
+    sizes = np.array(sizes, dtype=np.float64, order="C").reshape(-1)
+    if not np.all((sizes > 0) & np.isfinite(sizes)):
+        raise ValueError(
+            "scaling holds a size that is zero, negative or not finite; pass each "
+            "variable's typical magnitude."
+        )
+    return sizes, None
+
+
+def own_operator(
+    model: Any, memory: int, n: int, ranks: Ranks, gamma: Any = None
+) -> CompactQuasiNewton:
+    """Return a new operator of the class ``model``, or a copy of an instance."""
+    if isinstance(model, type) and issubclass(model, CompactQuasiNewton):
+        optional = {"comm": ranks.comm, "gamma": gamma}
+        given = {name: value for name, value in optional.items() if value is not None}
+        B = model(n, memory=memory, **given)
+    else:
+        with ranks.together():
+            check_model_instance(model, n, ranks)
+            if memory not in (DEFAULT_MEMORY, model.memory):
+                raise ValueError(
+                    f"memory is {memory}, but model is an instance with a memory of "
+                    f"{model.memory}; leave memory out, or pass the class."
+                )
+        B = model.copy()
+    B._given_rule = B._given_rule or B.descent_gamma
+    return B
+
+
+def check_model_instance(model: Any, n: int, ranks: Ranks) -> None:
+    """Raise unless ``model`` is a quasi-Newton operator of the right size."""
+    if not isinstance(model, CompactQuasiNewton):
+        raise TypeError(
+            f"model is {model!r}; pass a subclass of CompactQuasiNewton such as "
+            "trsub.LBFGS, or an instance of one."
+        )
+    if model.shape[0] != n or model._ranks.size != ranks.size:
+        raise ValueError(
+            f"model has {model.shape[0]} rows on each of {model._ranks.size} rank(s), "
+            f"but x0 has {n} entries on each of {ranks.size}; build it to match, or "
+            "pass its class."
+        )
+
+
+def checked_callable(name: str, value: Any) -> Callable[..., Any]:
+    """Return ``value`` if it can be called; else raise."""
+    if not callable(value):
+        raise TypeError(f"{name} is {value!r}; pass a function.")
+    return value  # type: ignore[no-any-return]
+
+
+def checked_radius(radius: float | None) -> float:
+    """Return a positive radius, or NaN for one that is yet to be chosen."""
+    if radius is None:
+        return math.nan
+    if _checks.nonnegative("initial_radius", radius) == 0:
+        raise ValueError("initial_radius is 0; pass a positive length, or None.")
+    return float(radius)
+
+
+def checked_radius_rule(rule: Any) -> RadiusRule:
+    """Return the rule, or the default for None."""
+    if rule is None or isinstance(rule, RadiusRule):
+        return rule or QuickRadius()
+    raise TypeError(f"radius_rule is {rule!r}; pass an instance of a RadiusRule.")
+
+
+def next_radius(rule: RadiusRule, trial: Trial) -> float:
+    """Return the rule's radius, after checking it."""
+    radius = float(rule.next_radius(trial))
+    if not radius >= 0:
+        raise ValueError(f"radius_rule returned {radius}; it must be a positive length.")
+    return radius
+
+
+def check_works_in_basis(solver: Any) -> None:
+    """Refuse a solver that is tied to the coordinates of x."""
+    if getattr(solver, "preconditioner", None) is not None:
+        raise ValueError(
+            "solver has a preconditioner, but a quasi-Newton model is solved in its "
+            "own small basis; pass scaling= instead, or pass hessp."
+        )
+
+
+def checked_value(f: Any) -> tuple[float, float]:
+    """Return what ``fun`` gave as a float, and its machine epsilon."""
+    if isinstance(f, tuple):
+        raise TypeError(
+            "fun returned a tuple; if that is the value and the gradient, pass jac=True."
+        )
+    value = _checks.real_array("The value of fun", f)
+    if value.size != 1:
+        raise ValueError(f"fun returned shape {value.shape}; it must return one number.")
+    return float(value.item()), _checks.precision(value)
+
+
+def checked_evaluation(
+    f: Any, g: Any, layout: Layout, ranks: Ranks
+) -> tuple[float, Array, float]:
+    """Return the value, a copy of the gradient, and the coarser of their epsilons.
+
+    A fault raises on all ranks at the next reduction.
+    """
+    n = math.prod(layout.shape)
+    try:
+        value, precision = checked_value(f)
+        ranks.expect_equal(f=value if math.isfinite(value) else math.inf)
+        if g is None and not math.isfinite(value):
+            return value, np.full(n, np.nan), precision
+        given = _checks.real_array("The gradient", local_part(g))
+        if given.size != n or (given.squeeze().ndim > 1 and given.shape != layout.shape):
+            raise ValueError(
+                f"The gradient has shape {given.shape}, but x0 has shape {layout.shape}; "
+                "jac must return that shape, or a flat array."
+            )
+    except (TypeError, ValueError) as error:
+        ranks.defer(error)
+        return math.nan, np.full(n, np.nan), _checks.EPS
+    gradient = np.array(given, dtype=np.float64, order="C").reshape(-1)
+    return value, gradient, max(precision, _checks.precision(given))

@@ -1,0 +1,64 @@
+"""The ways in which a minimization ends."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """Why a minimization ended. Only ``CONVERGED`` is a success."""
+
+    #: ``max|g| <= gtol``.
+    CONVERGED = 0
+    #: ``maxiter`` steps were taken.
+    MAXITER = 1
+    #: ``maxfev`` allows no further evaluation.
+    MAXFEV = 2
+    #: Rounding errors in f or g prevent further progress.
+    STALLED = 3
+    #: f or g is NaN or inf at the start.
+    NOT_FINITE_AT_START = 4
+    #: f or g is NaN or inf at every trial, however short the step.
+    NOT_FINITE_NEARBY = 5
+    #: f falls without bound.
+    UNBOUNDED = 6
+    #: f rises along directions in which the gradient says that it falls.
+    WRONG_GRADIENT = 7
+    #: Finite differences cannot resolve the gradient to ``gtol``.
+    COARSE_DIFFERENCES = 8
+    #: The callback raised StopIteration.
+    CALLBACK = 99
+
+    @property
+    def message(self) -> str:
+        """The likely cause, and what to do."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "Converged: max|g| is at most gtol.",
+    Status.MAXITER: "Stopped at the iteration limit; raise maxiter to go on.",
+    Status.MAXFEV: "Stopped at the limit on function evaluations; raise maxfev to go on.",
+    Status.STALLED: (
+        "No further progress, with max|g| above gtol: gtol is probably below the "
+        "rounding error of the gradient, or f is noisy or not smooth here."
+    ),
+    Status.NOT_FINITE_AT_START: (
+        "f or its gradient is not finite (NaN or inf) at x0; start where both are finite."
+    ),
+    Status.NOT_FINITE_NEARBY: (
+        "f or its gradient is not finite (NaN or inf) however short the step: x is "
+        "probably at the edge of f's domain, so change variables or use bounds with "
+        "SciPy's trust-constr."
+    ),
+    Status.UNBOUNDED: (
+        "f appears to be unbounded below; check its sign, or add a term that bounds it."
+    ),
+    Status.WRONG_GRADIENT: (
+        "f rises where the gradient says that it falls, so the gradient is probably "
+        "wrong; check jac and its sign with scipy.optimize.check_grad."
+    ),
+    Status.COARSE_DIFFERENCES: (
+        "Finite differences cannot resolve the gradient to gtol, because of rounding "
+        "in f; pass jac, remove a large constant from f, or raise gtol."
+    ),
+    Status.CALLBACK: "`callback` raised `StopIteration`.",
+}

@@ -1,0 +1,149 @@
+"""Pictures of subproblems and of runs. They need matplotlib, the ``plot`` extra."""
+
+from typing import Any
+
+import numpy as np
+
+from trsub._checks import Array
+from trsub.solvers import arguments, lanczos
+from trsub.solvers.obs import DiagonalProblem, solve_diagonal
+from trsub.solvers.operand import Operand
+from trsub.solvers.ssm import SSM
+
+__all__ = ["history", "secular"]
+
+# Without a spectrum, B is diagonalised up to this size, and projected above it.
+_EXACT_LIMIT = 2000
+_KRYLOV_VECTORS = 30
+_MOST_POLES = 40
+
+
+def _pyplot() -> Any:
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib; install it, or trsub with its 'plot' extra."
+        ) from error
+    return plt
+
+
+def _diagonal_form(B: Operand, g: Array, radius: float) -> tuple[DiagonalProblem, bool]:
+    """Return the problem in an eigenbasis, and whether that is all of B's."""
+    if B.has_spectrum:
+        spectrum = B.spectrum()
+        return DiagonalProblem.of(spectrum, spectrum.split(g, "g"), radius), True
+    if B.ranks.size > 1:
+        raise ValueError("B is matrix-free and split over ranks; plot it on one rank.")
+    if not np.isfinite(g).all():
+        raise ValueError("g contains NaN or inf; pass a finite gradient.")
+    if B.n <= _EXACT_LIMIT:
+        V = np.eye(B.n)
+    else:
+        # With the solution in the subspace, the root is that of the whole problem.
+        start = lanczos.random_direction(B.n, B.ranks, 0)
+        vectors = [SSM().find_step(B, g, radius).step]
+        first = g / B.norm(g) if g.any() else start
+        vectors += lanczos.krylov_vectors(B.__matmul__, first, B.ranks, _KRYLOV_VECTORS)
+        V = np.linalg.qr(np.array(vectors).T)[0].T
+    values, rotation = np.linalg.eigh(np.array([B @ v for v in V]) @ V.T)
+    return DiagonalProblem(values, V @ g @ rotation, radius), len(V) == B.n
+
+
+def secular(B: Any, g: Any, radius: float, ax: Any = None) -> Any:
+    """Draw the secular function with its poles, Newton's iterates and the solution.
+
+    The function is ``radius/||p(sigma)|| - 1``: the paper's, times the radius.
+    It is -1 at each pole of ``p(sigma)``. The shaded multipliers are ruled out.
+
+    Parameters
+    ----------
+    B, g, radius
+        As for :func:`trsub.solve`. If B has no spectrum and n is above 2000, the
+        picture is that of a small subspace that holds the solution.
+    ax : matplotlib.axes.Axes, optional
+        By default, that of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    plt = _pyplot()
+    operand, flat, radius = arguments.checked(B, g, radius, None)
+    if radius == 0:
+        raise ValueError(
+            "radius is 0, which has no secular function; pass a positive one."
+        )
+    problem, exact = _diagonal_form(operand, flat, radius)
+    found = solve_diagonal(problem)
+    values, a, least = problem.values, problem.coordinates, problem.least_multiplier
+    # Parts of g at rounding level would draw poles that no eye could see as such.
+    visible = np.abs(a) > 1e-11 * problem.gradient_norm
+
+    def phi(sigma: Array) -> Array:
+        with np.errstate(all="ignore"):
+            steps = a[visible] / radius / (values[visible] + sigma[:, None])
+            return np.asarray(1 / np.linalg.norm(steps, axis=1) - 1)
+
+    poles = -np.unique(values[visible])
+    width = max(found.multiplier, float(np.abs(values).max())) or 1.0
+    left = max(min(poles.min(initial=0.0), 0.0), -2 * width) - 0.1 * width
+    right = max(1.5 * found.multiplier, 0.3 * width)
+    poles = poles[poles > left][:_MOST_POLES]
+    grid = np.sort(np.concatenate([np.linspace(left, right, 1500), poles]))
+
+    ax = ax or plt.subplots(layout="constrained")[1]
+    ax.axvspan(left, least, color="0.92")
+    ax.axhline(0, color="0.4", linewidth=0.8)
+    ax.plot(grid, phi(grid), label="secular function")
+    ax.plot(poles, -np.ones(len(poles)), "kx", label="poles" if exact else "Ritz poles")
+    if len(found.iterates) > 1:
+        iterates = np.array(found.iterates)
+        ax.plot(iterates, phi(iterates), "o", color="C1", label="Newton iterates")
+    height = float(np.nan_to_num(phi(np.array([found.multiplier]))[0], posinf=0.0))
+    if found.multiplier > least:
+        height = max(height, 0.0)
+    ax.plot(found.multiplier, height, "*", color="C3", markersize=13, label="solution")
+    ax.set_xlim(left, right)
+    ax.set_ylim(-1.15, max(1.0, 1.5 * height))
+    ax.set(xlabel=r"multiplier $\sigma$", ylabel=r"radius$\,/\,\|p(\sigma)\| - 1$")
+    ax.set_title(str(found.case).replace("_", " "))
+    ax.legend(loc="upper left", fontsize="small")
+    return ax
+
+
+def history(result: Any, axes: Any = None, label: str | None = None) -> Any:
+    """Draw f, max|g| and the radius against the evaluations of a run.
+
+    Parameters
+    ----------
+    result : scipy.optimize.OptimizeResult
+        From ``minimize(..., history=True)``.
+    axes : sequence of three matplotlib.axes.Axes, optional
+        Pass those of an earlier call to compare runs.
+    label : str, optional
+        The run's name in a legend.
+
+    Returns
+    -------
+    sequence of three matplotlib.axes.Axes
+    """
+    plt = _pyplot()
+    record = getattr(result, "history", None)
+    if record is None:
+        raise ValueError("result has no history; call minimize with history=True.")
+    if axes is None:
+        axes = plt.subplots(1, 3, figsize=(9, 3), sharex=True, layout="constrained")[1]
+    curves = {
+        "f above its last value": record["fun"] - record["fun"][-1],
+        "max |g|": record["optimality"],
+        "radius": record["radius"],
+    }
+    for ax, (title, curve) in zip(axes, curves.items(), strict=True):
+        ax.plot(record["nfev"], np.where(curve > 0, curve, np.nan), label=label)
+        if np.any(curve > 0):
+            ax.set_yscale("log")
+        ax.set(xlabel="evaluations", title=title)
+    if label:
+        axes[0].legend()
+    return axes
