@@ -1,0 +1,341 @@
+"""Checks that run on every rank: ``python -m tests.mpi.scenarios NAME FOLDER``."""
+
+import collections
+import os
+import signal
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+import trsub
+from tests.oracles import assert_close, backward_error, dense, recursion, sr1
+from trsub.testing import EXPERIMENTS, paper_experiment
+
+WORLD = MPI.COMM_WORLD
+RANK, SIZE = WORLD.rank, WORLD.size
+LAST = RANK == SIZE - 1
+
+
+def own_rows(n, lopsided=True):
+    """Lopsided, rank 0 is empty and rank 1 has fewer rows than any memory here."""
+    cuts = (
+        [0, 0, 2, n // 3][:SIZE]
+        if lopsided
+        else [n * r * r // SIZE**2 for r in range(SIZE)]
+    )
+    return slice(*[*cuts, n][RANK : RANK + 2])
+
+
+def whole(local):
+    return np.concatenate(WORLD.allgather(local))
+
+
+def agreed(value):
+    return len(set(WORLD.allgather(value))) == 1
+
+
+def valley(n, rows):
+    weights = np.logspace(0, 2, n)[rows]
+
+    def function(x):
+        shifted = x - 1
+        total = WORLD.allreduce(shifted.sum())
+        value = (
+            WORLD.allreduce(weights @ (shifted**2 / 2 + shifted**4 / 4)) + total**2 / n
+        )
+        return value, weights * (shifted + shifted**3) + 2 * total / n
+
+    return function, np.linspace(-1, 3, n)[rows]
+
+
+class Halved(trsub.LBFGS):
+    def correction(self, B, s, y, earlier):
+        return super().correction(B, s, y, earlier) / 2
+
+
+def subproblems(folder):
+    for index, name in enumerate([*EXPERIMENTS] * 2):
+        problem, rows = paper_experiment(name, 40), own_rows(40, index < 8)
+        unit = [1.0, 1e-100, 1e100][index % 3]
+        Psi = np.column_stack([problem.Psi, problem.Psi[:, 0], np.zeros(40)])
+        M, g, radius = np.pad(problem.M, (0, 2)), problem.g * unit, problem.radius * unit
+        B = trsub.CompactMatrix(problem.gamma, Psi[rows] * unit, M / unit**2, comm=WORLD)
+        found = trsub.solve(B, g[rows], radius)
+        assert found.case == problem.case
+        assert agreed((found.value, found.multiplier, found.iterations))
+        gathered = trsub.Solution(whole(found.step), found.value, found.multiplier)
+        assert backward_error(dense(problem.gamma, Psi, M), g, radius, gathered) < 1e-14
+        assert trsub.certify(B, g[rows], radius, found, tolerance=1e-14).ok
+        if index % 3 == 0:
+            for solver in (
+                trsub.ShapeChanging("2"),
+                trsub.Steihaug(),
+                trsub.SSM(),
+                trsub.MoreSorensen(),
+            ):
+                serial = solver.solve(problem.B, g, radius).value
+                assert solver.solve(B, g[rows], radius).value == pytest.approx(
+                    serial, rel=1e-8
+                )
+
+    rng, rows = np.random.default_rng(0), own_rows(30)
+    S = rng.standard_normal((30, 14))
+    Y = S * rng.uniform(1, 4, S.shape)
+    for model in (trsub.LSR1, Halved):
+        B = model.from_pairs(S[rows, :2], Y[rows, :2], memory=3, comm=WORLD)
+        for s, y in zip(S.T[2:], Y.T[2:], strict=True):
+            assert B.update(s[rows], y[rows])
+        serial, v = model.from_pairs(S, Y, memory=3), S[:, 0]
+        assert_close(whole(B.copy() @ v[rows]), serial @ v)
+        assert_close(whole(B.solve(v[rows], 1.0)), serial.solve(v, 1.0))
+    B = trsub.LSR1.from_pairs(S[rows, :4], Y[rows, :4], 0.5, comm=WORLD)
+    assert_close(whole(B @ v[rows]), recursion(sr1, 0.5, S[:, :4], Y[:, :4]) @ v)
+    doubled = trsub.solve(2 * B, v[rows], 1.0)
+    assert doubled.value == pytest.approx(2 * trsub.solve(B, v[rows] / 2, 1.0).value)
+
+
+def minimization(folder):
+    n, rows = 50, own_rows(50)
+    function, x0 = valley(n, rows)
+    weights = np.logspace(0, 2, n)[rows]
+
+    def hessp(x, v):
+        return weights * (1 + 3 * (x - 1) ** 2) * v + 2 * WORLD.allreduce(v.sum()) / n
+
+    for settings in [
+        {},
+        {"model": trsub.LSR1(len(x0), 4, comm=WORLD), "scaling": weights**-0.5},
+        {"solver": trsub.ShapeChanging(), "scaling": None},
+        {"hessp": hessp},
+    ]:
+        result = trsub.minimize(function, x0, jac=True, comm=WORLD, gtol=1e-8, **settings)
+        assert result.success
+        assert agreed((result.fun, result.nfev, result.radius))
+        assert np.abs(whole(result.x) - 1).max() < 1e-7
+
+    def stop_on_one_rank(x):
+        if LAST:
+            raise StopIteration
+
+    result = trsub.minimize(function, x0, jac=True, comm=WORLD, callback=stop_on_one_rank)
+    assert (result.status, result.nit) == (99, 1)
+    spoiled = iter([False, LAST, *[False] * 999])
+    result = trsub.minimize(
+        lambda x: (function(x)[0], function(x)[1] + (np.nan if next(spoiled) else 0)),
+        x0,
+        jac=True,
+        comm=WORLD,
+    )
+    assert result.success
+
+
+def distributed_arrays(folder):
+    import pylops
+    import pylops_mpi
+
+    values, n = np.linspace(1, 3, 25), 25
+    rows = own_rows(n, lopsided=False)
+    shapes = WORLD.allgather((len(values[rows]),))
+    g = pylops_mpi.DistributedArray(
+        n, local_shapes=shapes, local_array=values[rows].copy()
+    )
+    Q = pylops_mpi.MPIBlockDiag([pylops.Diagonal(values[rows])])
+    B = trsub.CompactMatrix(1.0, np.eye(n)[rows], np.diag(values - 1), comm=WORLD)
+    for operator, solver in [
+        (B, None),
+        (Q, trsub.Steihaug()),
+        (Q, None),
+        (Q.matvec, None),
+    ]:
+        found = trsub.solve(operator, g, 9.0, solver)
+        assert isinstance(found.step, pylops_mpi.DistributedArray)
+        assert_close(found.step.asarray(), -np.ones(n), 1e-6)
+        assert trsub.certify(operator, g, 9.0, found).ok
+    assert_close((B @ g).asarray(), values**2)
+    assert_close(B.solve(g).asarray(), np.ones(n))
+
+    def bowl(x):
+        slope = Q @ x + g
+        return (slope + g).dot(x) / 2, slope
+
+    for extra in ({}, {"hess": lambda x: Q}, {"hessp": lambda x, v: Q @ v}):
+        result = trsub.minimize(bowl, g, jac=True, **extra)
+        assert result.success
+        assert_close(result.x.asarray(), -np.ones(n), 1e-4)
+    assert np.array_equal(g.local_array, values[rows])
+
+    copies = pylops_mpi.DistributedArray(n, partition=pylops_mpi.Partition.BROADCAST)
+    copies[:] = values
+    step = trsub.solve(trsub.LSR1(n), copies, 1.0).step
+    assert_close(step.local_array, -values / np.linalg.norm(values))
+    if SIZE > 1:
+        with pytest.raises(ValueError, match="same communicator"):
+            trsub.solve(trsub.LSR1(len(g.local_array)), g, 1.0)
+
+
+def bad_input(folder):
+    rows = own_rows(30)
+    function, x0 = valley(30, rows)
+    Psi, ones = np.vander(np.linspace(0, 1, 30), 2)[rows], np.ones(len(x0))
+    B = trsub.LBFGS.from_pairs(Psi, 2 * Psi + 1, comm=WORLD)
+    before, found = B @ ones, trsub.solve(B, x0, 1.0)
+
+    def one(bad, good):
+        return bad if LAST else good
+
+    def minimize(fun=function, start=x0, **more):
+        return trsub.minimize(fun, start, **{"jac": True, "comm": WORLD} | more)
+
+    nan, short = one(ones * np.nan, ones), one(ones[1:], ones)
+    for call, message in [
+        (lambda: trsub.CompactMatrix(1, nan, 1, comm=WORLD), "Psi contains NaN"),
+        (
+            lambda: trsub.CompactMatrix(1, one(Psi * 1j, Psi), np.eye(2), comm=WORLD),
+            "complex",
+        ),
+        (lambda: trsub.CompactMatrix(RANK, ones, 1, comm=WORLD), "differs between ranks"),
+        (lambda: trsub.CompactMatrix(1, ones, RANK, comm=WORLD), "differs between ranks"),
+        (
+            lambda: trsub.CompactMatrix(one(-1, -2), ones, 1, comm=WORLD),
+            "differs between",
+        ),
+        (lambda: trsub.LSR1(3, one(0, 2), comm=WORLD), "memory is 0"),
+        (lambda: trsub.LSR1.from_pairs(Psi, one(Psi.T, Psi), comm=WORLD), "transposed"),
+        (lambda: B.update(ones, nan), "y contains NaN"),
+        (lambda: B.update(short, ones), "s has shape"),
+        (lambda: B @ short, "v has shape"),
+        (lambda: B.solve(short), "v has shape"),
+        (lambda: B.solve(ones, one(np.nan, 0)), "shift is nan"),
+        (B.todense, "would gather"),
+        (lambda: trsub.solve(B, nan, 1), "g contains NaN"),
+        (lambda: trsub.solve(B, short, 1), "g has shape"),
+        (lambda: trsub.solve(B, ones, one(-1, 1)), "radius is negative"),
+        (lambda: trsub.solve(B, ones, RANK), "differs between ranks"),
+        (lambda: trsub.Steihaug().solve(B, nan, 1), "g contains NaN"),
+        (lambda: trsub.Steihaug().solve(lambda v: v * nan, ones, 1, comm=WORLD), "NaN"),
+        (lambda: trsub.SSM().solve(np.copy, one("g", ones), 1, comm=WORLD), "g holds"),
+        (lambda: trsub.LSTRS().solve(B, ones, 1), "cannot run distributed"),
+        (
+            lambda: trsub.solve(
+                np.eye(len(ones)), ones, 1, trsub.MoreSorensen(), comm=WORLD
+            ),
+            "cannot",
+        ),
+        (lambda: trsub.certify(B, short, 1, found), "g has shape"),
+        (lambda: minimize(start=nan), "x0 contains NaN"),
+        (lambda: minimize(lambda x: (function(x)[0], short)), "gradient has shape"),
+        (lambda: minimize(lambda x: (float(RANK), x)), "differs between ranks"),
+        (lambda: minimize(lambda x: one(1.0, (1.0, x))), "pair"),
+        (lambda: minimize(jac=None), "finite differences"),
+        (lambda: minimize(maxiter=one(-1, 5)), "maxiter is -1"),
+        (lambda: minimize(tol=one(-1, 1e-5)), "tol is negative"),
+        (lambda: minimize(bounds=one([(0, 1)], None)), "trust-constr"),
+    ]:
+        with pytest.raises((ValueError, TypeError), match=message):
+            call()
+        assert np.array_equal(B @ ones, before)
+
+
+class Counting:
+    """A communicator that records each call that the package makes on it."""
+
+    def __init__(self):
+        self.calls, self.largest = collections.Counter(), 0
+
+    def __getattr__(self, name):
+        def call(*args):
+            if not name.startswith("Get_"):
+                self.calls[name] += 1
+                self.largest = max(self.largest, args[0].size)
+            return getattr(WORLD, name)(*args)
+
+        return call
+
+
+def collectives(folder):
+    sizes = []
+    for n in (1000, 100_000):
+        comm, rows = Counting(), own_rows(n, lopsided=False)
+        problem = paper_experiment("4a", n)
+        B = trsub.CompactMatrix(problem.gamma, problem.Psi[rows], problem.M, comm=comm)
+        for g, count in [(problem.g, 1), (problem.Psi[:, 0] + 1e-9 * problem.g, 2)]:
+            comm.calls.clear()
+            trsub.solve(B, g[rows], 1.0)
+            assert comm.calls.total() == count
+        sizes.append(comm.largest)
+        comm.calls.clear()
+        result = trsub.minimize(*valley(n, rows), jac=True, comm=comm, maxiter=60, gtol=0)
+        assert comm.calls.total() <= 6 * result.nit, (comm.calls, result.nit)
+        assert comm.largest <= 21**2 + 3
+    assert sizes[0] == sizes[1]
+
+
+def minimize_with(path, **more):
+    return trsub.minimize(
+        *valley(50, own_rows(50)), jac=True, comm=WORLD, checkpoint=path, **more
+    )
+
+
+def assert_resumes_exactly(path):
+    resumed, straight = minimize_with(path), minimize_with(None)
+    assert resumed.success
+    assert (resumed.nfev, resumed.fun) == (straight.nfev, straight.fun)
+    assert np.array_equal(resumed.x, straight.x)
+
+
+def files(folder):
+    def ctrl_c_on_one_rank(intermediate_result):
+        if LAST and intermediate_result.nit == 14:
+            signal.raise_signal(signal.SIGINT)
+
+    model = minimize_with(folder / "run", maxiter=7).model
+    with pytest.raises(KeyboardInterrupt):
+        minimize_with(folder / "run", callback=ctrl_c_on_one_rank)
+    assert minimize_with(folder / "run", maxiter=0).nit == 14
+    assert_resumes_exactly(folder / "run")
+
+    model.save(folder / "B")
+    ones = np.ones(model.shape[0])
+    assert np.array_equal(trsub.load(folder / "B", comm=WORLD) @ ones, model @ ones)
+    with pytest.raises(ValueError, match="written by 3 rank"):
+        trsub.load(folder / "B")
+    with pytest.raises(OSError, match="Could not write"):
+        model.save(folder / "missing" / "B" if LAST else folder / "B")
+    assert np.array_equal(trsub.load(folder / "B", comm=WORLD) @ ones, model @ ones)
+    if LAST:
+        (folder / "B.rank2b").write_bytes(b"damage")
+    with pytest.raises(ValueError, match=r"B\.rank2b is damaged"):
+        trsub.load(folder / "B", comm=WORLD)
+
+
+def crash_while_saving(folder):
+    def arm(intermediate_result):
+        if LAST and intermediate_result.nit == 9:
+            os.replace = die_once_rank_0_has_written
+
+    def die_once_rank_0_has_written(*args):
+        for _ in range(600):
+            if (folder / "run.rank0a").exists() and (folder / "run.rank0b").exists():
+                break
+            time.sleep(0.1)
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    minimize_with(folder / "run", checkpoint_interval=0, callback=arm)
+
+
+def resume_after_crash(folder):
+    assert minimize_with(folder / "run", maxiter=0).nit == 8
+    assert_resumes_exactly(folder / "run")
+
+
+def failing_function(folder):
+    trsub.minimize(lambda x: (1 / RANK, x), np.ones(3), jac=True, comm=WORLD)
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](Path(sys.argv[2]))
+    print("finished", flush=True)

@@ -1,0 +1,82 @@
+"""Launches the scenarios under a real mpiexec, on loopback."""
+
+import contextlib
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+MPIEXEC = Path(sys.executable).with_name("mpiexec")
+LOOPBACK = {
+    "UCX_NET_DEVICES": "lo",
+    "UCX_TLS": "self,sm,tcp",
+    "FI_TCP_IFACE": "lo",
+    "FI_SOCKETS_IFACE": "lo",
+    "OMP_NUM_THREADS": "1",
+}
+ROOT = Path(__file__).parents[2]
+
+
+def launch(ranks, *arguments):
+    """Return the exit code and the output; a job that hangs is killed, and fails."""
+    command = [MPIEXEC, "-launcher", "fork", "-iface", "lo", "-n", str(ranks)]
+    command += [sys.executable, "-m", "mpi4py", *arguments]
+    with subprocess.Popen(
+        command,
+        cwd=ROOT,
+        env=os.environ | LOOPBACK | {"MPLBACKEND": "Agg"},
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        start_new_session=True,
+    ) as job:
+        try:
+            output = job.communicate(timeout=240)[0]
+        finally:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(job.pid, signal.SIGKILL)
+    return job.returncode, output
+
+
+def scenario(ranks, *arguments):
+    return launch(ranks, "-m", "tests.mpi.scenarios", *arguments)
+
+
+@pytest.mark.parametrize(
+    ("name", "ranks"),
+    [
+        *[("subproblems", ranks) for ranks in (1, 2, 3, 4)],
+        *[("minimization", ranks) for ranks in (1, 2, 4)],
+        *[("distributed_arrays", ranks) for ranks in (1, 3)],
+        ("bad_input", 3),
+        ("collectives", 2),
+        ("files", 3),
+    ],
+)
+def test_scenario(name, ranks, tmp_path):
+    code, output = scenario(ranks, name, tmp_path)
+    assert (code, output.count("finished")) == (0, ranks), output
+
+
+def test_a_crash_between_two_ranks_writes_leaves_a_set_to_resume_from(tmp_path):
+    code, output = scenario(2, "crash_while_saving", tmp_path)
+    assert code != 0, output
+    assert {"run.rank0a", "run.rank0b"} <= set(os.listdir(tmp_path))
+    code, output = scenario(2, "resume_after_crash", tmp_path)
+    assert (code, output.count("finished")) == (0, 2), output
+
+
+def test_an_exception_in_the_users_function_ends_the_job(tmp_path):
+    code, output = scenario(2, "failing_function", tmp_path)
+    assert code != 0
+    assert "finished" not in output
+
+
+def test_the_tutorial_on_two_ranks():
+    code, output = launch(2, "tutorials/plot_10_distributed_inversion.py")
+    assert code == 0, output
+    assert "2 rank(s): Converged" in output
