@@ -1,5 +1,6 @@
 # Each target makes the virtual environment that it needs.
 PYTHON ?= python3
+comma := ,
 
 .PHONY: demo test lint docs check bench
 
@@ -32,7 +33,10 @@ docs: .venv/ready
 
 check: lint docs test
 
+.venv-bench/ready: pyproject.toml
+	$(call environment,.venv-bench,.[dev$(comma)bench])
+
 # For example: make bench NAME=speed ARGS=--huge
 NAME ?= speed
-bench: .venv/ready
-	.venv/bin/python benchmarks/$(NAME).py $(ARGS)
+bench: .venv-bench/ready
+	.venv-bench/bin/python benchmarks/$(NAME).py $(ARGS)

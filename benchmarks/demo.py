@@ -1,4 +1,4 @@
-"""The main job at a million variables."""
+"""One subproblem and one minimization, each with a million variables."""
 
 import time
 
@@ -38,5 +38,18 @@ def subproblem(x: np.ndarray) -> None:
     print(f"  time         {seconds * 1e3:.1f} ms")
 
 
+def minimization(x: np.ndarray) -> None:
+    print(f"One minimization: the same function, n = {N:,}")
+    start = time.perf_counter()
+    result = trsub.minimize(double_wells, x, jac=True)
+    seconds = time.perf_counter() - start
+    print(f"  status       {result.message}")
+    print(f"  f            {double_wells(x)[0]:.1f} to {result.fun:.1f}")
+    print(f"  max|g|       {result.optimality:.1e} after {result.nfev} evaluations")
+    print(f"  time         {seconds:.1f} s")
+
+
 if __name__ == "__main__":
-    subproblem(np.random.default_rng(0).normal(0, 0.2, N))
+    x0 = np.random.default_rng(0).normal(0, 0.2, N)
+    subproblem(x0)
+    minimization(x0)
