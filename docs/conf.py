@@ -1,0 +1,35 @@
+"""Sphinx configuration."""
+
+import os
+
+import trsub
+
+# The distributed tutorial starts MPI, which should stay on loopback.
+for variable in ("UCX_NET_DEVICES", "FI_TCP_IFACE", "FI_SOCKETS_IFACE"):
+    os.environ.setdefault(variable, "lo")
+
+project = "trsub"
+release = trsub.__version__
+html_title = f"trsub {release}"
+html_theme = "furo"
+html_show_copyright = False
+extensions = [
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "numpydoc",
+    "sphinx_gallery.gen_gallery",
+]
+exclude_patterns = ["_build", "_templates"]
+templates_path = ["_templates"]
+autodoc_typehints = "none"
+autodoc_member_order = "bysource"
+numpydoc_show_class_members = False
+sphinx_gallery_conf = {
+    "examples_dirs": "../tutorials",
+    "gallery_dirs": "gallery",
+    "within_subsection_order": "FileNameSortKey",
+    "download_all_examples": False,
+    "write_computation_times": False,
+    "abort_on_example_error": True,
+    "capture_repr": (),
+}
