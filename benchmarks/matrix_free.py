@@ -25,22 +25,23 @@ class Counted:
         return np.ravel(self.B @ v)
 
 
-def run_gltr(times: Counted, g: np.ndarray, radius: float, tol: float) -> np.ndarray:
+def run_gltr(times: Counted, g: np.ndarray, radius: float, tol: float) -> float:
+    """Return the value that GLTR reports; its wrapper loses the step between calls."""
     options = gltr.initialize()
     options.update(stop_relative=tol, itmax=20_000, Lanczos_itmax=20_000)
     gltr.load_options(options)
     status, r, v = 1, g.copy(), np.zeros(len(g))
     for _ in range(50_000):
-        status, x, r, v = gltr.solve_problem(status, len(g), radius, r, v)
+        status, _, r, v = gltr.solve_problem(status, len(g), radius, r, v)
         if status == 3:
             v = times(v)
         elif status == 5:
             r = g.copy()
         elif status <= 0:
             break
-    step = np.array(x)
+    value = float(gltr.information()["obj"])
     gltr.terminate()
-    return step
+    return value
 
 
 def problems() -> Iterator[tuple[str, Problem]]:
@@ -64,6 +65,9 @@ def compare(problem: Problem) -> list[list[Any]]:
         times, start = Counted(B), time.perf_counter()
         result = run(times)
         seconds = time.perf_counter() - start
+        if isinstance(result, float):
+            rows.append([name, times.products, 0, seconds, "-", result])
+            return 0.0
         p, proof = getattr(result, "step", result), getattr(result, "proof_matvecs", 0)
         Bp = np.ravel(B @ p)
         sigma = max(0.0, -p @ (Bp + g) / (p @ p))

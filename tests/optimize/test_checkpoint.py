@@ -17,6 +17,12 @@ SETTINGS = {
     "sizes": {"scaling": np.linspace(1, 2, 12)},
     "Newton": {"hessp": rosen_hess_prod},
     "differences": {"fun": rosen, "jac": None, "x0": START[:2]},
+    "noisy differences": {
+        "fun": lambda x: 1e5 + rosen(x),
+        "jac": None,
+        "x0": START[:2],
+        "gtol": 1e-4,
+    },
 }
 
 

@@ -204,3 +204,13 @@ def add_scaled(target: Array, factor: float, v: Array) -> None:
     for span in cache_spans(len(v)):
         part = target[span]
         part += factor * v[span]
+
+
+def turn(target: Array, factor: float, v: Array) -> None:
+    """Replace ``target`` by ``factor * target - v``, in one pass."""
+    if len(v) <= _ENTRYWISE_WIDTH:
+        target *= factor
+        target -= v
+        return
+    for span in cache_spans(len(v)):
+        turn(target[span], factor, v[span])

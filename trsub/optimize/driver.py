@@ -55,6 +55,8 @@ class Driver:
         stopped = False
         while True:
             limit = objective.review(run, maxfev)
+            if reporter.rows and not limit:
+                self._counts = objective.counts()
             if stopped:
                 return Status.CALLBACK
             if limit or run.status is not None:

@@ -315,5 +315,7 @@ class TrustRegion:
         """Go on from a restored state, under the present gtol."""
         self._pending = None
         self.status = None if status is Status.CONVERGED else status
-        if self._progress.peak <= self.gtol and status is not Status.COARSE_DIFFERENCES:
+        if math.isnan(self._progress.radius):
+            self._reevaluate()
+        elif self._progress.peak <= self.gtol and status is not Status.COARSE_DIFFERENCES:
             self.status = Status.CONVERGED

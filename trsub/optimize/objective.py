@@ -82,7 +82,7 @@ class Differences(Objective):
     ) -> None:
         super().__init__(fun, None, args, Ranks())
         self._n, self._gtol = len(x0), gtol
-        self._sizes = min(np.abs(x0).max(), 1.0) or 1.0 if sizes is None else sizes
+        self._sizes = (min(np.abs(x0).max(), 1.0) or 1.0) if sizes is None else sizes
 
     @property
     def cost(self) -> int:

@@ -117,9 +117,8 @@ class QuasiNewtonModel(LocalModel):
     def observe(self, new_g: Array, sums: list[float]) -> float:
         """Take the new gradient into the basis."""
         self._sums = sums[1:]
-        if sums[0] > 1e-290 and math.sqrt(sums[0]) > _SMALL_CHANGE * length(
-            self.gradient
-        ):
+        change = math.sqrt(sums[0]) if sums[0] > 1e-290 else 0.0
+        if change > _SMALL_CHANGE * length(self.gradient):
             self._new_gradient = self._take_in(self._scaled(new_g))
             self._change = self._new_gradient - self.gradient
         else:

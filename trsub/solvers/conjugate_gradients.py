@@ -72,14 +72,10 @@ def truncated_cg(
         beta, rz = following / m_unit / rz, following / m_unit
         if rz <= rtol * rtol:
             break
-        d *= beta
-        if precondition is None:
-            d -= z
-        else:
-            kernels.add_scaled(d, -1 / m_unit, z)
+        kernels.turn(d, beta, z if precondition is None else z / m_unit)
+        if precondition is not None:
             kernels.add_scaled(Mp, alpha, Md)
-            Md *= beta
-            Md -= r
+            kernels.turn(Md, beta, r)
     p *= p_unit
     return Truncation(p, value * g_unit * p_unit, iteration, False, rz <= rtol * rtol)
 

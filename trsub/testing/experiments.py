@@ -87,11 +87,11 @@ def paper_experiment(name: str, n: int = 1000, m: int = 5, seed: int = 0) -> Exp
     for _ in range(2 if orthogonal else 0):
         g -= Psi @ (mix[:, :orthogonal] @ (g @ Psi @ mix[:, :orthogonal]))
 
-    inside: Array = np.asarray(g @ Psi @ mix)
+    inside = g @ Psi @ mix
     sigma = max(0.0, -values[0], -gamma)
     squares = np.sum((inside[lowest:] / (values[lowest:] + sigma)) ** 2)
     if name != "5b":
-        squares += (g @ g - inside @ inside) / (gamma + sigma) ** 2
+        squares += float(g @ g - inside @ inside) / (gamma + sigma) ** 2
     share = rng.uniform(0.1, 0.9)
     stretch = {"1": 1.25, "3b": 1 + share, "5a": 1 + share, "5b": 1 + share}
     radius = float(stretch.get(name, share) * np.sqrt(squares))

@@ -1,7 +1,12 @@
 """The lowest eigenpairs of the bordered matrix [[alpha, g'], [g, B]]."""
 
+import functools
+import os
+from typing import Any
+
 import attrs
 import numpy as np
+import scipy
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from trsub._checks import Array
@@ -16,6 +21,20 @@ _DENSE_WHEN_SLOW = 500
 _FRESH = 1e-2
 # With a smaller first entry, u/nu is too long to be of use.
 _SMALL_HEAD = 1e-2
+
+
+@functools.cache
+def _scipys_own_blas() -> Any:
+    """Return control of the BLAS that SciPy ships beside NumPy's, if it does.
+
+    Their threads would compete at every product, at ten times the cost.
+    """
+    from threadpoolctl import ThreadpoolController
+
+    libraries = ThreadpoolController()
+    prefix = os.path.realpath(os.path.dirname(scipy.__file__))
+    paths = (library["filepath"] for library in libraries.info())
+    return libraries.select(filepath=[path for path in paths if path.startswith(prefix)])
 
 
 @attrs.frozen(eq=False)
@@ -63,7 +82,8 @@ class Bordered:
             values, vectors = self._by_dense_matrix(alpha)
         else:
             try:
-                values, vectors = self._by_arpack(alpha, error)
+                with _scipys_own_blas().limit(limits=1):
+                    values, vectors = self._by_arpack(alpha, error)
             except ArpackError:
                 if self._attempt == len(_ATTEMPTS) - 1:
                     raise
@@ -79,8 +99,7 @@ class Bordered:
     def _times(self, alpha: float, y: Array) -> Array:
         g = self._problem.g
         product = np.empty(len(y))
-        # einsum avoids NumPy's BLAS, whose threads would compete with ARPACK's.
-        product[0] = alpha * y[0] + np.einsum("i,i", g, y[1:])
+        product[0] = alpha * y[0] + g @ y[1:]
         product[1:] = self._problem.times(y[1:]) + y[0] * g
         return product
 
