@@ -74,7 +74,7 @@ def updates(n: int, memory: int, model: type[trsub.CompactQuasiNewton]) -> list[
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--n", type=float, default=1e7, help="size for the ratios")
-    parser.add_argument("--huge", action="store_true", help="add 10 n (about 10 GB at 1e8)")
+    parser.add_argument("--huge", action="store_true", help="also ten times that size")
     options = parser.parse_args()
     n = int(options.n)
     sizes = [(10**k, 5) for k in range(3, 9) if 10**k <= n * (10 if options.huge else 1)]
