@@ -1,6 +1,8 @@
 """Sphinx configuration."""
 
+import inspect
 import os
+from typing import Any
 
 import trsub
 
@@ -22,6 +24,7 @@ extensions = [
 exclude_patterns = ["_build", "_templates"]
 templates_path = ["_templates"]
 autodoc_typehints = "none"
+autodoc_preserve_defaults = True
 autodoc_member_order = "bysource"
 numpydoc_show_class_members = False
 sphinx_gallery_conf = {
@@ -33,3 +36,17 @@ sphinx_gallery_conf = {
     "abort_on_example_error": True,
     "capture_repr": (),
 }
+
+
+def _signature(app: Any, what: str, name: str, thing: Any, *rest: Any) -> Any:
+    """Show an operator's own arguments, which SciPy's ``__new__`` hides."""
+    if what != "class" or not issubclass(thing, trsub.CompactMatrix):
+        return None
+    given = list(inspect.signature(thing.__init__).parameters.values())[1:]
+    plain = [parameter.replace(annotation=parameter.empty) for parameter in given]
+    return str(inspect.Signature(plain)), None
+
+
+def setup(app: Any) -> None:
+    """Register the hook."""
+    app.connect("autodoc-process-signature", _signature, priority=100)

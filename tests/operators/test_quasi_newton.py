@@ -193,6 +193,14 @@ def test_ordinary_input(form, rng):
     assert_close(B.todense(), recursion(sr1, 0.5, S, Y))
 
 
+def test_a_memory_that_never_fills_takes_only_what_it_needs(rng):
+    assert trsub.LBFGS(10**6, memory=10**6).update(np.ones(10**6), np.full(10**6, 2))
+    S, Y = pairs(rng, 200, 80)
+    B = trsub.LBFGS(200, 10**6, gamma=0.5)
+    assert all(feed(B, S, Y))
+    assert_close(B.todense(), recursion(bfgs, 0.5, S, Y))
+
+
 def test_updates_hold_a_bounded_number_of_vectors(rng):
     n, B = 400_000, trsub.LBFGS(400_000, 4)
     S, Y = (np.asfortranarray(array) for array in pairs(rng, n, 20))

@@ -128,6 +128,25 @@ def test_progress_when_f_changes_at_rounding_level(minimize, offset):
     assert np.abs(rosen_der(result.x)).max() <= 1e-8
 
 
+@pytest.mark.parametrize("offset", [1e6, 1e12])
+def test_a_large_constant_does_not_throw_a_start_at_zero_far_away(minimize, offset):
+    result = minimize(
+        lambda x: (offset + np.cos(x + 1).sum(), -np.sin(x + 1)), np.zeros(5)
+    )
+    assert result.success
+    assert np.abs(result.x).max() < 1e4
+
+
+def test_a_start_at_zero_reaches_a_solution_in_huge_units(minimize):
+    result = minimize(
+        lambda x: (np.sum((x / 1e60 - 1) ** 2), 2e-60 * (x / 1e60 - 1)),
+        [0, 0],
+        gtol=1e-68,
+    )
+    assert result.success
+    np.testing.assert_allclose(result.x, 1e60)
+
+
 def test_progress_when_f_is_a_difference_of_large_terms(minimize):
     inner = quadratic(np.logspace(0, 3, 30), offset=1e6)
     result = minimize(lambda x: (inner(x)[0] - 1e6, inner(x)[1]), np.zeros(30), gtol=1e-9)

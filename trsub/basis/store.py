@@ -15,6 +15,9 @@ from trsub.basis.frame import Frame
 from trsub.basis.intake import Intake
 from trsub.basis.ranks import Ranks
 
+# A larger capacity is reached by doubling, since it may never be needed.
+_ROWS_AT_ONCE = 140
+
 
 class Basis:
     """Owns the n-row data: a buffer whose first rows carry ``frame``.
@@ -28,7 +31,7 @@ class Basis:
     dimension : int
         The number of variables on all ranks.
     capacity : int
-        How many rows to allocate when the first vector arrives.
+        The most rows that will be needed.
     """
 
     def __init__(self, n: int, ranks: Ranks, dimension: int, capacity: int = 0) -> None:
@@ -110,7 +113,7 @@ class Basis:
             row, column = places[-1].stop, own.stop
         mix, source = np.concatenate(mixes), self.frame.rows
         if self._views or len(self._buffer) < row:
-            self._buffer = np.empty((max(row, self.capacity), source.shape[1]))
+            self._buffer = self._new_buffer(row)
             self._views.clear()
 
         scratch = kernels.scratch(row, source.shape[1])
@@ -134,10 +137,14 @@ class Basis:
         self.frame, coordinates = intake.finish()
         return coordinates * units
 
+    def _new_buffer(self, rows: int) -> Array:
+        room = min(self.capacity, max(2 * rows, _ROWS_AT_ONCE))
+        return np.empty((max(rows, room), self.frame.rows.shape[1]))
+
     def _reserve(self, rows: int) -> None:
         if rows > len(self._buffer) or not self._buffer.flags.writeable:
-            k, n = self.frame.rows.shape
-            self._buffer = np.empty((max(rows, self.capacity), n))
+            k = len(self.frame)
+            self._buffer = self._new_buffer(rows)
             self._buffer[:k] = self.frame.rows
             self.frame = attrs.evolve(self.frame, rows=self._buffer[:k])
             self._views.clear()

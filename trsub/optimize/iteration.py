@@ -227,10 +227,12 @@ class TrustRegion:
     def _first_radius(self) -> float:
         """Guess a length from x, and from a parabola whose least value is 0."""
         reach, slope = self._model.norms(self._x)
-        to_zero = min(2 * abs(self._progress.f) / slope, _FARTHEST) if slope else 0.0
+        to_zero = 2 * abs(self._progress.f) / slope if slope else 0.0
         if to_zero and reach:
             return min(max(to_zero, 1e-6 * reach), 0.9 * reach)
-        return 0.9 * reach or to_zero or 1.0
+        # From the origin, a large constant in f must not send the first step far
+        # away. A guess that is too short costs only a few evaluations.
+        return 0.9 * reach or min(to_zero, 1e3) or 1.0
 
     def _judge(
         self, point: Array, step: Proposal, f: float, g: Array, peak: float, sums: Array
