@@ -5,6 +5,7 @@ from typing import Any
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 
 from trsub._checks import Array, real_array, vector
 
@@ -43,6 +44,16 @@ class Layout:
         """Return the layout of the argument ``name``."""
         shape = real_array(name, local_part(value)).shape
         return cls(shape, value if is_distributed(value) else None)
+
+    @property
+    def size(self) -> int:
+        """The number of entries on this rank."""
+        return math.prod(self.shape)
+
+    def fits(self, array: NDArray[Any]) -> bool:
+        """Tell whether a user's result has this shape, or is a vector of this size."""
+        is_vector = array.squeeze().ndim <= 1
+        return array.size == self.size and (is_vector or array.shape == self.shape)
 
     @property
     def is_plain_vector(self) -> bool:

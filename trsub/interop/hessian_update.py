@@ -14,7 +14,7 @@ from trsub.basis import Ranks, kernels
 from trsub.operators.gamma import GammaRule
 from trsub.operators.lbfgs import LBFGS
 from trsub.operators.quasi_newton import CompactQuasiNewton
-from trsub.optimize.setup import check_model_instance, own_operator
+from trsub.optimize.setup import DEFAULT_MEMORY, check_is_quasi_newton, own_operator
 
 # More than the rejections in a row that SciPy's radius rule usually makes.
 _MOST_HELD = 12
@@ -62,10 +62,12 @@ class HessianUpdate(HessianUpdateStrategy):  # type: ignore[misc]
     ) -> None:
         if isinstance(model, type) and issubclass(model, CompactQuasiNewton):
             model(1, memory=memory, gamma=gamma)  # so that bad settings fail here
-        elif not isinstance(model, CompactQuasiNewton):
-            check_model_instance(model, 0, Ranks())
-        elif gamma is not None or memory not in (10, model.memory):
-            raise ValueError("model is an instance, which has its own memory and gamma.")
+        else:
+            check_is_quasi_newton(model)
+            if gamma is not None or memory not in (DEFAULT_MEMORY, model.memory):
+                raise ValueError(
+                    "model is an instance, which has its own memory and gamma."
+                )
         self._model: Any = model
         self._memory, self._gamma = memory, gamma
         self._inverted = False

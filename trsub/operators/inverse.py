@@ -5,7 +5,7 @@ import numpy as np
 from trsub import _checks
 from trsub._checks import EPS, Array
 from trsub.basis import Ranks
-from trsub.operators.spectrum import Spectrum
+from trsub.operators.spectrum import Spectrum, operator_size
 from trsub.operators.symmetric import SymmetricOperator
 
 # An eigenvalue of B + shift*I this small, relative to the largest, is zero.
@@ -21,7 +21,7 @@ class ShiftedInverse(SymmetricOperator):
         values = spectrum.values
         if spectrum.gamma_multiplicity:
             values = np.append(values, spectrum.gamma)
-        size = max(-spectrum.min, spectrum.max, abs(spectrum.gamma), abs(self._shift))
+        size = max(operator_size(spectrum), abs(self._shift))
         nearest = values[np.abs(values + self._shift).argmin()]
         if abs(nearest + self._shift) <= _SINGULAR * size:
             raise np.linalg.LinAlgError(

@@ -237,11 +237,14 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
             return False
         self._adopt(frame, window)
         if len(frame) + 2 > self._basis.capacity:
-            self._compress(np.empty((len(frame), 0)))
+            self._compress()
         return True
 
     def _compress(
-        self, extra: Array, stretch: Array | None = None, rough: bool = False
+        self,
+        extra: Array | None = None,
+        stretch: Array | None = None,
+        rough: bool = False,
     ) -> Array:
         """Drop dead directions, and return the new coordinates of ``extra``.
 
@@ -249,7 +252,7 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
         changes as gradients do.
         """
         window, m = self._window, len(self._window)
-        gradients = np.concatenate([window.Y, extra], axis=1)
+        gradients = window.Y if extra is None else np.hstack([window.Y, extra])
         self._spectrum = None  # or the basis would preserve its rows
         if stretch is None:
             together = np.concatenate([window.S, gradients], axis=1)

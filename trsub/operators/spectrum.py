@@ -80,3 +80,8 @@ class Spectrum:
             f"Spectrum(min={self.min:.6g}, max={self.max:.6g}, {len(self.values)} "
             f"values, and gamma={self.gamma:.6g} {self.gamma_multiplicity} times)"
         )
+
+
+def operator_size(spectrum: Spectrum) -> float:
+    """Return ``max(||B||, |gamma|)``, to which B's rounding errors are relative."""
+    return max(-spectrum.min, spectrum.max, abs(spectrum.gamma))

@@ -13,7 +13,7 @@ from trsub.basis.files import Stored
 from trsub.optimize.local_model import LocalModel, Proposal, check_settings
 from trsub.optimize.radius import Trial
 from trsub.solvers.base import SubproblemSolver
-from trsub.solvers.dispatch import best_solver
+from trsub.solvers.dispatch import best_solver, solve
 from trsub.solvers.operand import Operand
 from trsub.solvers.ssm import SSM
 from trsub.solvers.steihaug import Steihaug
@@ -56,8 +56,7 @@ class NewtonModel(LocalModel):
         solver = self.solver or best_solver(self._operator, self.ranks.size > 1)
         if self.solver is None and isinstance(solver, SSM):
             solver = Steihaug(min(max(math.sqrt(g_norm / self.steepest), 1e-6), 0.1))
-        split = {} if self.ranks.comm is None else {"comm": self.ranks.comm}
-        solution = solver.solve(self._operator, self._g, radius, **split)
+        solution = solve(self._operator, self._g, radius, solver, comm=self.ranks.comm)
         scaled = solution.step
         self._step = scaled if self.sizes is None else scaled * self.sizes
         reach, slope = self.ranks.norm(scaled), self.ranks.dot(self._g, scaled)
@@ -99,8 +98,7 @@ class NewtonModel(LocalModel):
         self.steepest, self.nhev = float(header["steepest"]), int(header["nhev"])
         if self.sizes is not None:
             self.sizes = stored.array("sizes", self.sizes.shape)
-        n = (math.prod(self.layout.shape),)
-        self.start(stored.array("g", n))
+        self.start(stored.array("g", (self.layout.size,)))
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_operator": None}

@@ -57,7 +57,7 @@ class QuasiNewtonModel(LocalModel):
         if scaling is not None:
             self.diagonal = np.ones(B.shape[0])
         elif sizes is not None and B.n_pairs:
-            B._compress(np.empty((len(B._core), 0)), 1 / sizes)
+            B._compress(stretch=1 / sizes)
         self.gradient = np.empty(0)  # in coordinates
         self.trials = 0
         self._s = self._y = self._step = self._change = self._new_gradient = np.empty(0)
@@ -81,9 +81,11 @@ class QuasiNewtonModel(LocalModel):
 
     def natural_radius(self) -> float | None:
         """Return the length of the Newton step of a prepared, definite operator."""
+        if self.B.n_pairs == 0:
+            return None
         values, vectors = np.linalg.eigh(self.B._core)
         values += self.B.gamma
-        if self.B.n_pairs == 0 or np.any(values <= 0):
+        if np.any(values <= 0):
             return None
         return length(self.gradient @ vectors / values)
 
@@ -154,7 +156,7 @@ class QuasiNewtonModel(LocalModel):
         """Return the operator of the same pairs in the user's variables."""
         B = self.B.copy() if keep_going else self.B
         if B.n_pairs:
-            B._compress(np.empty((len(B._core), 0)), self.sizes)
+            B._compress(stretch=self.sizes)
         else:
             B.reset()
         B._basis.capacity = self._capacity - _SPARE_ROWS

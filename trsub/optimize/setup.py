@@ -28,11 +28,8 @@ def checked_scaling(scaling: Any, layout: Layout) -> tuple[Array | None, Scaling
             f"scaling is {scaling!r}; pass 'auto', None, a Scaling instance, or the "
             "typical sizes of the variables."
         )
-    sizes, n = (
-        _checks.real_array("scaling", local_part(scaling)),
-        int(np.prod(layout.shape)),
-    )
-    if sizes.size != n:
+    sizes = _checks.real_array("scaling", local_part(scaling))
+    if sizes.size != layout.size:
         try:
             sizes = np.broadcast_to(sizes, layout.shape)
         except ValueError:
@@ -59,7 +56,8 @@ def own_operator(
         B = model(n, memory=memory, **given)
     else:
         with ranks.together():
-            check_model_instance(model, n, ranks)
+            check_is_quasi_newton(model)
+            _check_size(model, n, ranks)
             if memory not in (DEFAULT_MEMORY, model.memory):
                 raise ValueError(
                     f"memory is {memory}, but model is an instance with a memory of "
@@ -70,13 +68,16 @@ def own_operator(
     return B
 
 
-def check_model_instance(model: Any, n: int, ranks: Ranks) -> None:
-    """Raise unless ``model`` is a quasi-Newton operator of the right size."""
+def check_is_quasi_newton(model: Any) -> None:
+    """Raise unless ``model``, which is no quasi-Newton class, is an instance of one."""
     if not isinstance(model, CompactQuasiNewton):
         raise TypeError(
             f"model is {model!r}; pass a subclass of CompactQuasiNewton such as "
             "trsub.LBFGS, or an instance of one."
         )
+
+
+def _check_size(model: CompactQuasiNewton, n: int, ranks: Ranks) -> None:
     if model.shape[0] != n or model._ranks.size != ranks.size:
         raise ValueError(
             f"model has {model.shape[0]} rows on each of {model._ranks.size} rank(s), "
@@ -144,20 +145,19 @@ def checked_evaluation(
 
     A fault raises on all ranks at the next reduction.
     """
-    n = math.prod(layout.shape)
     try:
         value, precision = checked_value(f)
         ranks.expect_equal(f=value if math.isfinite(value) else math.inf)
         if g is None and not math.isfinite(value):
-            return value, np.full(n, np.nan), precision
+            return value, np.full(layout.size, np.nan), precision
         given = _checks.real_array("The gradient", local_part(g))
-        if given.size != n or (given.squeeze().ndim > 1 and given.shape != layout.shape):
+        if not layout.fits(given):
             raise ValueError(
                 f"The gradient has shape {given.shape}, but x0 has shape {layout.shape}; "
                 "jac must return that shape, or a flat array."
             )
     except (TypeError, ValueError) as error:
         ranks.defer(error)
-        return math.nan, np.full(n, np.nan), _checks.EPS
+        return math.nan, np.full(layout.size, np.nan), _checks.EPS
     gradient = np.array(given, dtype=np.float64, order="C").reshape(-1)
     return value, gradient, max(precision, _checks.precision(given))

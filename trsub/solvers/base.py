@@ -66,7 +66,7 @@ class SubproblemSolver(abc.ABC):
                 f"{refusal}. Solvers that can: {able}."
             )
         if radius == 0:
-            if splits:
+            if splits:  # the same reduction as ranks with another radius make
                 operand.spectrum().split(flat, "g")
             found = Solution(np.zeros(operand.n), 0.0, math.inf, Case.BOUNDARY)
         else:

@@ -9,6 +9,7 @@ import numpy as np
 from trsub import _checks
 from trsub.basis import kernels
 from trsub.basis.layout import flatten
+from trsub.operators.spectrum import operator_size
 from trsub.solvers import arguments, lanczos
 from trsub.solvers.operand import Operand
 from trsub.solvers.solution import Solution
@@ -185,7 +186,7 @@ def _exact_ends(B: Operand) -> tuple[float, float] | None:
     """Return the lowest eigenvalue and the size of B, where they can be had."""
     if B.has_spectrum:
         spectrum = B.spectrum()
-        return spectrum.min, max(-spectrum.min, spectrum.max, abs(spectrum.gamma))
+        return spectrum.min, operator_size(spectrum)
     if B.dense is not None and B.n <= _EXACT_LIMIT:
         values = np.linalg.eigvalsh(B.dense)
         return float(values[0]), float(np.abs(values).max())

@@ -38,7 +38,7 @@ class Operand:
     def __init__(self, B: Any, layout: Layout, ranks: Ranks, name: str = "B") -> None:
         self.source, self.ranks, self.name = B, ranks, name
         self.layout = layout
-        self.n = math.prod(layout.shape)
+        self.n = layout.size
         self.matvecs = 0
         self.precision = EPS
         self.dense: Array | None = None
@@ -91,9 +91,7 @@ class Operand:
     def _checked_product(self, result: Any) -> Array:
         name = f"The product {self.name} @ v"
         array = _checks.real_array(name, local_part(result))
-        if array.size != self.n or (
-            array.squeeze().ndim > 1 and array.shape != self.layout.shape
-        ):
+        if not self.layout.fits(array):
             raise ValueError(
                 f"{name} has shape {array.shape}, but v has {self.n} entries; "
                 f"{self.name} must return a vector like the one that it gets."

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from trsub._checks import Array
+from trsub.operators.spectrum import operator_size
 from trsub.solvers.lanczos import Product
 from trsub.solvers.unit_problem import UnitProblem
 
@@ -54,7 +55,7 @@ def by_woodbury(problem: UnitProblem) -> ShiftedSystems:
     B, unit = problem.B, problem.unit
     spectrum = B.spectrum()
     lowest, highest = spectrum.min / unit, spectrum.max / unit
-    problem.size = max(-lowest, highest, abs(spectrum.gamma) / unit)
+    problem.size = operator_size(spectrum) / unit
 
     def factor(shift: float) -> Product | None:
         if lowest + shift <= 2 * problem.rounding:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from trsub._checks import Array
+from trsub._checks import EPS, Array
 from trsub._floats import padded
 from trsub.solvers.obs import DiagonalProblem, solve_diagonal
 from trsub.solvers.unit_problem import Point, UnitProblem
@@ -26,7 +26,7 @@ class Subspace:
     def __len__(self) -> int:
         return len(self._matrix)
 
-    def add(self, v: Array) -> bool:
+    def add(self, v: Array) -> None:
         """Extend the subspace by v, unless v is already in it."""
         problem, k = self._problem, len(self)
         B, V = problem.B, self._vectors[:k]
@@ -35,7 +35,7 @@ class Subspace:
             v = v - B.ranks.sum(V @ v) @ V
             after = B.norm(v)
             if after <= least * before:
-                return False
+                return
         v /= after
         product = problem.times(v)
         self._vectors[k], self._products[k] = v, product
@@ -50,7 +50,6 @@ class Subspace:
             )
         self._matrix = np.pad(self._matrix, (0, 1))
         self._matrix[k] = self._matrix[:, k] = (column + row) / 2
-        return True
 
     def minimize(self) -> tuple[Point, Array]:
         """Return the global minimizer in the subspace, and its residual."""
@@ -61,7 +60,7 @@ class Subspace:
         values, self._eigenvectors = np.linalg.eigh(self._matrix)
         problem.lowest = min(problem.lowest, float(values[0]))
         coordinates = problem.ranks.sum(V @ problem.g) @ self._eigenvectors
-        noise = problem.size * problem.B.precision / np.finfo(float).eps
+        noise = problem.size * problem.B.precision / EPS
         found = solve_diagonal(DiagonalProblem(values, coordinates, 1.0, size=noise))
         y = self._eigenvectors @ found.step
         self._recent = [y, *self._recent[:1]]

@@ -109,8 +109,10 @@ class DiagonalProblem:
     @cached_property
     def is_degenerate(self) -> bool:
         """Whether g is orthogonal to the zero gaps to rounding, and the rest fits."""
+        if self.is_definite:
+            return False
         ignored = length(self.coordinates[self.gaps <= self._rounding])
-        if self.is_definite or ignored > _MAX_IGNORED * self.gradient_norm:
+        if ignored > _MAX_IGNORED * self.gradient_norm:
             return False
         reach = length(self.regular_step)
         noise = self._rounding * reach + ROUNDING * self.gradient_norm
