@@ -4,13 +4,6 @@ from trsub import plot
 from trsub.interop.hessian_update import HessianUpdate
 from trsub.operators.archive import load
 from trsub.operators.compact import CompactMatrix
-from trsub.operators.gamma import (
-    FixedGamma,
-    GammaRule,
-    LargestGamma,
-    LatestGamma,
-    SafeGamma,
-)
 from trsub.operators.lbfgs import LBFGS
 from trsub.operators.lsr1 import LSR1
 from trsub.operators.quasi_newton import CompactQuasiNewton
@@ -20,6 +13,13 @@ from trsub.optimize.minimize import minimize
 from trsub.optimize.radius import QuickRadius, RadiusRule, Trial
 from trsub.optimize.scaling import LearnedDiagonal, Scaling
 from trsub.optimize.status import Status
+from trsub.small.gamma import (
+    FixedGamma,
+    GammaRule,
+    LargestGamma,
+    LatestGamma,
+    SafeGamma,
+)
 from trsub.solvers.base import SubproblemSolver
 from trsub.solvers.certificate import Certificate, certify
 from trsub.solvers.dispatch import solve

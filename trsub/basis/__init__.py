@@ -1,8 +1,7 @@
-"""The long vectors: the only place that touches n-row data or knows of ranks."""
+"""The orthonormal basis behind the exact operators."""
 
 from trsub.basis.frame import Frame, Split
-from trsub.basis.layout import Layout
-from trsub.basis.ranks import Ranks
 from trsub.basis.store import Basis
+from trsub.space import Ranks, kernels
 
-__all__ = ["Basis", "Frame", "Layout", "Ranks", "Split"]
+__all__ = ["Basis", "Frame", "Ranks", "Split", "kernels"]

@@ -7,8 +7,8 @@ import numpy as np
 
 from trsub._checks import Array, not_finite, vector
 from trsub._floats import length, power_of_two
-from trsub.basis import kernels
-from trsub.basis.ranks import Ranks
+from trsub.space import kernels
+from trsub.space.ranks import Ranks
 
 # Below this share of v'v, the part outside a frame is formed, not inferred.
 _INFERRED_SHARE = 0.25

@@ -6,8 +6,8 @@ import numpy as np
 
 from trsub._checks import EPS, Array, not_finite
 from trsub._floats import power_of_two
-from trsub.basis import kernels
 from trsub.basis.frame import Frame
+from trsub.space import kernels
 
 # A row that gives each vector less than this share of its length is noise.
 _NEGLIGIBLE = 4 * EPS

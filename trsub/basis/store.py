@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from trsub._checks import Array
 from trsub._floats import column_units
-from trsub.basis import kernels
 from trsub.basis.frame import Frame
 from trsub.basis.intake import Intake
-from trsub.basis.ranks import Ranks
+from trsub.space import kernels
+from trsub.space.ranks import Ranks
 
 # A larger capacity is reached by doubling, since it may never be needed.
 _ROWS_AT_ONCE = 140

@@ -10,11 +10,11 @@ from scipy.optimize import HessianUpdateStrategy
 
 from trsub import _checks
 from trsub._checks import Array
-from trsub.basis import Ranks, kernels
-from trsub.operators.gamma import GammaRule
 from trsub.operators.lbfgs import LBFGS
 from trsub.operators.quasi_newton import CompactQuasiNewton
 from trsub.optimize.setup import DEFAULT_MEMORY, check_is_quasi_newton, own_operator
+from trsub.small.gamma import GammaRule
+from trsub.space import Ranks, kernels
 
 # More than the rejections in a row that SciPy's radius rule usually makes.
 _MOST_HELD = 12

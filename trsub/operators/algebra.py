@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from trsub.basis import Ranks
+from trsub.space import Ranks
 
 
 def _is_pylops(x: Any) -> bool:

@@ -7,20 +7,22 @@ import attrs
 import numpy as np
 
 from trsub._checks import Array
-from trsub.basis import Basis, Frame, Ranks, files
+from trsub.basis import Basis, Frame
 from trsub.operators.compact import CompactMatrix
-from trsub.operators.gamma import (
+from trsub.operators.lbfgs import LBFGS
+from trsub.operators.lsr1 import LSR1
+from trsub.operators.quasi_newton import CompactQuasiNewton
+from trsub.operators.symmetric import SymmetricOperator
+from trsub.small.gamma import (
     FixedGamma,
     GammaRule,
     LargestGamma,
     LatestGamma,
     SafeGamma,
 )
-from trsub.operators.lbfgs import LBFGS
-from trsub.operators.lsr1 import LSR1
-from trsub.operators.quasi_newton import CompactQuasiNewton
-from trsub.operators.symmetric import SymmetricOperator
-from trsub.operators.window import Window
+from trsub.small.window import Window
+from trsub.space import Ranks
+from trsub.storage import files
 
 _CLASSES = {kind.__name__: kind for kind in (CompactMatrix, LSR1, LBFGS)}
 _RULES = {

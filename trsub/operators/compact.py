@@ -11,12 +11,14 @@ from numpy.typing import ArrayLike, NDArray
 from trsub import _checks
 from trsub._checks import Array
 from trsub._floats import column_lengths
-from trsub.basis import Basis, Ranks, files
-from trsub.basis.layout import is_distributed, local_part
-from trsub.basis.ranks import fingerprint
+from trsub.basis import Basis
 from trsub.operators.inverse import ShiftedInverse
 from trsub.operators.spectrum import Spectrum
 from trsub.operators.symmetric import SymmetricOperator
+from trsub.space import Ranks
+from trsub.space.layout import is_distributed, local_part
+from trsub.space.ranks import fingerprint
+from trsub.storage import files
 
 # Extended precision has no BLAS, so it is used up to this many columns.
 _EXTENDED_COLUMNS = 200

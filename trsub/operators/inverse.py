@@ -4,9 +4,9 @@ import numpy as np
 
 from trsub import _checks
 from trsub._checks import EPS, Array
-from trsub.basis import Ranks
 from trsub.operators.spectrum import Spectrum, operator_size
 from trsub.operators.symmetric import SymmetricOperator
+from trsub.space import Ranks
 
 # An eigenvalue of B + shift*I this small, relative to the largest, is zero.
 _SINGULAR = 16 * EPS

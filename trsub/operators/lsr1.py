@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from trsub._checks import EPS, Array
-from trsub.operators.gamma import MIN_COSINE, LargestGamma, SafeGamma
 from trsub.operators.quasi_newton import CompactQuasiNewton
+from trsub.small.gamma import MIN_COSINE, LargestGamma, SafeGamma
 
 
 class LSR1(CompactQuasiNewton):

@@ -8,11 +8,12 @@ from numpy.typing import ArrayLike
 
 from trsub import _checks
 from trsub._checks import EPS, Array
-from trsub.basis import Basis, Frame, Ranks
+from trsub.basis import Basis, Frame
 from trsub.operators.compact import CompactMatrix, as_columns, whole_dimension
-from trsub.operators.gamma import FixedGamma, GammaRule, LatestGamma
 from trsub.operators.symmetric import SymmetricOperator
-from trsub.operators.window import Recursion, Window
+from trsub.small.gamma import FixedGamma, GammaRule, LatestGamma
+from trsub.small.window import Recursion, Window
+from trsub.space import Ranks
 
 # An eigenvalue this close to gamma belongs to a direction that no pair changes.
 _UNCHANGED = 8 * EPS

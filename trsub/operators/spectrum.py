@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from trsub._checks import Array, vector
 from trsub.basis import Frame, Split
-from trsub.basis.layout import flatten
+from trsub.space.layout import flatten
 
 
 @attrs.frozen(eq=False, repr=False)

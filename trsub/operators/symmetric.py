@@ -5,9 +5,9 @@ from typing import Any, Self
 import numpy as np
 
 from trsub._checks import Array, real_array
-from trsub.basis import Layout, Ranks
-from trsub.basis.layout import flatten, is_distributed
 from trsub.operators.algebra import Combinable
+from trsub.space import Layout, Ranks
+from trsub.space.layout import flatten, is_distributed
 
 
 class SymmetricOperator(Combinable):

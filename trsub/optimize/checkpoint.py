@@ -8,11 +8,11 @@ import attrs
 import numpy as np
 
 from trsub import _checks
-from trsub.basis import files
 from trsub.optimize.evidence import Evidence
 from trsub.optimize.iteration import Progress, TrustRegion
 from trsub.optimize.reporting import COLUMNS
 from trsub.optimize.status import Status
+from trsub.storage import files
 
 Saved = tuple[dict[str, int], list[list[float]]]
 

@@ -10,8 +10,6 @@ from scipy.optimize import OptimizeResult
 
 from trsub import _checks
 from trsub._checks import Array
-from trsub.basis import Layout, Ranks, kernels
-from trsub.basis.layout import comm_of, flatten
 from trsub.operators.lbfgs import LBFGS
 from trsub.operators.quasi_newton import CompactQuasiNewton
 from trsub.optimize import setup
@@ -24,6 +22,8 @@ from trsub.optimize.status import Status
 from trsub.solvers.base import SubproblemSolver
 from trsub.solvers.dispatch import checked_solver
 from trsub.solvers.obs import OBS
+from trsub.space import Layout, Ranks, kernels
+from trsub.space.layout import comm_of, flatten
 
 # f has plunged once it is this many times lower than its size at the start.
 _PLUNGE = 1e10

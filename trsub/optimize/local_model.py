@@ -6,8 +6,8 @@ from typing import Any
 import attrs
 
 from trsub._checks import Array
-from trsub.basis.files import Stored
 from trsub.optimize.radius import Trial
+from trsub.storage.files import Stored
 
 
 @attrs.frozen

@@ -10,8 +10,6 @@ from typing import Any
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from trsub import _checks
-from trsub.basis import Layout, Ranks
-from trsub.basis.layout import comm_of, flatten, is_distributed
 from trsub.operators.lbfgs import LBFGS
 from trsub.operators.quasi_newton import CompactQuasiNewton
 from trsub.optimize import setup
@@ -22,6 +20,8 @@ from trsub.optimize.objective import Differences, Hessian, Objective
 from trsub.optimize.radius import RadiusRule
 from trsub.optimize.reporting import Reporter
 from trsub.solvers.base import SubproblemSolver
+from trsub.space import Layout, Ranks
+from trsub.space.layout import comm_of, flatten, is_distributed
 
 _SCHEMES = ("2-point", "3-point")
 _RENAMED = {"maxcor": "memory", "maxfun": "maxfev", "iprint": "progress"}

@@ -8,8 +8,6 @@ import attrs
 import numpy as np
 
 from trsub._checks import Array
-from trsub.basis import Layout, Ranks
-from trsub.basis.files import Stored
 from trsub.optimize.local_model import LocalModel, Proposal, check_settings
 from trsub.optimize.radius import Trial
 from trsub.solvers.base import SubproblemSolver
@@ -17,6 +15,8 @@ from trsub.solvers.dispatch import best_solver, solve
 from trsub.solvers.operand import Operand
 from trsub.solvers.ssm import SSM
 from trsub.solvers.steihaug import Steihaug
+from trsub.space import Layout, Ranks
+from trsub.storage.files import Stored
 
 
 @attrs.define(eq=False, slots=False)

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from trsub._checks import Array
-from trsub.basis import Layout, Ranks
-from trsub.basis.layout import flatten
 from trsub.optimize import setup
 from trsub.optimize.iteration import TrustRegion
 from trsub.optimize.status import Status
+from trsub.space import Layout, Ranks
+from trsub.space.layout import flatten
 
 # The share of gtol that rounding in a central difference may take.
 _ROUNDING_SHARE = 0.125

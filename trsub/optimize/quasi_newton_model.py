@@ -13,17 +13,18 @@ import numpy as np
 
 from trsub._checks import Array
 from trsub._floats import length, padded
-from trsub.basis import Basis, Frame, Ranks, kernels
-from trsub.basis.files import Stored
+from trsub.basis import Basis, Frame
 from trsub.operators import archive
 from trsub.operators.compact import CompactMatrix
-from trsub.operators.gamma import FixedGamma
 from trsub.operators.quasi_newton import CompactQuasiNewton
-from trsub.operators.window import Window
 from trsub.optimize.local_model import LocalModel, Proposal, check_settings
 from trsub.optimize.radius import Trial
 from trsub.optimize.scaling import Scaling
+from trsub.small.gamma import FixedGamma
+from trsub.small.window import Window
 from trsub.solvers.base import SubproblemSolver
+from trsub.space import Ranks, kernels
+from trsub.storage.files import Stored
 
 # Below this share of g, y is taken in itself, as new_g - g would lose its digits.
 _SMALL_CHANGE = 1e-3

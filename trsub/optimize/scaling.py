@@ -7,7 +7,7 @@ import numpy as np
 
 from trsub import _checks
 from trsub._checks import Array
-from trsub.basis import kernels
+from trsub.space import kernels
 
 # One pair lowers an entry to no less than this share.
 _LEAST_KEPT = 0.01

@@ -8,11 +8,11 @@ import numpy as np
 
 from trsub import _checks
 from trsub._checks import Array
-from trsub.basis import Layout, Ranks
-from trsub.basis.layout import local_part
 from trsub.operators.quasi_newton import CompactQuasiNewton
 from trsub.optimize.radius import QuickRadius, RadiusRule, Trial
 from trsub.optimize.scaling import LearnedDiagonal, Scaling
+from trsub.space import Layout, Ranks
+from trsub.space.layout import local_part
 
 DEFAULT_MEMORY = 10
 

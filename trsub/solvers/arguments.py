@@ -6,9 +6,9 @@ import numpy as np
 
 from trsub import _checks
 from trsub._checks import Array
-from trsub.basis import Layout, Ranks
-from trsub.basis.layout import comm_of, flatten
 from trsub.solvers.operand import Operand
+from trsub.space import Layout, Ranks
+from trsub.space.layout import comm_of, flatten
 
 
 def _ranks(B: Any, g: Any, comm: Any) -> Ranks:

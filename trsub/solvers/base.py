@@ -9,10 +9,10 @@ import numpy as np
 
 from trsub import _checks
 from trsub._checks import Array
-from trsub.basis import kernels
 from trsub.solvers import arguments
 from trsub.solvers.operand import Operand
 from trsub.solvers.solution import Case, Solution
+from trsub.space import kernels
 
 
 class SubproblemSolver(abc.ABC):

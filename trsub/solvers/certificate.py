@@ -7,12 +7,12 @@ import attrs
 import numpy as np
 
 from trsub import _checks
-from trsub.basis import kernels
-from trsub.basis.layout import flatten
 from trsub.operators.spectrum import operator_size
 from trsub.solvers import arguments, lanczos
 from trsub.solvers.operand import Operand
 from trsub.solvers.solution import Solution
+from trsub.space import kernels
+from trsub.space.layout import flatten
 
 # Dense arrays up to this size get exact eigenvalues.
 _EXACT_LIMIT = 3000

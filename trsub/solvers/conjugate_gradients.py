@@ -6,8 +6,8 @@ import attrs
 import numpy as np
 
 from trsub._checks import Array
-from trsub.basis import Ranks, kernels
 from trsub.solvers.lanczos import Product
+from trsub.space import Ranks, kernels
 
 
 @attrs.frozen(eq=False)

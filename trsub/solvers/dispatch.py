@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from trsub.basis.layout import comm_of
 from trsub.solvers.base import SubproblemSolver
 from trsub.solvers.more_sorensen import MoreSorensen
 from trsub.solvers.obs import OBS
 from trsub.solvers.solution import Solution
 from trsub.solvers.ssm import SSM
+from trsub.space.layout import comm_of
 
 _OBS, _MORE_SORENSEN, _SSM = OBS(), MoreSorensen(), SSM()
 # Past this size, a few hundred products cost less than a few factorisations.

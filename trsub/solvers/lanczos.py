@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from trsub._checks import EPS, Array
-from trsub.basis import Ranks
+from trsub.space import Ranks
 
 #: The chance, over the random start, that an eigenvalue below the bound is missed.
 MISS_PROBABILITY = 1e-6

@@ -9,9 +9,9 @@ import scipy.sparse
 
 from trsub import _checks
 from trsub._checks import EPS, Array
-from trsub.basis import Layout, Ranks, kernels
-from trsub.basis.layout import local_part
 from trsub.operators.spectrum import Spectrum
+from trsub.space import Layout, Ranks, kernels
+from trsub.space.layout import local_part
 
 _ASYMMETRY = 1e-10
 

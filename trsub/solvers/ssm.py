@@ -6,13 +6,13 @@ import attrs
 
 from trsub import _checks
 from trsub._checks import Array
-from trsub.basis import kernels
 from trsub.solvers.base import SubproblemSolver
 from trsub.solvers.conjugate_gradients import truncated_cg
 from trsub.solvers.operand import Operand
 from trsub.solvers.solution import Solution
 from trsub.solvers.subspace import Subspace
 from trsub.solvers.unit_problem import NOISY, OutOfProducts, Point, UnitProblem
+from trsub.space import kernels
 
 _CAPACITY = 12
 _EIGENVECTORS = 3

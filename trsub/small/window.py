@@ -8,7 +8,7 @@ import numpy as np
 
 from trsub._checks import Array
 from trsub._floats import column_lengths, column_units, length, padded, power_of_two
-from trsub.operators.gamma import FixedGamma, GammaRule
+from trsub.small.gamma import FixedGamma, GammaRule
 
 # A pair that a new gamma matches this well needs no correction of its own.
 _ABSORBED = 1e-6

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from trsub._checks import Array
-from trsub.basis import kernels
+from trsub.space import kernels
 
 # Small enough that sums of squared fingerprints are exact in float64.
 _FINGERPRINTS = 65521

@@ -19,7 +19,7 @@ import attrs
 import numpy as np
 
 from trsub._checks import Array
-from trsub.basis.ranks import Ranks
+from trsub.space.ranks import Ranks
 
 FORMAT_VERSION = 1
 

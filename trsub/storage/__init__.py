@@ -1,0 +1,1 @@
+"""Files: how they are written, and what each version holds."""
