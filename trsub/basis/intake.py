@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from trsub._checks import EPS, Array, not_finite
-from trsub._floats import power_of_two
+from trsub._floats import column_units, power_of_two
 from trsub.basis.frame import Frame
 from trsub.space import kernels
 
@@ -62,22 +62,28 @@ class Intake:
         return not self._extreme().any() and self._leading() == len(self._weights)
 
     def normalise(self, names: Sequence[str]) -> Array:
-        """Scale rows whose squares overflow or underflow, and return the units."""
-        units = np.ones(len(self._weights))
-        extreme = np.flatnonzero(self._extreme()).tolist()
-        if len(extreme) == 0:
-            return units
-        local = [kernels.largest(self._pending[i]) for i in extreme]
-        peaks = self._frame.ranks.gather(local).max(axis=0)
-        for i, peak in zip(extreme, peaks, strict=True):
-            if not np.isfinite(peak):
-                raise not_finite(names[i])
-            if peak > 0:
-                units[i] = power_of_two(peak)
-                self._pending[i] /= units[i]
-        if peaks.any():
-            self.measure()
+        """Scale what would overflow or underflow, and return the vectors' units."""
+        if extreme := np.flatnonzero(self._extreme()).tolist():
+            self._scale_rows(extreme, names)
+        units = column_units(self._weights)
+        self._weights = self._weights / units
         return units
+
+    def _scale_rows(self, extreme: list[int], names: Sequence[str]) -> None:
+        local = [kernels.largest(self._pending[i]) for i in extreme]
+        maxima = self._frame.ranks.gather(local).max(axis=0)
+        units = np.ones(len(self._weights))
+        for i, largest in zip(extreme, maxima, strict=True):
+            if not np.isfinite(largest):
+                raise not_finite(names[i])
+            if largest > 0:
+                units[i] = power_of_two(largest)
+                self._pending[i] /= units[i]
+            else:
+                units[i] = 0.0
+        self._weights = self._weights * units[:, None]
+        if maxima.any():
+            self.measure()
 
     def finish(self) -> tuple[Frame, Array]:
         """Return the extended frame, and the vectors' coordinates as columns."""

@@ -93,6 +93,21 @@ class Basis:
         intake.measure()
         return intake.finish() if intake.is_ready() else None
 
+    def adopt(self, buffer: Array, count: int, weights: Array) -> Array:
+        """Span the columns of ``buffer[:count].T @ weights``; return their coordinates.
+
+        The basis must be empty. It takes over the buffer, and works in place.
+        """
+        if weights.size == 0:
+            return np.empty((0, weights.shape[1]))
+        buffer[np.flatnonzero(~weights.any(axis=1))] = 0.0  # they may hold anything
+        intake = Intake(buffer, self.frame, weights[:count])
+        intake.measure()
+        units = intake.normalise(["A stored pair"] * count)
+        self.frame, coordinates = intake.finish()
+        self._buffer = buffer
+        return coordinates * units
+
     def rebuild(
         self, groups: Sequence[tuple[Array, Array | None]], rough: bool = False
     ) -> Array:

@@ -11,8 +11,8 @@ from scipy.optimize import HessianUpdateStrategy
 from trsub import _checks
 from trsub._checks import Array
 from trsub.operators.lbfgs import LBFGS
+from trsub.operators.models import Model, check_model, check_settings, own_operator
 from trsub.operators.quasi_newton import CompactQuasiNewton
-from trsub.optimize.setup import DEFAULT_MEMORY, check_is_quasi_newton, own_operator
 from trsub.small.gamma import GammaRule
 from trsub.space import Ranks, kernels
 
@@ -28,8 +28,9 @@ class HessianUpdate(HessianUpdateStrategy):  # type: ignore[misc]
 
     Parameters
     ----------
-    model : type or instance of CompactQuasiNewton, default LBFGS
-        An instance is copied, with its memory, gamma rule and pairs.
+    model : type, instance or factory of CompactQuasiNewton, default LBFGS
+        An instance is copied, with its memory, gamma rule and pairs. A factory,
+        such as a ``functools.partial``, is called with n.
     memory : int, default 10
     gamma : float or GammaRule, optional
         Both as for the class, but the default rule is that of :func:`minimize`.
@@ -56,19 +57,19 @@ class HessianUpdate(HessianUpdateStrategy):  # type: ignore[misc]
 
     def __init__(
         self,
-        model: type[CompactQuasiNewton] | CompactQuasiNewton = LBFGS,
-        memory: int = 10,
+        model: Model = LBFGS,
+        memory: int | None = None,
         gamma: float | GammaRule | None = None,
     ) -> None:
-        if isinstance(model, type) and issubclass(model, CompactQuasiNewton):
-            model(1, memory=memory, gamma=gamma)  # so that bad settings fail here
+        # Bad settings should fail here, not inside SciPy. A function may need
+        # the true size, so it has to wait.
+        if isinstance(model, CompactQuasiNewton):
+            check_settings(model, memory, gamma)
+        elif isinstance(getattr(model, "func", model), type):
+            own_operator(model, memory, 1, Ranks(), gamma)
         else:
-            check_is_quasi_newton(model)
-            if gamma is not None or memory not in (DEFAULT_MEMORY, model.memory):
-                raise ValueError(
-                    "model is an instance, which has its own memory and gamma."
-                )
-        self._model: Any = model
+            check_model(model)
+        self._model = model
         self._memory, self._gamma = memory, gamma
         self._inverted = False
         self._operator: CompactQuasiNewton | None = None

@@ -31,6 +31,16 @@ class Combinable(LinearOperator):  # type: ignore[misc]
         self._ranks = ranks
 
     @property
+    def ranks(self) -> Ranks:
+        """The processes that share the rows.
+
+        For use inside the package only.
+
+        :meta private:
+        """
+        return self._ranks
+
+    @property
     def comm(self) -> Any:
         """The MPI communicator over which the rows are split, or None."""
         return self._ranks.comm

@@ -1,5 +1,6 @@
 """Operators as plain data, and back. A file names classes, but never imports them."""
 
+import inspect
 import os
 from typing import Any
 
@@ -28,6 +29,7 @@ _CLASSES = {kind.__name__: kind for kind in (CompactMatrix, LSR1, LBFGS)}
 _RULES = {
     kind.__name__: kind for kind in (FixedGamma, LatestGamma, LargestGamma, SafeGamma)
 }
+_Plain = bool | int | float | str | None
 # Whatever else an instance holds was added by a subclass.
 _OWN_ATTRIBUTES = frozenset(vars(LSR1(1)))
 
@@ -49,7 +51,28 @@ def identity(B: CompactQuasiNewton) -> dict[str, Any]:
         "model": type(B).__name__,
         "memory": B.memory,
         "gamma": [rule["name"], rule["settings"]],
+        "attributes": _settings(B, _OWN_ATTRIBUTES),
+        "gamma_attributes": {} if rule["built_in"] else _settings(B.gamma_rule),
     }
+
+
+def _settings(thing: Any, ignored: frozenset[str] = frozenset()) -> dict[str, Any]:
+    """Return the numbers, strings and flags that a user's class or instance adds."""
+    found: dict[str, Any] = {}
+    for kind in reversed(type(thing).__mro__):
+        if kind.__module__.partition(".")[0] not in ("builtins", "scipy", "trsub"):
+            for name, value in vars(kind).items():
+                is_slot = inspect.ismemberdescriptor(value)
+                found[name] = getattr(thing, name, None) if is_slot else value
+    found |= getattr(thing, "__dict__", {})
+    settings = {}
+    for name in sorted(found.keys() - ignored):
+        value = found[name]
+        if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
+            value = value.item()
+        if isinstance(value, _Plain) and not name.startswith(("__", "_is_protocol")):
+            settings[name] = value if value == value else "nan"
+    return settings
 
 
 def export(B: CompactMatrix) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -60,9 +83,7 @@ def export(B: CompactMatrix) -> tuple[dict[str, Any], dict[str, Array]]:
         for name, value in vars(B).items()
         if name not in _OWN_ATTRIBUTES
     }
-    plain = {
-        k: v for k, v in added.items() if isinstance(v, bool | int | float | str | None)
-    }
+    plain = {k: v for k, v in added.items() if isinstance(v, _Plain)}
     header = {
         "class": _describe(B, _CLASSES),
         "attributes": plain,

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from trsub import _checks
 from trsub._checks import Array
 from trsub._floats import column_lengths
-from trsub.basis import Basis
+from trsub.basis import Basis, Frame
 from trsub.operators.inverse import ShiftedInverse
 from trsub.operators.spectrum import Spectrum
 from trsub.operators.symmetric import SymmetricOperator
@@ -84,9 +84,14 @@ class CompactMatrix(SymmetricOperator):
         self._set(gamma, _core(coordinates, middle))
 
     @classmethod
-    def _on_basis(cls, basis: Basis, gamma: float, core: Array) -> "CompactMatrix":
-        """Return ``gamma*I`` plus ``core`` in the coordinates of ``basis``."""
-        matrix: CompactMatrix = cls.__new__(cls)
+    def on_basis(cls, basis: Basis, gamma: float, core: Array) -> Self:
+        """Return ``gamma*I`` plus ``core`` in the coordinates of ``basis``.
+
+        For use inside the package only.
+
+        :meta private:
+        """
+        matrix: Self = cls.__new__(cls)
         SymmetricOperator.__init__(matrix, basis.frame.rows.shape[1], basis.frame.ranks)
         matrix._basis = basis
         matrix._set(gamma, core)
@@ -192,6 +197,14 @@ class CompactMatrix(SymmetricOperator):
         inverse = ShiftedInverse(self.shape[0], self._ranks, self.spectrum(), shift)
         self._ranks.expect_equal(shift=float(np.ravel(shift)[0]))
         return inverse
+
+
+def small_operator(gamma: float, core: Array) -> CompactMatrix:
+    """Return the k-by-k operator ``gamma*I + core``, which keeps ``core`` unchecked."""
+    k, ranks = len(core), Ranks()
+    basis, identity = Basis(k, ranks, k), np.eye(k)
+    basis.frame = Frame(identity, identity, ranks, k)
+    return CompactMatrix.on_basis(basis, gamma, core)
 
 
 def whole_dimension(name: str, n: int, ranks: Ranks) -> int:

@@ -4,7 +4,7 @@ import abc
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from trsub import _checks
 from trsub._checks import EPS, Array
@@ -88,10 +88,11 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
         B : ndarray, shape (k, k)
             The matrix so far, in an orthonormal basis that spans the pairs.
         s, y : ndarray, shape (k,)
-            The pair in that basis. Each pair is scaled so that s is of size 1,
-            and B and y are given in a common unit near their size.
+            The pair in that basis. Each pair is scaled so that s has the
+            2-norm 1, and B and y are given in a common unit near their size.
         earlier : ndarray, shape (k, j)
-            The steps already in B, oldest first. Most formulas ignore them.
+            The steps already in B, of 2-norm 1 and oldest first. Most formulas
+            ignore them.
         """
 
     @classmethod
@@ -163,13 +164,8 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
 
     def pairs(self) -> tuple[Array, Array]:
         """Return S and Y of the pairs in use, as new n-by-m arrays, oldest first."""
-        frame, window = self._basis.frame, self._window
-        used = list(window.in_use)
-        S, Y = (
-            (short[:, used].T @ frame.transform @ frame.rows).T
-            for short in (window.S, window.Y)
-        )
-        return S, Y
+        S, Y = self._long_pairs(list(self._window.in_use))
+        return S.T, Y.T
 
     def update(self, s: ArrayLike, y: ArrayLike) -> bool:
         """Take in a step and the change of the gradient along it, in O(n*m) time.
@@ -196,8 +192,79 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
         )
 
     @property
-    def _recursion(self) -> Recursion:
+    def recursion(self) -> Recursion:
+        """The formula, gamma rule and memory, which work on short coordinates.
+
+        For use inside the package only.
+
+        :meta private:
+        """
         return Recursion(self, self.gamma_rule, self._memory)
+
+    def prefer_descent_gamma(self) -> None:
+        """Use ``descent_gamma`` from the next update on, unless a rule was given.
+
+        For use inside the package only.
+
+        :meta private:
+        """
+        self._given_rule = self._given_rule or self.descent_gamma
+
+    def stored_pairs(self) -> tuple[Array, Array]:
+        """Return all stored pairs, in use or not, as rows of new m-by-n arrays.
+
+        For use inside the package only.
+
+        :meta private:
+        """
+        return self._long_pairs(list(range(self.n_pairs)))
+
+    def replace_pairs(
+        self, S_rows: NDArray[Any], Y_rows: NDArray[Any], gamma: float
+    ) -> None:
+        """Become the recursion over exactly these pairs: rows, oldest first.
+
+        ``gamma`` stands if the rule returns None. No pairs means :meth:`reset`.
+
+        For use inside the package only.
+
+        :meta private:
+        """
+        basis = self._new_basis(self._basis.frame.dimension)
+        basis.frame, columns = basis.extended([("S", S_rows), ("Y", Y_rows)])
+        self._start_over(basis, columns, gamma)
+
+    def adopt_rows(
+        self, buffer: Array, count: int, S: Array, Y: Array, gamma: float
+    ) -> None:
+        """Do :meth:`replace_pairs` in the memory of ``buffer``, which B takes over.
+
+        The pairs are the columns of ``buffer[:count].T @ S`` and
+        ``buffer[:count].T @ Y``. The buffer is writable, C-contiguous float64.
+
+        For use inside the package only.
+
+        :meta private:
+        """
+        basis = self._new_basis(self._basis.frame.dimension)
+        self._start_over(basis, basis.adopt(buffer, count, np.hstack([S, Y])), gamma)
+
+    def _start_over(self, basis: Basis, columns: Array, gamma: float) -> None:
+        m = columns.shape[1] // 2
+        if m > self._memory:
+            raise ValueError(f"{m} pairs do not fit in a memory of {self._memory}.")
+        gamma = gamma if m else self._initial_gamma()
+        window = self.recursion.assemble(columns[:, :m], columns[:, m:], gamma)
+        self._basis = basis
+        self._adopt(basis.frame, window)
+
+    def _long_pairs(self, chosen: list[int]) -> tuple[Array, Array]:
+        frame, window = self._basis.frame, self._window
+        S, Y = (
+            short[:, chosen].T @ frame.transform @ frame.rows
+            for short in (window.S, window.Y)
+        )
+        return S, Y
 
     def _checked_rule(self, gamma: float | GammaRule | None) -> GammaRule | None:
         if isinstance(gamma, type) or (callable(gamma) and not hasattr(gamma, "choose")):
@@ -217,11 +284,14 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
         rule = self.gamma_rule
         return rule.value if isinstance(rule, FixedGamma) else 1.0
 
-    def _clear(self, dimension: int) -> None:
+    def _new_basis(self, dimension: int) -> Basis:
         # Spare rows let dead directions be compressed away in batches.
         needed = 2 * min(self._memory, dimension) + 1
         capacity = needed + max(6, min(self._memory, dimension) // 2)
-        self._basis = Basis(self.shape[0], self._ranks, dimension, capacity)
+        return Basis(self.shape[0], self._ranks, dimension, capacity)
+
+    def _clear(self, dimension: int) -> None:
+        self._basis = self._new_basis(dimension)
         self._adopt(self._basis.frame, Window.empty(self._initial_gamma()))
 
     def _adopt(self, frame: Frame, window: Window) -> None:
@@ -233,7 +303,7 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
         start = window = self._window.padded(len(frame))
         m = len(steps)
         for s, y in zip(columns.T[:m], columns.T[m:], strict=True):
-            window = self._recursion.offer(window, s, y) or window
+            window = self.recursion.offer(window, s, y) or window
         if window is start:
             return False
         self._adopt(frame, window)
@@ -263,7 +333,7 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
                 [(window.S, stretch), (gradients, 1 / stretch)], rough
             )
         S, Y = columns[:, :m], columns[:, m : 2 * m]
-        self._adopt(self._basis.frame, self._recursion.assemble(S, Y, window.gamma))
+        self._adopt(self._basis.frame, self.recursion.assemble(S, Y, window.gamma))
         return columns[:, 2 * m :]
 
     def _eigenpairs(self) -> tuple[Array, Array]:

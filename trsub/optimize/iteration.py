@@ -11,6 +11,7 @@ from scipy.optimize import OptimizeResult
 from trsub import _checks
 from trsub._checks import Array
 from trsub.operators.lbfgs import LBFGS
+from trsub.operators.models import own_operator
 from trsub.operators.quasi_newton import CompactQuasiNewton
 from trsub.optimize import setup
 from trsub.optimize.evidence import Evidence
@@ -95,7 +96,7 @@ class TrustRegion:
         x0: Any,
         *,
         model: type[CompactQuasiNewton] | CompactQuasiNewton = LBFGS,
-        memory: int = 10,
+        memory: int | None = None,
         solver: SubproblemSolver | None = None,
         scaling: Any = "auto",
         radius_rule: RadiusRule | None = None,
@@ -121,7 +122,7 @@ class TrustRegion:
             self._ranks.expect_equal(gtol=self.gtol)
         self._model: LocalModel
         if hessian is None:
-            B = setup.own_operator(model, memory, len(self._x), self._ranks)
+            B = own_operator(model, memory, len(self._x), self._ranks)
             self._model = QuasiNewtonModel(B, solver or OBS(), sizes, learning)
         else:
             self._model = NewtonModel(hessian, solver, sizes, self._layout, self._ranks)

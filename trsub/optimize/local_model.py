@@ -78,5 +78,5 @@ class LocalModel(abc.ABC):
 def check_settings(saved: dict[str, Any], given: dict[str, Any], stored: Stored) -> None:
     """Refuse to resume a run with other settings than it was saved with."""
     for name, value in given.items():
-        if saved[name] != value:
+        if saved.get(name, value) != value:
             raise stored.mismatch(f"is from a run with {name} {saved[name]}, not {value}")

@@ -34,7 +34,7 @@ def minimize(
     jac: Any = None,
     *,
     model: type[CompactQuasiNewton] | CompactQuasiNewton = LBFGS,
-    memory: int = 10,
+    memory: int | None = None,
     solver: SubproblemSolver | None = None,
     scaling: Any = "auto",
     gtol: float | None = None,

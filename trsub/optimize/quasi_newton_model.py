@@ -13,9 +13,8 @@ import numpy as np
 
 from trsub._checks import Array
 from trsub._floats import length, padded
-from trsub.basis import Basis, Frame
 from trsub.operators import archive
-from trsub.operators.compact import CompactMatrix
+from trsub.operators.compact import small_operator
 from trsub.operators.quasi_newton import CompactQuasiNewton
 from trsub.optimize.local_model import LocalModel, Proposal, check_settings
 from trsub.optimize.radius import Trial
@@ -23,7 +22,7 @@ from trsub.optimize.scaling import Scaling
 from trsub.small.gamma import FixedGamma
 from trsub.small.window import Window
 from trsub.solvers.base import SubproblemSolver
-from trsub.space import Ranks, kernels
+from trsub.space import kernels
 from trsub.storage.files import Stored
 
 # Below this share of g, y is taken in itself, as new_g - g would lose its digits.
@@ -97,9 +96,7 @@ class QuasiNewtonModel(LocalModel):
             # With no curvature known, step to the boundary.
             gamma = min(length(self.gradient) / radius, 1e300)
             B._adopt(B._basis.frame, Window.empty(gamma, k))
-        whole = Basis(k, Ranks(), k)
-        whole.frame = Frame(np.eye(k), np.eye(k), whole.frame.ranks, k)
-        small = CompactMatrix._on_basis(whole, B.gamma, B._core)
+        small = small_operator(B.gamma, B._core)
         solution = self._solver.solve(small, self.gradient, radius)
         self._step = solution.step
         self._s = B._basis.frame.expand(self._step)
@@ -207,7 +204,7 @@ class QuasiNewtonModel(LocalModel):
         return columns[:, 0].copy()
 
     def _offer(self, s: Array, y: Array) -> bool:
-        window = self.B._recursion.offer(self.B._window, s, y)
+        window = self.B.recursion.offer(self.B._window, s, y)
         if window is not None:
             self.B._adopt(self.B._basis.frame, window)
         return window is not None

@@ -8,13 +8,10 @@ import numpy as np
 
 from trsub import _checks
 from trsub._checks import Array
-from trsub.operators.quasi_newton import CompactQuasiNewton
 from trsub.optimize.radius import QuickRadius, RadiusRule, Trial
 from trsub.optimize.scaling import LearnedDiagonal, Scaling
 from trsub.space import Layout, Ranks
 from trsub.space.layout import local_part
-
-DEFAULT_MEMORY = 10
 
 
 def checked_scaling(scaling: Any, layout: Layout) -> tuple[Array | None, Scaling | None]:
@@ -44,46 +41,6 @@ def checked_scaling(scaling: Any, layout: Layout) -> tuple[Array | None, Scaling
             "variable's typical magnitude."
         )
     return sizes, None
-
-
-def own_operator(
-    model: Any, memory: int, n: int, ranks: Ranks, gamma: Any = None
-) -> CompactQuasiNewton:
-    """Return a new operator of the class ``model``, or a copy of an instance."""
-    if isinstance(model, type) and issubclass(model, CompactQuasiNewton):
-        optional = {"comm": ranks.comm, "gamma": gamma}
-        given = {name: value for name, value in optional.items() if value is not None}
-        B = model(n, memory=memory, **given)
-    else:
-        with ranks.together():
-            check_is_quasi_newton(model)
-            _check_size(model, n, ranks)
-            if memory not in (DEFAULT_MEMORY, model.memory):
-                raise ValueError(
-                    f"memory is {memory}, but model is an instance with a memory of "
-                    f"{model.memory}; leave memory out, or pass the class."
-                )
-        B = model.copy()
-    B._given_rule = B._given_rule or B.descent_gamma
-    return B
-
-
-def check_is_quasi_newton(model: Any) -> None:
-    """Raise unless ``model``, which is no quasi-Newton class, is an instance of one."""
-    if not isinstance(model, CompactQuasiNewton):
-        raise TypeError(
-            f"model is {model!r}; pass a subclass of CompactQuasiNewton such as "
-            "trsub.LBFGS, or an instance of one."
-        )
-
-
-def _check_size(model: CompactQuasiNewton, n: int, ranks: Ranks) -> None:
-    if model.shape[0] != n or model._ranks.size != ranks.size:
-        raise ValueError(
-            f"model has {model.shape[0]} rows on each of {model._ranks.size} rank(s), "
-            f"but x0 has {n} entries on each of {ranks.size}; build it to match, or "
-            "pass its class."
-        )
 
 
 def checked_callable(name: str, value: Any) -> Callable[..., Any]:

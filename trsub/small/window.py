@@ -1,13 +1,13 @@
 """The quasi-Newton recursion over a sliding window, on short coordinates."""
 
 import math
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import attrs
 import numpy as np
 
 from trsub._checks import Array
-from trsub._floats import column_lengths, column_units, length, padded, power_of_two
+from trsub._floats import column_lengths, length, padded, power_of_two
 from trsub.small.gamma import FixedGamma, GammaRule
 
 # A pair that a new gamma matches this well needs no correction of its own.
@@ -20,6 +20,8 @@ def _contiguous(matrix: Array) -> Array:
 
 class Formula(Protocol):
     """The two hooks of a quasi-Newton type."""
+
+    needs_positive_gamma: ClassVar[bool]
 
     def admits(self, B: Array, s: Array, y: Array) -> bool:
         """Tell whether the update is well defined."""
@@ -72,7 +74,7 @@ class Recursion:
     def offer(self, window: Window, s: Array, y: Array) -> Window | None:
         """Return the window with one more pair, or None if the pair is skipped."""
         step, change = length(s), length(y)
-        if step == 0 or not math.isfinite(change / step):
+        if step == 0 or not (change == 0 or 0 < change / step < math.inf):
             return None
         # Before its first pair, an automatic gamma is a placeholder.
         if len(window) or isinstance(self.rule, FixedGamma):
@@ -99,8 +101,14 @@ class Recursion:
                 f"The gamma rule {self.rule!r} chose {gamma}; it must return a finite "
                 "number, or None to keep the present one."
             )
-        # The hooks see steps and matrices of size about 1, whatever the units.
-        sizes = column_units(S)
+        if gamma <= 0 and self.formula.needs_positive_gamma:
+            raise ValueError(
+                f"The gamma rule {self.rule!r} chose {gamma}, but "
+                f"{type(self.formula).__name__} needs a positive gamma; let the rule "
+                "return None to keep the present one."
+            )
+        # The hooks see unit steps and matrices of size about 1, whatever the units.
+        sizes = column_lengths(S)
         steps, changes = S / sizes, Y / sizes
         unit = float(power_of_two(column_lengths(changes).max(initial=abs(gamma))))
         changes /= unit

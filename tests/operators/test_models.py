@@ -1,0 +1,128 @@
+"""What the optimizer and the adapters ask of an operator."""
+
+import json
+from functools import partial
+
+import attrs
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import trsub
+from tests.oracles import assert_close, bfgs, peak_bytes, recursion
+from trsub.operators.archive import identity
+from trsub.operators.compact import small_operator
+from trsub.operators.models import own_operator
+from trsub.space import Ranks
+
+
+class Partial(trsub.LBFGS):
+    def __init__(self, n, memory=10, gamma=None, *, phi=1.0):
+        super().__init__(n, memory, gamma)
+        self.phi = phi
+
+    def correction(self, B, s, y, earlier):
+        return self.phi * super().correction(B, s, y, earlier)
+
+
+@attrs.frozen
+class Slotted(trsub.GammaRule):
+    value: float | None
+
+    def choose(self, S, Y):
+        return self.value, 0
+
+
+@pytest.mark.parametrize(
+    ("model", "memory", "expected"),
+    [
+        (Partial, None, (7, 1.0)),
+        (Partial, 3, (3, 1.0)),
+        (Partial(5, 4, phi=0.5), None, (4, 0.5)),
+        (Partial(5, 4, phi=0.5), 4, (4, 0.5)),
+        (partial(Partial, phi=0.5), None, (7, 0.5)),
+        (partial(Partial, phi=0.5), 3, (3, 0.5)),
+        (partial(Partial, memory=4, gamma=2.0), None, (4, 1.0)),
+        (lambda n: Partial(n, 4), None, (4, 1.0)),
+        (lambda n, memory, gamma: Partial(n, memory, gamma), None, (7, 1.0)),
+        (lambda n, **rest: Partial(n, phi=0.5, **rest), 3, (3, 0.5)),
+    ],
+)
+def test_every_form_of_model(model, memory, expected):
+    B = own_operator(model, memory, 5, Ranks(), default_memory=7)
+    assert (B.memory, B.phi) == expected
+    assert B is not model
+
+
+@pytest.mark.parametrize(
+    "model",
+    [Partial(5, 3, 2.0), partial(Partial, memory=3, gamma=2), lambda n: Partial(n, 3, 2)],
+)
+def test_settings_that_contradict_the_model(model):
+    with pytest.raises(ValueError, match=r"memory is 10, but .* memory of 3"):
+        own_operator(model, 10, 5, Ranks())
+    with pytest.raises(ValueError, match="leave gamma out"):
+        own_operator(model, None, 5, Ranks(), gamma=1.0)
+    assert own_operator(model, 3, 5, Ranks(), gamma=2.0).gamma == 2
+
+
+@pytest.mark.parametrize(
+    "model", ["LBFGS", int, np.eye, trsub.CompactMatrix(1, np.ones(5), 1)]
+)
+def test_what_is_no_model(model):
+    with pytest.raises(TypeError, match=r"(?s)model .* CompactQuasiNewton"):
+        own_operator(model, None, 5, Ranks())
+
+
+@given(
+    n=st.sampled_from([1, 3, 30]),
+    m=st.integers(0, 4),
+    unit=st.sampled_from([1e-200, 1.0, 1e200]),
+    in_place=st.booleans(),
+    seed=st.integers(0, 99),
+)
+def test_replaced_pairs_give_the_textbook_recursion(n, m, unit, in_place, seed):
+    rng = np.random.default_rng(seed)
+    S = rng.standard_normal((m, n)).astype(np.float32)
+    Y = S * rng.uniform(1, 5, (m, n)).astype(np.float32)
+    B = trsub.LBFGS.from_pairs(np.ones(n), np.ones(n), Slotted(None), memory=4)
+    if in_place:
+        # Each y is a difference of rows; a zero, a repeated and an unused row follow.
+        g = rng.standard_normal(n)
+        rows = unit * np.vstack([S, Y + g, g, 0 * g, g, np.nan * g, g])
+        weights = np.eye(2 * m + 4, 2 * m)
+        weights[2 * m : 2 * m + 3, m:] = [[-2], [1], [1]]
+        B.adopt_rows(rows, 2 * m + 4, weights[:, :m] / unit, weights[:, m:] / unit, 3.0)
+    else:
+        B.replace_pairs(S, Y, 3.0)
+    S, Y = S.astype(float), Y.astype(float)
+    assert_close(B.todense(), recursion(bfgs, 3.0 if m else 1.0, S.T, Y.T), 1e-10)
+    np.testing.assert_allclose(B.stored_pairs(), (S, Y), atol=1e-13)
+    for s in rng.standard_normal((12, n)):
+        assert B.update(s, 2 * s)
+        assert_close(B @ s, 2 * s, 1e-10)
+
+
+def test_adopted_rows_are_not_copied(rng):
+    rows = rng.standard_normal((21, 200_000)).cumsum(axis=0)
+    B, weights = trsub.LSR1(200_000), np.eye(21)
+    used = peak_bytes(lambda: B.adopt_rows(rows, 21, weights[:, :10], weights[:, 11:], 1))
+    assert used < rows.nbytes / 4
+    assert B.n_pairs == 10
+
+
+def test_a_small_operator():
+    B = small_operator(2.0, np.array([[0.0, 3], [3, 0]]))
+    assert_close(B.todense(), [[2, 3], [3, 2]])
+    assert B.spectrum().min == pytest.approx(-1)
+
+
+def test_identity_covers_the_settings_of_a_users_classes():
+    def described(phi, value):
+        return json.loads(json.dumps(identity(Partial(3, 2, Slotted(value), phi=phi))))
+
+    assert described(0.2, np.nan) == described(np.float64(0.2), np.nan)
+    assert described(0.2, 1.0) != described(0.9, 1.0)
+    assert described(0.2, 1.0) != described(0.2, 2.0)
+    assert described(0.2, 1.0)["attributes"] == {"phi": 0.2}

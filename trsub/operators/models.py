@@ -1,0 +1,126 @@
+"""From the ``model`` argument of a function to an operator of its own."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from trsub import _checks
+from trsub.operators.quasi_newton import CompactQuasiNewton
+from trsub.small.gamma import FixedGamma, GammaRule
+from trsub.space import Ranks
+
+#: An instance, or a class or other factory that is called with n.
+Model: TypeAlias = CompactQuasiNewton | Callable[..., CompactQuasiNewton]
+
+
+def own_operator(
+    model: Any,
+    memory: int | None,
+    n: int,
+    ranks: Ranks,
+    gamma: Any = None,
+    *,
+    default_memory: int = 10,
+) -> CompactQuasiNewton:
+    """Return a new operator for a descent method, or a copy of an instance.
+
+    ``memory`` and ``gamma`` are None unless the user gave them. It is an error
+    if they contradict what an instance or a factory has fixed.
+    """
+    with ranks.together():
+        check_model(model)
+        memory = None if memory is None else _checks.count("memory", memory)
+    if isinstance(model, CompactQuasiNewton):
+        B = model
+    else:
+        B = call_factory(model, n, memory, gamma, ranks.comm, default_memory)
+    with ranks.together():
+        _check_size(B, n, ranks)
+        if not _is_type(model):
+            check_settings(B, memory, gamma)
+    # A factory may hand out one object again and again.
+    B = B if _is_type(_unwrapped(model)[0]) else B.copy()
+    B.prefer_descent_gamma()
+    return B
+
+
+def check_model(model: Any) -> None:
+    """Raise unless ``model`` is a quasi-Newton class, an instance, or a factory."""
+    # Any operator is callable, but is no factory.
+    is_factory = callable(model) and not (
+        isinstance(model, type) or hasattr(model, "matvec")
+    )
+    if not (is_factory or _is_type(model) or isinstance(model, CompactQuasiNewton)):
+        raise TypeError(
+            f"model is {model!r}; pass a subclass of CompactQuasiNewton such as "
+            "trsub.LBFGS, an instance of one, or a function of n that makes one."
+        )
+
+
+def call_factory(
+    factory: Callable[..., Any],
+    n: int,
+    memory: int | None,
+    gamma: Any,
+    comm: Any = None,
+    default_memory: int = 10,
+) -> CompactQuasiNewton:
+    """Call a class or factory with those settings that it leaves open."""
+    function, fixed = _unwrapped(factory)
+    settings = {"memory": memory, "gamma": gamma, "comm": comm}
+    given = {name: value for name, value in settings.items() if value is not None}
+    defaults = {"memory": default_memory, "gamma": None, "comm": None}
+    if _is_type(function):
+        given.setdefault("memory", default_memory)
+    else:
+        parameters = inspect.signature(factory).parameters
+        if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
+            given = {name: given[name] for name in given.keys() & parameters}
+        for name in defaults.keys() & parameters:
+            if parameters[name].default is inspect.Parameter.empty:
+                given.setdefault(name, defaults[name])
+    B = factory(n, **{name: given[name] for name in given.keys() - fixed})
+    if not isinstance(B, CompactQuasiNewton):
+        raise TypeError(
+            f"model returned {B!r}; a factory must return an instance of a subclass "
+            "of CompactQuasiNewton, such as trsub.LBFGS(n)."
+        )
+    return B
+
+
+def _is_type(model: Any) -> bool:
+    return isinstance(model, type) and issubclass(model, CompactQuasiNewton)
+
+
+def _unwrapped(model: Any) -> tuple[Any, set[str]]:
+    """Return the function inside any partials, and the keywords that they fix."""
+    fixed: set[str] = set()
+    while isinstance(model, functools.partial):
+        fixed |= {name for name, value in model.keywords.items() if value is not None}
+        model = model.func
+    return model, fixed
+
+
+def _check_size(B: CompactQuasiNewton, n: int, ranks: Ranks) -> None:
+    if B.shape[0] != n or B.ranks.size != ranks.size:
+        raise ValueError(
+            f"model has {B.shape[0]} rows on each of {B.ranks.size} rank(s), "
+            f"but x0 has {n} entries on each of {ranks.size}; build it to match, or "
+            "pass its class."
+        )
+
+
+def check_settings(B: CompactQuasiNewton, memory: int | None, gamma: Any) -> None:
+    """Raise if a memory or gamma that the user gave is not that of B."""
+    if memory not in (None, B.memory):
+        raise ValueError(
+            f"memory is {memory}, but model has its own memory of {B.memory}; leave "
+            "memory out, or pass the class."
+        )
+    rule = gamma if isinstance(gamma, GammaRule | None) else FixedGamma(gamma)
+    if rule not in (None, B.gamma_rule):
+        raise ValueError(
+            f"gamma is {gamma!r}, but model has its own gamma, {B.gamma_rule!r}; leave "
+            "gamma out, or pass the class."
+        )
