@@ -2,7 +2,7 @@
 PYTHON ?= python3
 comma := ,
 
-.PHONY: demo test lint docs check bench
+.PHONY: demo test test-newest test-lowest lint docs check bench
 
 # $(call environment,folder,what to install)
 define environment
@@ -22,6 +22,25 @@ demo: .venv-demo/ready
 
 test: .venv/ready
 	OMP_NUM_THREADS=1 .venv/bin/python -m pytest -q -n 2
+
+# Python itself is found when the environment is made, or given as NEWEST_PYTHON=...
+NEWEST_PYTHON ?= $(shell $(PYTHON) .ci/versions.py newest-python)
+LOWEST_PYTHON ?= $(shell $(PYTHON) .ci/versions.py lowest-python)
+
+.venv-newest/ready: pyproject.toml
+	$(NEWEST_PYTHON) -m venv --clear .venv-newest
+	.venv-newest/bin/python -m pip install --quiet --editable '.[test]'
+	touch $@
+
+.venv-lowest/ready: pyproject.toml
+	$(LOWEST_PYTHON) -m venv --clear .venv-lowest
+	$(PYTHON) .ci/versions.py lower-bounds > .venv-lowest/pins.txt
+	.venv-lowest/bin/python -m pip install --quiet --editable '.[test]' -c .venv-lowest/pins.txt
+	touch $@
+
+test-newest test-lowest: test-%: .venv-%/ready
+	@.venv-$*/bin/python .ci/versions.py installed
+	OMP_NUM_THREADS=1 .venv-$*/bin/python -m pytest -q -n 2 --hypothesis-profile=brief
 
 lint: .venv/ready
 	.venv/bin/ruff check .

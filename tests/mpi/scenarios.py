@@ -13,6 +13,8 @@ from mpi4py import MPI
 
 import trsub
 from tests.oracles import assert_close, backward_error, dense, recursion, sr1
+from trsub.space import Ranks
+from trsub.storage import files as storage
 from trsub.testing import EXPERIMENTS, paper_experiment
 
 WORLD = MPI.COMM_WORLD
@@ -175,6 +177,14 @@ def distributed_arrays(folder):
     if SIZE > 1:
         with pytest.raises(ValueError, match="same communicator"):
             trsub.solve(trsub.LSR1(len(g.local_array)), g, 1.0)
+        local, shared = trsub.LBFGS(len(g.local_array)), trsub.LBFGS(n, comm=WORLD)
+        for operator, v in [(local, g), (shared, copies)]:
+            for call in (operator.dot, operator.solve, operator.spectrum().to_eigenbasis):
+                with pytest.raises(ValueError, match=r"v is split over .* comm="):
+                    call(v)
+            with pytest.raises(ValueError, match=r"s is split over .* comm="):
+                operator.update(v, v)
+            assert operator.n_pairs == 0
 
 
 def bad_input(folder):
@@ -312,6 +322,43 @@ def files(folder):
         trsub.load(folder / "B", comm=WORLD)
 
 
+def files_on_local_disks(folder):
+    def disk(rank):
+        (folder / f"disk{rank % SIZE}").mkdir(exist_ok=True)
+        return folder / f"disk{rank % SIZE}" / "B"
+
+    def refused(path, message):
+        with pytest.raises(ValueError, match=message):
+            storage.exists(path, ranks)
+        with pytest.raises(ValueError, match=message):
+            trsub.load(path, comm=WORLD)
+
+    ranks, own = Ranks(WORLD), disk(RANK)
+    B, other = (trsub.LSR1(2, gamma=gamma, comm=WORLD) for gamma in (2.0, 3.0))
+    assert not storage.exists(own, ranks)
+    with pytest.raises(OSError, match="Could not write"):
+        B.save(folder / "missing" / "B" if LAST else own)
+    assert not storage.exists(own, ranks)
+    B.save(own)
+    assert storage.exists(own, ranks)
+    assert trsub.load(own, comm=WORLD).gamma == 2
+    refused(disk(RANK + 1), "rank 0 does not find the index")
+    refused(disk(-RANK), r"does not find .*B\.rank[12]b, its part")
+    refused(disk(RANK) if LAST else folder / "B", "rank 0 does not find the index")
+
+    for file in own.parent.iterdir():
+        file.chmod(0o600)
+    B.save(own)
+    assert {file.stat().st_mode & 0o777 for file in own.parent.iterdir()} == {0o600}
+
+    B.save(folder / "first")
+    other.save(folder / "second")
+    if LAST:
+        os.replace(folder / "second.rank2b", folder / "first.rank2b")
+    with pytest.raises(ValueError, match="from another save"):
+        trsub.load(folder / "first", comm=WORLD)
+
+
 def crash_while_saving(folder):
     def arm(intermediate_result):
         if LAST and intermediate_result.nit == 9:
@@ -333,9 +380,16 @@ def resume_after_crash(folder):
 
 
 def failing_function(folder):
-    trsub.minimize(lambda x: (1 / RANK, x), np.ones(3), jac=True, comm=WORLD)
+    def function(x):
+        if LAST:
+            (folder / "raised").touch()
+            raise LookupError("the user's own fault")
+        return 1.0, x
+
+    trsub.minimize(function, np.ones(3), jac=True, comm=WORLD)
 
 
 if __name__ == "__main__":
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # also in a background job
     globals()[sys.argv[1]](Path(sys.argv[2]))
     print("finished", flush=True)

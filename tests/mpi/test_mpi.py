@@ -55,6 +55,7 @@ def scenario(ranks, *arguments):
         ("bad_input", 3),
         ("collectives", 2),
         ("files", 3),
+        ("files_on_local_disks", 3),
     ],
 )
 def test_scenario(name, ranks, tmp_path):
@@ -65,6 +66,7 @@ def test_scenario(name, ranks, tmp_path):
 def test_a_crash_between_two_ranks_writes_leaves_a_set_to_resume_from(tmp_path):
     code, output = scenario(2, "crash_while_saving", tmp_path)
     assert code != 0, output
+    assert "Traceback" not in output, output
     assert {"run.rank0a", "run.rank0b"} <= set(os.listdir(tmp_path))
     code, output = scenario(2, "resume_after_crash", tmp_path)
     assert (code, output.count("finished")) == (0, 2), output
@@ -74,6 +76,8 @@ def test_an_exception_in_the_users_function_ends_the_job(tmp_path):
     code, output = scenario(2, "failing_function", tmp_path)
     assert code != 0
     assert "finished" not in output
+    # The traceback cannot tell why the job ended: an abort may cut the output off.
+    assert (tmp_path / "raised").exists(), output
 
 
 def test_the_tutorial_on_two_ranks():

@@ -80,9 +80,9 @@ class Frame:
             if outside < max(_INFERRED_SHARE * products[-1], 1e-100 * squares):
                 outside = 0.0
         norm = math.sqrt(outside)
-        carrier = v if norm else np.empty(0)
+        residual = v if norm else np.empty(0)
         return Split(
-            self, inside * unit, norm * unit, carrier, overlap, norm, v is not given
+            self, inside * unit, norm * unit, residual, overlap, norm, v is not given
         )
 
     def expand_outside(self, coordinates: Array, outside: float) -> Array:
@@ -110,10 +110,10 @@ class Frame:
             products = self.ranks.sum(kernels.project(self.rows, v))
         if kernels.SAFE_SQUARES[0] < products[-1] < kernels.SAFE_SQUARES[1]:
             return v, 1.0, products
-        peak = self.ranks.largest(v)
-        if not 0 < peak < math.inf:
+        max_norm = self.ranks.largest(v)
+        if not 0 < max_norm < math.inf:
             return v, 1.0, products
-        unit = float(power_of_two(np.array(peak)))
+        unit = float(power_of_two(np.array(max_norm)))
         v = v / unit
         return v, unit, self.ranks.sum(kernels.project(self.rows, v))
 
@@ -135,11 +135,11 @@ class Split:
     _frame: Frame = attrs.field(repr=False)
     inside: Array
     outside: float
-    # The orthogonal part points along carrier minus its overlap with the frame.
-    _carrier: Array = attrs.field(repr=False)
+    # The orthogonal part points along residual minus its overlap with the frame.
+    _residual: Array = attrs.field(repr=False)
     _overlap: Array = attrs.field(repr=False)
-    _carried: float = attrs.field(repr=False)
-    _owns_carrier: bool = attrs.field(repr=False)
+    _residual_norm: float = attrs.field(repr=False)
+    _owns_residual: bool = attrs.field(repr=False)
 
     def combine(self, inside: Array, outside: float, *, last: bool = False) -> Array:
         """Return the long vector with these coordinates and this orthogonal length.
@@ -152,12 +152,14 @@ class Split:
         inside = vector("inside", inside, len(frame))
         if outside == 0:
             return frame.expand(inside)
-        if self._carried == 0:
+        if self._residual_norm == 0:
             return frame.expand_outside(inside, outside)
-        coordinates = inside - outside * (self._overlap / self._carried)
-        factor = outside / self._carried
+        coordinates = inside - outside * (self._overlap / self._residual_norm)
+        factor = outside / self._residual_norm
         if not 1e-290 < abs(factor) < 1e290:
-            return frame.expand(coordinates, self._carrier / self._carried, outside, True)
+            return frame.expand(
+                coordinates, self._residual / self._residual_norm, outside, True
+            )
         return frame.expand(
-            coordinates, self._carrier, factor, last and self._owns_carrier
+            coordinates, self._residual, factor, last and self._owns_residual
         )

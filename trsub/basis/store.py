@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from trsub._checks import Array
 from trsub._floats import column_units
 from trsub.basis.frame import Frame
-from trsub.basis.intake import Intake
+from trsub.basis.gram_schmidt import BlockGramSchmidt
 from trsub.space import kernels
 from trsub.space.ranks import Ranks
 
@@ -81,17 +81,17 @@ class Basis:
                 self._buffer[start : start + len(rows), span] = rows[:, span]
                 start += len(rows)
 
-        intake = Intake(self._buffer, self.frame, np.eye(len(names)), rough)
-        intake.measure(load)
-        units = intake.normalise(names)
-        frame, coordinates = intake.finish()
+        process = BlockGramSchmidt(self._buffer, self.frame, np.eye(len(names)), rough)
+        process.form_gram(load)
+        units = process.normalize(names)
+        frame, coordinates = process.finish()
         return frame, coordinates * units
 
     def borrowed(self, rows: Array) -> tuple[Frame, Array] | None:
         """Return a frame on the caller's rows, if they can serve unchanged."""
-        intake = Intake(rows, self.frame, np.eye(len(rows)))
-        intake.measure()
-        return intake.finish() if intake.is_ready() else None
+        process = BlockGramSchmidt(rows, self.frame, np.eye(len(rows)))
+        process.form_gram()
+        return process.finish() if process.is_ready() else None
 
     def adopt(self, buffer: Array, count: int, weights: Array) -> Array:
         """Span the columns of ``buffer[:count].T @ weights``; return their coordinates.
@@ -101,10 +101,10 @@ class Basis:
         if weights.size == 0:
             return np.empty((0, weights.shape[1]))
         buffer[np.flatnonzero(~weights.any(axis=1))] = 0.0  # they may hold anything
-        intake = Intake(buffer, self.frame, weights[:count])
-        intake.measure()
-        units = intake.normalise(["A stored pair"] * count)
-        self.frame, coordinates = intake.finish()
+        process = BlockGramSchmidt(buffer, self.frame, weights[:count])
+        process.form_gram()
+        units = process.normalize(["A stored pair"] * count)
+        self.frame, coordinates = process.finish()
         self._buffer = buffer
         return coordinates * units
 
@@ -147,9 +147,9 @@ class Basis:
         self.frame = attrs.evolve(self.frame, rows=self._buffer[:0], transform=empty)
         if row == 0:
             return np.empty((0, column))
-        intake = Intake(self._buffer, self.frame, weights[:row], rough)
-        intake.measure(remix)
-        self.frame, coordinates = intake.finish()
+        process = BlockGramSchmidt(self._buffer, self.frame, weights[:row], rough)
+        process.form_gram(remix)
+        self.frame, coordinates = process.finish()
         return coordinates * units
 
     def _new_buffer(self, rows: int) -> Array:

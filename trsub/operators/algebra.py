@@ -1,17 +1,39 @@
 """SciPy LinearOperators that also combine with PyLops' operators."""
 
+import math
 import sys
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import issparse
 from scipy.sparse.linalg import LinearOperator
 
+from trsub import _checks
 from trsub.space import Ranks
+
+
+class _Bare(LinearOperator):  # type: ignore[misc]
+    def _matvec(self, x: Any) -> Any:
+        return x
+
+
+#: The names under which this release of SciPy keeps an operator's state.
+SCIPY_ATTRIBUTES = frozenset(vars(_Bare(np.float64, (1, 1))))
 
 
 def _is_pylops(x: Any) -> bool:
     # Whoever holds a PyLops operator has already paid for the import.
     return "pylops" in sys.modules and isinstance(x, sys.modules["pylops"].LinearOperator)
+
+
+def is_one_vector(x: Any, n: int) -> bool:
+    """Tell whether x is an array of any shape, other than several columns of n rows."""
+    if isinstance(x, LinearOperator) or _is_pylops(x) or issparse(x):
+        return False
+    shape = np.shape(x)
+    is_matrix = len(shape) == 2 and shape[0] == n and shape[1] != 1
+    return len(shape) > 0 and not is_matrix
 
 
 class Combinable(LinearOperator):  # type: ignore[misc]
@@ -29,6 +51,16 @@ class Combinable(LinearOperator):  # type: ignore[misc]
     ) -> None:
         super().__init__(dtype, shape)
         self._ranks = ranks
+
+    # SciPy's own attributes differ between its releases, and may hold a module.
+    # So they are left out of copies and pickles, and its constructor remakes them.
+    def __getstate__(self) -> dict[str, Any]:
+        own = {k: v for k, v in vars(self).items() if k not in SCIPY_ATTRIBUTES}
+        return own | {"dtype": self.dtype, "shape": self.shape}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        LinearOperator.__init__(self, state["dtype"], state["shape"])
+        self.__dict__.update(state)
 
     @property
     def ranks(self) -> Ranks:
@@ -57,12 +89,40 @@ class Combinable(LinearOperator):  # type: ignore[misc]
 
     def dot(self, x: Any) -> Any:
         """Return the product with a vector, matrix, number or operator."""
-        return self._as_pylops() @ x if _is_pylops(x) else self._kept(super().dot(x))
+        if _is_pylops(x):
+            return self._as_pylops() @ x
+        if self.shape[0] == self.shape[1] and is_one_vector(x, self.shape[1]):
+            return self._times_array(x)
+        return self._kept(super().dot(x))
+
+    def matmat(self, X: Any, pool: Any = None) -> Any:
+        """Return the product with a matrix; PyLops passes ``pool``, which is unused."""
+        return super().matmat(X)
+
+    def rmatmat(self, X: Any, pool: Any = None) -> Any:
+        """Return the adjoint's product with a matrix."""
+        return super().rmatmat(X)
+
+    def todense(self) -> NDArray[Any]:
+        """Return the matrix as an array, for n up to 10,000."""
+        self._check_dense()
+        return np.asarray(self.matmat(np.eye(self.shape[1])))
+
+    def eigs(self, *args: Any, **kwargs: Any) -> Any:
+        """Return eigenvalues as a PyLops operator does, for PyLops' solvers."""
+        return self._as_pylops().eigs(*args, **kwargs)
+
+    def apply_columns(self, cols: Any) -> Any:
+        """Return the PyLops operator of these columns, for PyLops' solvers."""
+        return self._as_pylops().apply_columns(cols)
 
     def __add__(self, x: Any) -> Any:
         return self._as_pylops() + x if _is_pylops(x) else self._kept(super().__add__(x))
 
     def __rmul__(self, x: Any) -> Any:
+        n = self.shape[0]
+        if n == self.shape[1] and is_one_vector(x, -1) and math.prod(np.shape(x)) == n:
+            return self.T.dot(x)
         return self._kept(super().__rmul__(x))
 
     def __truediv__(self, x: Any) -> Any:
@@ -74,8 +134,23 @@ class Combinable(LinearOperator):  # type: ignore[misc]
     def __neg__(self) -> Any:
         return self._kept(super().__neg__())
 
+    def _times_array(self, x: Any) -> Any:
+        array = np.asarray(x)
+        return self.matvec(array.reshape(-1)).reshape(array.shape)
+
+    def _check_dense(self) -> None:
+        if self._ranks.size > 1:
+            raise ValueError(
+                "todense would gather the rows of all ranks; use B @ v or "
+                "B.spectrum() on an operator with a comm."
+            )
+        remedy = "use B @ v, B.solve or B.spectrum"
+        _checks.refuse_large_dense("todense", max(self.shape), remedy)
+
     def _as_pylops(self) -> Any:
-        return sys.modules["pylops"].aslinearoperator(self)
+        import pylops
+
+        return pylops.aslinearoperator(self)
 
     def _kept(self, result: Any) -> Any:
         if isinstance(result, LinearOperator):

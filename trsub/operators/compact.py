@@ -1,4 +1,9 @@
-"""A multiple of the identity plus a matrix of low rank."""
+"""A multiple of the identity plus a matrix of low rank.
+
+It is held in an orthonormal basis, as in J. Brust, J. B. Erway and
+R. F. Marcia, "On solving L-SR1 trust-region subproblems", Comput. Optim. Appl. 66
+(2017).
+"""
 
 import copy as copying
 import math
@@ -12,6 +17,8 @@ from trsub import _checks
 from trsub._checks import Array
 from trsub._floats import column_lengths
 from trsub.basis import Basis, Frame
+from trsub.operators.algebra import SCIPY_ATTRIBUTES, is_one_vector
+from trsub.operators.description import describe_class, plain_values
 from trsub.operators.inverse import ShiftedInverse
 from trsub.operators.spectrum import Spectrum
 from trsub.operators.symmetric import SymmetricOperator
@@ -22,6 +29,11 @@ from trsub.storage import files
 
 # Extended precision has no BLAS, so it is used up to this many columns.
 _EXTENDED_COLUMNS = 200
+#: Whatever else an instance holds was added by a user's subclass.
+OWN_ATTRIBUTES = SCIPY_ATTRIBUTES | {
+    *("_ranks", "_basis", "_gamma", "_core", "_spectrum"),
+    *("_memory", "_given_rule", "_window"),  # of the quasi-Newton types
+}
 
 
 class CompactMatrix(SymmetricOperator):
@@ -133,10 +145,9 @@ class CompactMatrix(SymmetricOperator):
         with self._ranks.together():
             array = _checks.real_array("v", local_part(v))
             inverse = self._inverse(shift)
-        several = array.ndim == 2 and array.shape[1] != 1 and not is_distributed(v)
-        if several and len(array) == self.shape[0]:
-            return inverse.matmat(array)
-        return inverse.matvec(v)
+        if is_distributed(v) or array.ndim == 0 or is_one_vector(array, self.shape[0]):
+            return inverse.matvec(v)
+        return inverse.matmat(array)
 
     def inverse(self, shift: float = 0.0) -> ShiftedInverse:
         """Return ``(B + shift*I)^-1`` as a LinearOperator, such as a preconditioner.
@@ -149,20 +160,13 @@ class CompactMatrix(SymmetricOperator):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the operator to exactly this path, atomically; see :func:`load`."""
-        from trsub.operators import archive  # which imports this class's subclasses
-
         path = files.checked_path("path", path)
-        files.write(path, self._ranks, "operator", *archive.export(self))
+        files.write(path, self._ranks, "operator", *self.export_state())
 
     def todense(self) -> Array:
         """Return the n-by-n array, for n up to 10,000."""
-        if self._ranks.size > 1:
-            raise ValueError(
-                "todense would gather the rows of all ranks; use B @ v or "
-                "B.spectrum() on an operator with a comm."
-            )
+        self._check_dense()
         n = self.shape[0]
-        _checks.refuse_large_dense("todense", n, "use B @ v, B.solve or B.spectrum")
         vectors = self._basis.frame.transform @ self._basis.frame.rows
         dense = vectors.T @ (self._core / 2) @ vectors
         dense += dense.T
@@ -175,8 +179,48 @@ class CompactMatrix(SymmetricOperator):
 
     __copy__ = copy
 
+    def export_state(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """Return the header and the arrays of the operator's file.
+
+        For use inside the package only.
+
+        :meta private:
+        """
+        frame = self._basis.frame
+        added = {k: v for k, v in vars(self).items() if k not in OWN_ATTRIBUTES}
+        plain = plain_values(added)
+        header = {
+            "class": describe_class(self),
+            "attributes": plain,
+            "unsaved": sorted(added.keys() - plain.keys()),
+            "dimension": frame.dimension,
+            "gamma": self._gamma,
+        }
+        arrays = {"rows": frame.rows, "transform": frame.transform, "core": self._core}
+        return header, arrays
+
+    def restore_state(self, header: dict[str, Any], stored: files.Stored) -> None:
+        """Take back what :meth:`export_state` gave, for the same class and size.
+
+        For use inside the package only.
+
+        :meta private:
+        """
+        n, dimension = self.shape[0], int(header["dimension"])
+        if self._ranks.size == 1 and dimension != n:
+            raise ValueError(f"the dimension is {dimension}")
+        rows = stored.array("rows", (None, n))
+        square = (len(rows), len(rows))
+        frame = Frame(rows, stored.array("transform", square), self._ranks, dimension)
+        self._basis = self._new_basis(dimension)
+        self._basis.hold(frame)
+        self._set(float(header["gamma"]), stored.array("core", square))
+
+    def _new_basis(self, dimension: int) -> Basis:
+        return Basis(self.shape[0], self._ranks, dimension)
+
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_spectrum": None}
+        return super().__getstate__() | {"_spectrum": None}
 
     def __repr__(self) -> str:
         return (

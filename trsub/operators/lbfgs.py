@@ -1,4 +1,8 @@
-"""The limited-memory BFGS matrix."""
+"""The limited-memory BFGS matrix.
+
+J. Nocedal, "Updating quasi-Newton matrices with limited storage", Math. Comp. 35
+(1980).
+"""
 
 import math
 

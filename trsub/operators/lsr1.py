@@ -1,4 +1,8 @@
-"""The limited-memory symmetric rank-one matrix."""
+"""The limited-memory symmetric rank-one matrix.
+
+The update and the rule for skipping it are in section 6.2 of J. Nocedal and
+S. J. Wright, "Numerical Optimization", 2nd edition, Springer (2006).
+"""
 
 import math
 

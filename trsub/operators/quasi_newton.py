@@ -10,10 +10,12 @@ from trsub import _checks
 from trsub._checks import EPS, Array
 from trsub.basis import Basis, Frame
 from trsub.operators.compact import CompactMatrix, as_columns, whole_dimension
+from trsub.operators.description import describe_rule
 from trsub.operators.symmetric import SymmetricOperator
 from trsub.small.gamma import FixedGamma, GammaRule, LatestGamma
 from trsub.small.window import Recursion, Window
 from trsub.space import Ranks
+from trsub.storage.files import Stored
 
 # An eigenvalue this close to gamma belongs to a direction that no pair changes.
 _UNCHANGED = 8 * EPS
@@ -248,6 +250,44 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
         """
         basis = self._new_basis(self._basis.frame.dimension)
         self._start_over(basis, basis.adopt(buffer, count, np.hstack([S, Y])), gamma)
+
+    def export_state(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """Add the pairs and the settings.
+
+        For use inside the package only.
+
+        :meta private:
+        """
+        header, arrays = super().export_state()
+        header |= {
+            "memory": self._memory,
+            "rule": describe_rule(self.gamma_rule),
+            "rule_is_default": self._given_rule is None,
+            "in_use": list(self._window.in_use),
+        }
+        return header, arrays | {"S": self._window.S, "Y": self._window.Y}
+
+    def restore_settings(self, memory: int, rule: GammaRule | None) -> None:
+        """Set what the constructor would, before :meth:`restore_state`.
+
+        For use inside the package only.
+
+        :meta private:
+        """
+        self._memory, self._given_rule = memory, rule
+
+    def restore_state(self, header: dict[str, Any], stored: Stored) -> None:
+        """Take back the pairs too.
+
+        For use inside the package only.
+
+        :meta private:
+        """
+        super().restore_state(header, stored)
+        S = stored.array("S", (len(self._core), None))
+        in_use = tuple(range(S.shape[1])[int(j)] for j in header["in_use"])
+        window = Window(S, stored.array("Y", S.shape), self._gamma, self._core, in_use)
+        self._adopt(self._basis.frame, window)
 
     def _start_over(self, basis: Basis, columns: Array, gamma: float) -> None:
         m = columns.shape[1] // 2

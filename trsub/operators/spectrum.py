@@ -1,4 +1,8 @@
-"""The eigendecomposition of a compact operator."""
+"""The eigendecomposition of a compact operator.
+
+J. B. Erway and R. F. Marcia, "On efficiently computing the eigenvalues of
+limited-memory quasi-Newton matrices", SIAM J. Matrix Anal. Appl. 36 (2015).
+"""
 
 from typing import Any
 
@@ -7,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from trsub._checks import Array, vector
 from trsub.basis import Frame, Split
-from trsub.space.layout import flatten
+from trsub.operators.symmetric import local_vector
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -69,7 +73,8 @@ class Spectrum:
             rest, accurate even where v is nearly in the stored subspace.
             ``combine(inside, outside)`` builds a long vector from such parts.
         """
-        return self._frame.split(flatten(name, v, self._frame.rows.shape[1]), name)
+        frame = self._frame
+        return frame.split(local_vector(name, v, frame.rows.shape[1], frame.ranks), name)
 
     def _extremes(self) -> list[float]:
         ends: list[float] = self.values[[0, -1]].tolist() if len(self.values) else []

@@ -7,7 +7,27 @@ import numpy as np
 from trsub._checks import Array, real_array
 from trsub.operators.algebra import Combinable
 from trsub.space import Layout, Ranks
-from trsub.space.layout import flatten, is_distributed
+from trsub.space.layout import comm_of, flatten, is_distributed
+
+
+def local_vector(name: str, value: Any, n: int, ranks: Ranks) -> Array:
+    """Check a vector; other ranks learn of a fault at the next reduction."""
+    try:
+        if is_distributed(value):
+            _check_partition(name, Ranks(comm_of(value)).size, ranks.size)
+        return flatten(name, value, n)
+    except (TypeError, ValueError) as error:
+        ranks.defer(error)
+        return np.zeros(n)
+
+
+def _check_partition(name: str, parts: int, expected: int) -> None:
+    if parts != expected:
+        raise ValueError(
+            f"{name} is split over {parts} rank(s), but the operator over {expected}; "
+            "build the operator with the same communicator, as comm=, for a scattered "
+            "array, and without comm for one that is whole on every rank."
+        )
 
 
 class SymmetricOperator(Combinable):
@@ -20,29 +40,34 @@ class SymmetricOperator(Combinable):
         raise NotImplementedError
 
     def _vector(self, name: str, value: Any) -> Array:
-        """Check a vector; other ranks learn of a fault at the next reduction."""
-        try:
-            return flatten(name, value, self.shape[0])
-        except (TypeError, ValueError) as error:
-            self._ranks.defer(error)
-            return np.zeros(self.shape[0])
+        return local_vector(name, value, self.shape[0], self._ranks)
 
     def matvec(self, x: Any) -> Any:
         """Return the product with a vector, in the shape and type of the vector."""
         product = self._apply(self._vector("v", x))
         return Layout.of("v", x).restore(product)
 
+    rmatvec = _times_array = matvec
+
     def dot(self, x: Any) -> Any:
-        """Return the product with a vector, matrix, number or operator."""
-        if is_distributed(x) or (isinstance(x, np.ndarray | list) and np.ndim(x) == 1):
-            return self.matvec(x)
-        return super().dot(x)
+        """Return the product with a vector of any shape, matrix, number or operator."""
+        is_flat = type(x) is np.ndarray and x.ndim == 1
+        return self.matvec(x) if is_flat or is_distributed(x) else super().dot(x)
+
+    def todense(self) -> Array:
+        """Return the n-by-n array, for n up to 10,000."""
+        dense = super().todense()
+        dense /= 2
+        dense += dense.T
+        return dense
 
     def _matvec(self, x: Any) -> Array:
         return self._apply(self._vector("v", x))
 
     def _matmat(self, X: Any) -> Array:
         columns = real_array("the matrix", X)
+        if columns.ndim != 2:
+            raise ValueError(f"The matrix has shape {columns.shape}; pass an n-by-k one.")
         product = np.empty(columns.shape)
         for j in range(columns.shape[1]):
             product[:, j] = self._matvec(columns[:, j])

@@ -1,4 +1,8 @@
-"""Rules that choose gamma, the multiple of the identity, from the stored pairs."""
+"""Rules that choose gamma, the multiple of the identity, from the stored pairs.
+
+The estimate y'y/s'y is that of D. C. Liu and J. Nocedal, "On the limited memory
+BFGS method for large scale optimization", Math. Program. 45 (1989).
+"""
 
 import abc
 

@@ -1,4 +1,9 @@
-"""The quasi-Newton recursion over a sliding window, on short coordinates."""
+"""The quasi-Newton recursion over a sliding window, on short coordinates.
+
+It gives the matrices of R. H. Byrd, J. Nocedal and R. B. Schnabel, "Representations
+of quasi-Newton matrices and their use in limited memory methods", Math. Program. 63
+(1994), but never inverts their middle matrix, which may be nearly singular.
+"""
 
 import math
 from typing import ClassVar, Protocol

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from trsub._checks import Array
+from trsub.operators.models import Model, call_factory, check_model
 from trsub.operators.quasi_newton import CompactQuasiNewton
 from trsub.solvers.certificate import certify
 from trsub.solvers.obs import OBS
@@ -29,6 +30,22 @@ def _pairs(rng: np.random.Generator, n: int, m: int) -> list[tuple[Array, Array]
     return [(s, s * rng.uniform(1, 6, n)) for s in steps]
 
 
+def _resizable(model: Model) -> Factory:
+    """Return a factory that obeys n, memory and gamma, whatever ``model`` fixes."""
+    if isinstance(model, type):
+        return model
+
+    def make(n: int, memory: int, gamma: float | None) -> CompactQuasiNewton:
+        if isinstance(model, CompactQuasiNewton):
+            B = model.copy()
+        else:
+            B = call_factory(model, n, memory, gamma).copy()
+        CompactQuasiNewton.__init__(B, n, memory, gamma)
+        return B
+
+    return make
+
+
 def _fed(B: CompactQuasiNewton, pairs: list[tuple[Array, Array]]) -> CompactQuasiNewton:
     for s, y in pairs:
         B.update(s, y)
@@ -36,7 +53,7 @@ def _fed(B: CompactQuasiNewton, pairs: list[tuple[Array, Array]]) -> CompactQuas
 
 
 def check_quasi_newton(
-    model: Factory,
+    model: Model,
     formula: Formula | None = None,
     *,
     secant: bool = True,
@@ -46,12 +63,13 @@ def check_quasi_newton(
 
     Parameters
     ----------
-    model : type or callable
-        Called as ``model(n, memory=..., gamma=...)``.
+    model : type, instance or factory
+        As for :func:`~trsub.minimize`. The type is checked with the model's own
+        parameters, but with a size, memory and gamma of the check's choosing.
     formula : callable, optional
         ``formula(B, s, y)`` returns the textbook update of a dense B, which is
         then compared too. Without it, the subclass's own hooks run on dense
-        matrices in true units, which finds hooks that depend on coordinates
+        matrices in their true units, which finds hooks that depend on coordinates
         or units.
     secant : bool, default True
         Whether ``B @ s`` must equal y after an update. Damped types pass False.
@@ -62,6 +80,8 @@ def check_quasi_newton(
     >>> import trsub, trsub.testing
     >>> trsub.testing.check_quasi_newton(trsub.LBFGS)
     """
+    check_model(model)
+    model = _resizable(model)
     rng = np.random.default_rng(seed)
     for n, gamma in [(_N, _GAMMA), (_N, None), (2, _GAMMA)]:
         B = model(n, memory=_MEMORY, gamma=gamma)
@@ -89,6 +109,8 @@ def check_quasi_newton(
 
 def _check_recursion(B: CompactQuasiNewton, formula: Formula | None) -> None:
     S, Y = B.pairs()
+    lengths = np.linalg.norm(S, axis=0)
+    S, Y = S / lengths, Y / lengths  # as the hooks are promised
     own = textbook = B.gamma * np.eye(len(S))
     for j, (s, y) in enumerate(zip(S.T, Y.T, strict=True)):
         own = own + B.correction(own, s, y, S[:, :j])

@@ -1,4 +1,10 @@
-"""Orthogonalisation of new rows against a frame, with rank detection."""
+"""Orthogonalisation of new rows against a frame, with rank detection.
+
+This is block Gram-Schmidt, with each block orthogonalised through the eigenvectors
+of its scaled Gram matrix, so that a sweep needs one reduction. That step is SVQB, of
+A. Stathopoulos and K. Wu, "A block orthogonalization procedure with constant
+synchronization requirements", SIAM J. Sci. Comput. 23 (2002).
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -23,12 +29,12 @@ _ROUGH_CONDITION = 500.0
 _MAX_SWEEPS = 12
 
 
-class Intake:
+class BlockGramSchmidt:
     """Turns the rows behind a frame's own into an extension of that frame.
 
     The pending rows are rotated in place until they are nearly orthogonal; the
     frame's transform absorbs what is left. Throughout, the vectors taken in are
-    ``settled' @ frame + weights' @ pending``. A ``rough`` intake gives up some
+    ``coordinates' @ frame + weights' @ pending``. A ``rough`` process gives up some
     orthogonality to save most of the sweeps.
     """
 
@@ -38,13 +44,13 @@ class Intake:
         self._buffer, self._rough = buffer, rough
         self._frame = frame
         self._weights = weights
-        self._settled = np.zeros((len(frame), weights.shape[1]))
+        self._coordinates = np.zeros((len(frame), weights.shape[1]))
 
     @property
     def _pending(self) -> Array:
         return self._buffer[len(self._frame) :][: len(self._weights)]
 
-    def measure(self, fill: Callable[[slice], None] | None = None) -> None:
+    def form_gram(self, fill: Callable[[slice], None] | None = None) -> None:
         """Let ``fill`` write each block of pending rows, and take their products."""
         k, j = len(self._frame), len(self._weights)
         parts = []
@@ -59,11 +65,13 @@ class Intake:
 
     def is_ready(self) -> bool:
         """Tell whether ``finish`` would leave the rows as they are."""
-        return not self._extreme().any() and self._leading() == len(self._weights)
+        return not self._out_of_range().any() and self._count_orthogonal() == len(
+            self._weights
+        )
 
-    def normalise(self, names: Sequence[str]) -> Array:
+    def normalize(self, names: Sequence[str]) -> Array:
         """Scale what would overflow or underflow, and return the vectors' units."""
-        if extreme := np.flatnonzero(self._extreme()).tolist():
+        if extreme := np.flatnonzero(self._out_of_range()).tolist():
             self._scale_rows(extreme, names)
         units = column_units(self._weights)
         self._weights = self._weights / units
@@ -83,31 +91,31 @@ class Intake:
                 units[i] = 0.0
         self._weights = self._weights * units[:, None]
         if maxima.any():
-            self.measure()
+            self.form_gram()
 
     def finish(self) -> tuple[Frame, Array]:
         """Return the extended frame, and the vectors' coordinates as columns."""
         squares = ((self._gram @ self._weights) * self._weights).sum(axis=0)
         noise = _NEGLIGIBLE * np.sqrt(np.abs(squares))
         for _ in range(_MAX_SWEEPS):
-            self._drop(noise)
-            if leading := self._leading():
-                self._accept(leading)
-                self._drop(noise)
+            self._deflate(noise)
+            if count := self._count_orthogonal():
+                self._accept(count)
+                self._deflate(noise)
             if len(self._weights) == 0:
-                return self._frame, self._settled
+                return self._frame, self._coordinates
             self._sweep()
         raise np.linalg.LinAlgError(
             f"The stored vectors were not orthogonal after {_MAX_SWEEPS} sweeps; "
             "check that no other thread or process writes to them."
         )
 
-    def _extreme(self) -> Array:
+    def _out_of_range(self) -> Array:
         squares = self._gram.diagonal()
         low, high = kernels.SAFE_SQUARES
         return np.asarray(~((low < squares) & (squares < high)))
 
-    def _drop(self, noise: Array) -> None:
+    def _deflate(self, noise: Array) -> None:
         if len(self._weights) == 0:
             return
         squares = self._gram.diagonal()
@@ -116,7 +124,7 @@ class Intake:
         needed = (outside[:, None] * np.abs(self._weights) > noise).any(axis=1)
         if needed.all():
             return
-        self._settled += self._overlap[:, ~needed] @ self._weights[~needed]
+        self._coordinates += self._overlap[:, ~needed] @ self._weights[~needed]
         kept = np.flatnonzero(needed)
         for new, old in enumerate(kept):
             if new != old:
@@ -125,7 +133,7 @@ class Intake:
         self._overlap = self._overlap[:, kept]
         self._gram = self._gram[np.ix_(kept, kept)]
 
-    def _leading(self) -> int:
+    def _count_orthogonal(self) -> int:
         """Count the pending rows, from the first, that can stay as they are."""
         if len(self._weights) == 0:
             return 0
@@ -166,11 +174,11 @@ class Intake:
         transform[k:, :k] = -inverse @ overlap.T @ old.transform
         transform[k:, k:] = inverse
         overlap = np.concatenate([self._overlap, inverse @ outside])
-        settled = overlap[:, :count] @ self._weights[:count]
-        settled[:k] += self._settled
+        coordinates = overlap[:, :count] @ self._weights[:count]
+        coordinates[:k] += self._coordinates
         rows = self._buffer[: k + count]
         self._frame = Frame(rows, transform, old.ranks, old.dimension)
-        self._settled, self._overlap = settled, overlap[:, count:]
+        self._coordinates, self._overlap = coordinates, overlap[:, count:]
         self._weights, self._gram = self._weights[count:], self._gram[count:, count:]
 
     def _sweep(self) -> None:
@@ -185,11 +193,11 @@ class Intake:
         units = rotation / lengths
         removal = -units @ self._overlap.T @ self._frame.transform
         mix = np.concatenate([removal, units], axis=1)
-        self._settled += self._overlap @ self._weights
+        self._coordinates += self._overlap @ self._weights
         self._weights = (rotation * lengths) @ self._weights
         source, pending = self._buffer[: mix.shape[1]], self._pending
 
         def rotate(span: slice) -> None:
             pending[:, span] = kernels.mixed(mix, source[:, span])
 
-        self.measure(rotate)
+        self.form_gram(rotate)
