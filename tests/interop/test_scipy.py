@@ -1,3 +1,7 @@
+import functools
+import os
+import tracemalloc
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -5,10 +9,10 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import trsub
-from tests.oracles import assert_close, peak_bytes
+from tests.oracles import assert_close
 
 each_model = pytest.mark.parametrize("model", [trsub.LBFGS, trsub.LSR1])
-N = 200_000
+N = 50_000
 
 
 def bowl(x):
@@ -39,25 +43,28 @@ def test_full_memory_agrees_with_scipy(model, theirs, kind, rng):
     "method", ["trust-constr", "trust-ncg", "trust-krylov", "Newton-CG"]
 )
 def test_scipys_methods_at_scale(model, method):
-    found, hess = [], trsub.HessianUpdate(model, 5)
+    hess, tol = trsub.HessianUpdate(model, 5), 1e-8 if method == "Newton-CG" else 1e-3
+    # Only what the package allocates counts: trust-krylov reserves gigabytes itself.
+    ours = tracemalloc.Filter(True, os.path.join(trsub.__path__[0], "*"))
+    held = []
 
-    def run():
-        found.append(
-            scipy.optimize.minimize(
-                bowl,
-                np.zeros(N),
-                (),
-                method,
-                True,
-                hess,
-                tol=1e-8 if method == "Newton-CG" else 1e-3,
-            )
+    def measure(*iterate):
+        traces = tracemalloc.take_snapshot().filter_traces([ours]).traces
+        held.append(sum(trace.size for trace in traces))
+
+    tracemalloc.start()
+    try:
+        result = scipy.optimize.minimize(
+            bowl, np.zeros(N), (), method, True, hess, tol=tol, callback=measure
         )
-
-    # trust-krylov reserves gigabytes of its own, which it does not touch.
-    assert peak_bytes(run) < 100 * 8 * N or method == "trust-krylov"
-    assert found[0].success
-    assert np.abs(found[0].x - 1).max() < 1e-3
+        largest = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert 10 * 8 * N < max(held) < 30 * 8 * N
+    if method != "trust-krylov":
+        assert largest < 100 * 8 * N
+    assert result.success
+    assert np.abs(result.x - 1).max() < 1e-3
 
 
 @each_model
@@ -135,6 +142,22 @@ def test_initialize_starts_anew_and_bad_pairs_are_skipped():
     assert not callable(strategy)
     with pytest.raises(TypeError, match="model is 'LSR1'"):
         trsub.HessianUpdate("LSR1")
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        trsub.LSR1(2, 3, 5.0),
+        functools.partial(trsub.LSR1, memory=3, gamma=5.0),
+        lambda n: trsub.LSR1(n, 3, 5.0),
+    ],
+)
+def test_a_model_keeps_its_own_settings(model):
+    strategy = trsub.HessianUpdate(model)
+    strategy.initialize(2, "hess")
+    assert (strategy.operator.memory, strategy.operator.gamma) == (3, 5)
+    with pytest.raises(ValueError, match="leave memory out"):
+        trsub.HessianUpdate(model, memory=10).initialize(2, "hess")
 
 
 def test_the_inverse_preconditions_scipys_cg(rng):

@@ -72,6 +72,7 @@ def test_memory_mapped_input(factors, tmp_path):
 
 def test_the_callers_arrays_are_neither_kept_nor_changed(factors):
     gamma, Psi, M = factors
+    kept = trsub.CompactMatrix(gamma, Psi, M), dense(*factors)
     Psi[:, 1] = Psi[:, 0]
     before, A = Psi.copy(), dense(*factors)
     operators = [trsub.CompactMatrix(gamma, Psi, M, copy=flag) for flag in (True, False)]
@@ -79,6 +80,7 @@ def test_the_callers_arrays_are_neither_kept_nor_changed(factors):
     Psi[:], M[:] = 0, 0
     for B in operators:
         assert_close(B.todense(), A)
+    assert_close(kept[0].todense(), kept[1])
 
 
 @pytest.mark.parametrize(
@@ -90,6 +92,30 @@ def test_copies_are_exact(factors, clone):
     twin = clone(B)
     assert twin.shape == B.shape
     assert np.array_equal(twin.solve(np.ones(30)), B.solve(np.ones(30)))
+    for operator in (B, B.inverse(), 2 * B + B @ B):
+        twin = clone(operator)
+        assert np.array_equal((twin + B) @ np.eye(30), (operator + B) @ np.eye(30))
+
+
+def test_a_pickle_holds_nothing_of_scipys(factors):
+    assert b"scipy" not in pickle.dumps(trsub.CompactMatrix(*factors))
+
+
+@pytest.mark.parametrize("shape", [(5, 6), (2, 3, 5), (1, 30), (30, 1)])
+def test_a_vector_may_have_any_shape(factors, shape):
+    B, A, v = trsub.CompactMatrix(*factors), dense(*factors), np.arange(30.0)
+    for operator, matrix in [
+        (B, A),
+        (B.inverse(), np.linalg.inv(A)),
+        (B - 3 * B, -2 * A),
+    ]:
+        expected, image = (matrix @ v).reshape(shape), v.reshape(shape)
+        for given in (image, image.tolist(), np.asfortranarray(image)):
+            assert_close(operator @ given, expected)
+        assert_close(image @ operator, expected)
+        assert_close(operator.todense(), matrix)
+    with pytest.raises(ValueError, match=r"v has shape \(5, 5\)"):
+        B @ np.ones((5, 5))
 
 
 @pytest.mark.parametrize(
@@ -133,5 +159,7 @@ def test_bad_vectors(factors):
 
 
 def test_todense_refuses_large_sizes():
-    with pytest.raises(ValueError, match="limit is n = 10000"):
-        trsub.LSR1(10**6).todense()
+    B = trsub.LSR1(10**6)
+    for operator in (B, B.inverse(), 2 * B):
+        with pytest.raises(ValueError, match="limit is n = 10000"):
+            operator.todense()

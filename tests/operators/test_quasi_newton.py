@@ -162,6 +162,20 @@ def test_a_users_gamma_rule_sees_true_units():
     assert trsub.LSR1.from_pairs([3e9, 4e9], [1, 0], StepLength()).gamma == 5e9
 
 
+@pytest.mark.parametrize("value", [-2.0, 0.0])
+def test_a_rule_must_give_lbfgs_a_positive_gamma(value):
+    class Second(trsub.GammaRule):
+        def choose(self, S, Y):
+            return (value if S.shape[1] == 2 else 1.0), 0
+
+    B = trsub.LBFGS.from_pairs([1, 0], [2, 1], Second(), memory=2)
+    before = B.todense()
+    with pytest.raises(ValueError, match="LBFGS needs a positive gamma"):
+        B.update([0, 1], [1, 3])
+    assert np.array_equal(B.todense(), before)
+    assert trsub.LSR1.from_pairs(np.eye(2), [[2, 1], [1, 3]], Second()).gamma == value
+
+
 @each_model
 def test_reset_copy_and_pickle_continue_bit_for_bit(model, rng):
     S, Y = pairs(rng, 50, 30)
@@ -171,7 +185,9 @@ def test_reset_copy_and_pickle_continue_bit_for_bit(model, rng):
     for operator in (B, new):
         feed(operator, S[:, :10], Y[:, :10])
     twins = [new, copy.copy(B), pickle.loads(pickle.dumps(B))]
-    for operator in (B, *twins):
+    feed(B, S[:, 10:], Y[:, 10:])
+    for operator in twins:
+        assert not np.array_equal(operator.todense(), B.todense())
         feed(operator, S[:, 10:], Y[:, 10:])
         assert np.array_equal(operator.todense(), B.todense())
 
@@ -210,7 +226,7 @@ def test_updates_hold_a_bounded_number_of_vectors(rng):
             B.update(s, y)
             B.spectrum()
 
-    assert peak_bytes(run) < 17 * 8 * n
+    assert 8 * 8 * n < peak_bytes(run) < 17 * 8 * n
 
 
 @pytest.mark.parametrize(

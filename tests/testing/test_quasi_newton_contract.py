@@ -1,8 +1,10 @@
+from functools import partial
+
 import numpy as np
 import pytest
 
 import trsub
-from tests.oracles import bfgs, sr1
+from tests.oracles import assert_close, bfgs, recursion, sr1
 from trsub.testing import check_quasi_newton, paper_experiment
 
 
@@ -58,3 +60,46 @@ def test_experiments_are_seeded_and_named():
     assert np.array_equal(paper_experiment("5b").g, paper_experiment("5b").g)
     with pytest.raises(ValueError, match="pass one of 1, 2, 3a"):
         paper_experiment("6")
+
+
+class Damped(trsub.LBFGS):
+    def __init__(self, n, memory=10, gamma=None, *, share):
+        super().__init__(n, memory, gamma)
+        self.share = share
+
+    def correction(self, B, s, y, earlier):
+        return self.share * super().correction(B, s, y, earlier)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda share: Damped(10**6, share=share),
+        lambda share: partial(Damped, share=share),
+        lambda share: partial(Damped, memory=2, gamma=3.0, share=share),
+        lambda share: lambda n, memory, gamma: Damped(n, memory, gamma, share=share),
+    ],
+)
+def test_a_type_with_a_parameter_in_each_form(form):
+    check_quasi_newton(form(1.0), bfgs)
+    with pytest.raises(AssertionError, match="B @ s differs"):
+        check_quasi_newton(form(0.5))
+
+
+def test_hooks_may_trust_that_steps_have_length_one():
+    class PSB(trsub.CompactQuasiNewton):
+        def admits(self, B, s, y):
+            assert s @ s == pytest.approx(1, abs=1e-14)
+            return True
+
+        def correction(self, B, s, y, earlier):
+            r = y - B @ s
+            return np.outer(r, s) + np.outer(s, r) - (r @ s) * np.outer(s, s)
+
+    def psb(B, s, y):
+        r, ss = y - B @ s, s @ s
+        return B + (np.outer(r, s) + np.outer(s, r) - (r @ s) * np.outer(s, s) / ss) / ss
+
+    check_quasi_newton(PSB, psb)
+    S, Y = np.random.default_rng(0).standard_normal((2, 9, 4))
+    assert_close(PSB.from_pairs(S, Y, 2.0).todense(), recursion(psb, 2.0, S, Y))

@@ -109,6 +109,8 @@ class HessianUpdate(HessianUpdateStrategy):  # type: ignore[misc]
         B = self._started() if resumed else self.operator
         return B.solve(p) if self._inverted else B @ p
 
+    __matmul__ = dot  # which older releases of SciPy do not provide
+
     def get_matrix(self) -> Array:
         """Return the dense matrix, for n up to 10,000."""
         B = self.operator

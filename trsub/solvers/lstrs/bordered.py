@@ -1,7 +1,11 @@
 """The lowest eigenpairs of the bordered matrix [[alpha, g'], [g, B]]."""
 
+import contextlib
 import functools
+import inspect
 import os
+import threading
+from collections.abc import Iterator
 from typing import Any
 
 import attrs
@@ -21,6 +25,9 @@ _DENSE_WHEN_SLOW = 500
 _FRESH = 1e-2
 # With a smaller first entry, u/nu is too long to be of use.
 _SMALL_HEAD = 1e-2
+# Before SciPy 1.17, ARPACK restarts a broken-down run from a generator of its own.
+_EIGSH_TAKES_RNG = "rng" in inspect.signature(eigsh).parameters
+_BLAS_LIMIT_LOCK = threading.RLock()
 
 
 @functools.cache
@@ -35,6 +42,19 @@ def _scipys_own_blas() -> Any:
     prefix = os.path.realpath(os.path.dirname(scipy.__file__))
     paths = (library["filepath"] for library in libraries.info())
     return libraries.select(filepath=[path for path in paths if path.startswith(prefix)])
+
+
+@contextlib.contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """Limit SciPy's BLAS to one thread, unless another call already has.
+
+    The limit holds for the whole process, so a second caller would restore 1.
+    """
+    with contextlib.ExitStack() as stack:
+        if _BLAS_LIMIT_LOCK.acquire(blocking=False):
+            stack.callback(_BLAS_LIMIT_LOCK.release)
+            stack.enter_context(_scipys_own_blas().limit(limits=1))
+        yield
 
 
 @attrs.frozen(eq=False)
@@ -82,7 +102,7 @@ class Bordered:
             values, vectors = self._by_dense_matrix(alpha)
         else:
             try:
-                with _scipys_own_blas().limit(limits=1):
+                with _one_blas_thread():
                     values, vectors = self._by_arpack(alpha, error)
             except ArpackError:
                 if self._attempt == len(_ATTEMPTS) - 1:
@@ -125,6 +145,6 @@ class Bordered:
             ncv=vectors_kept,
             maxiter=restarts,
             tol=error / (shift + 1),
-            rng=self._rng,
+            **({"rng": self._rng} if _EIGSH_TAKES_RNG else {}),
         )
         return values + shift, vectors
