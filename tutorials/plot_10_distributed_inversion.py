@@ -39,9 +39,9 @@ local_shapes = comm.allgather((truth.size,))
 
 
 def distributed(local):
-    return pylops_mpi.DistributedArray(
-        traces * samples, local_shapes=local_shapes, local_array=local.ravel()
-    )
+    array = pylops_mpi.DistributedArray(traces * samples, local_shapes=local_shapes)
+    array[:] = local.ravel()
+    return array
 
 
 d = A @ distributed(truth)

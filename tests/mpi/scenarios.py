@@ -142,9 +142,8 @@ def distributed_arrays(folder):
     values, n = np.linspace(1, 3, 25), 25
     rows = own_rows(n, lopsided=False)
     shapes = WORLD.allgather((len(values[rows]),))
-    g = pylops_mpi.DistributedArray(
-        n, local_shapes=shapes, local_array=values[rows].copy()
-    )
+    g = pylops_mpi.DistributedArray(n, local_shapes=shapes)
+    g[:] = values[rows]
     Q = pylops_mpi.MPIBlockDiag([pylops.Diagonal(values[rows])])
     B = trsub.CompactMatrix(1.0, np.eye(n)[rows], np.diag(values - 1), comm=WORLD)
     for operator, solver in [
