@@ -8,11 +8,12 @@ from trsub.operators.lbfgs import LBFGS
 from trsub.operators.lsr1 import LSR1
 from trsub.operators.quasi_newton import CompactQuasiNewton
 from trsub.operators.spectrum import Spectrum
-from trsub.optimize.iteration import TrustRegion
 from trsub.optimize.minimize import minimize
 from trsub.optimize.radius import QuickRadius, RadiusRule, Trial
+from trsub.optimize.region import Box
 from trsub.optimize.scaling import LearnedDiagonal, Scaling
 from trsub.optimize.status import Status
+from trsub.optimize.trust_region import TrustRegion
 from trsub.small.gamma import (
     FixedGamma,
     GammaRule,
@@ -40,6 +41,7 @@ __all__ = [
     "LSTRS",
     "OBS",
     "SSM",
+    "Box",
     "Case",
     "Certificate",
     "CompactMatrix",

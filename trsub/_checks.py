@@ -130,3 +130,10 @@ def natural(name: str, value: Any) -> int:
 def product_limit(name: str, value: Any) -> int:
     """Return a number of products that allows a probe, one step and its value."""
     return count(name, value, least=3)
+
+
+def checked_callable(name: str, value: Any) -> Callable[..., Any]:
+    """Return ``value`` if it can be called; else raise."""
+    if not callable(value):
+        raise TypeError(f"{name} is {value!r}; pass a function.")
+    return value  # type: ignore[no-any-return]

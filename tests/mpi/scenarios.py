@@ -2,6 +2,7 @@
 
 import collections
 import os
+import shutil
 import signal
 import sys
 import time
@@ -12,6 +13,7 @@ import pytest
 from mpi4py import MPI
 
 import trsub
+from tests.optimize import test_kept_files as kept
 from tests.oracles import assert_close, backward_error, dense, recursion, sr1
 from trsub.space import Ranks
 from trsub.storage import files as storage
@@ -113,11 +115,26 @@ def minimization(folder):
         {"model": trsub.LSR1(len(x0), 4, comm=WORLD), "scaling": weights**-0.5},
         {"solver": trsub.ShapeChanging(), "scaling": None},
         {"hessp": hessp},
+        {"storage": "float32"},
+        {"preconditioner": lambda v: v / weights},
+        {"preconditioner": lambda v: v / weights, "hessp": hessp},
     ]:
         result = trsub.minimize(function, x0, jac=True, comm=WORLD, gtol=1e-8, **settings)
         assert result.success
         assert agreed((result.fun, result.nfev, result.radius))
         assert np.abs(whole(result.x) - 1).max() < 1e-7
+
+    for size in (n, 9000):
+        part, upper = own_rows(size), np.linspace(0.5, 1.5, size)
+        for settings in [{}, {"model": trsub.LSR1}, {"preconditioner": lambda v: v}]:
+            box = trsub.Box(0, upper[part])
+            result = trsub.minimize(
+                *valley(size, part), jac=True, comm=WORLD, bounds=box, **settings
+            )
+            assert result.success
+            x, g = whole(result.x), whole(valley(size, part)[0](result.x)[1])
+            assert np.abs(np.clip(x - g, 0, upper) - x).max() <= 1e-5
+            assert np.array_equal(whole(result.active_mask) == 1, x == upper)
 
     def stop_on_one_rank(x):
         if LAST:
@@ -167,6 +184,14 @@ def distributed_arrays(folder):
         result = trsub.minimize(bowl, g, jac=True, **extra)
         assert result.success
         assert_close(result.x.asarray(), -np.ones(n), 1e-4)
+    inverse = pylops_mpi.MPIBlockDiag([pylops.Diagonal(1 / values[rows])])
+    result = trsub.minimize(bowl, g, jac=True, preconditioner=inverse)
+    assert (result.success, result.nit) == (True, 2)
+    result = trsub.minimize(bowl, g, jac=True, bounds=trsub.Box(g * -0.5))
+    assert_close(result.x.asarray(), np.maximum(-values / 2, -1), 1e-4)
+    assert np.array_equal(
+        result.active_mask.local_array == -1, result.x.local_array == -values[rows] / 2
+    )
     assert np.array_equal(g.local_array, values[rows])
 
     copies = pylops_mpi.DistributedArray(n, partition=pylops_mpi.Partition.BROADCAST)
@@ -242,7 +267,11 @@ def bad_input(folder):
         (lambda: minimize(jac=None), "finite differences"),
         (lambda: minimize(maxiter=one(-1, 5)), "maxiter is -1"),
         (lambda: minimize(tol=one(-1, 1e-5)), "tol is negative"),
-        (lambda: minimize(bounds=one([(0, 1)], None)), "trust-constr"),
+        (lambda: minimize(bounds=one([(0, 1)], None)), "differs between ranks"),
+        (lambda: minimize(bounds=trsub.Box(one(2, 0), 1)), "leaves no room"),
+        (lambda: minimize(bounds=trsub.Box(short)), "bounds has shape"),
+        (lambda: minimize(constraints=one([{}], ())), "trust-constr"),
+        (lambda: minimize(preconditioner=lambda v: v * nan), "NaN"),
     ]:
         with pytest.raises((ValueError, TypeError), match=message):
             call()
@@ -279,7 +308,7 @@ def collectives(folder):
         comm.calls.clear()
         result = trsub.minimize(*valley(n, rows), jac=True, comm=comm, maxiter=60, gtol=0)
         assert comm.calls.total() <= 6 * result.nit, (comm.calls, result.nit)
-        assert comm.largest <= 21**2 + 3
+        assert comm.largest <= 23**2 + 3
     assert sizes[0] == sizes[1]
 
 
@@ -356,6 +385,21 @@ def files_on_local_disks(folder):
         os.replace(folder / "second.rank2b", folder / "first.rank2b")
     with pytest.raises(ValueError, match="from another save"):
         trsub.load(folder / "first", comm=WORLD)
+
+
+def version_1(folder):
+    rows = slice(*[0, 5, 12][RANK : RANK + 2])
+    if RANK == 0:
+        for file in kept.DATA.glob("run-v1-ranks.npz*"):
+            shutil.copy(file, folder)
+    WORLD.Barrier()
+
+    def function(x):
+        value, gradient = kept.stretched(whole(x))
+        return value, gradient[rows]
+
+    settings = {"fun": function, "x0": kept.X0[rows], "comm": WORLD}
+    kept.assert_goes_on("ranks", folder / "run-v1-ranks.npz", settings, rows)
 
 
 def crash_while_saving(folder):

@@ -55,6 +55,7 @@ def scenario(ranks, *arguments):
         ("bad_input", 3),
         ("collectives", 2),
         ("files", 3),
+        ("version_1", 2),
         ("files_on_local_disks", 3),
     ],
 )

@@ -1,14 +1,20 @@
+import errno
+import itertools
+import json
 import os
 import shutil
 import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.optimize import rosen, rosen_der, rosen_hess_prod
+from scipy.optimize import OptimizeWarning, rosen, rosen_der, rosen_hess_prod
 
 import trsub
 from tests.optimize.functions import START, Recorded, rosenbrock
+from trsub.storage import runs
 
 SETTINGS = {
     "default": {},
@@ -16,6 +22,10 @@ SETTINGS = {
     "unscaled": {"scaling": None, "memory": 4},
     "sizes": {"scaling": np.linspace(1, 2, 12)},
     "Newton": {"hessp": rosen_hess_prod},
+    "float32": {"storage": "float32", "x0": START[:4]},
+    "bounds": {"bounds": trsub.Box(-0.5, np.linspace(0.3, 2, 12))},
+    "preconditioner": {"preconditioner": np.eye(4) + 0.3, "x0": START[:4]},
+    "both": {"preconditioner": np.eye(12) + 0.3, "bounds": [(-0.5, 0.8)]},
     "differences": {"fun": rosen, "jac": None, "x0": START[:2]},
     "noisy differences": {
         "fun": lambda x: 1e5 + rosen(x),
@@ -38,7 +48,7 @@ def minimize(**changes):
 
 
 def assert_same_run(result, expected):
-    for field in ("x", "fun", "jac", "nit", "nfev", "njev", "status", "radius"):
+    for field in ("x", "fun", "jac", "nit", "nfev", "njev", "nhev", "status", "radius"):
         assert np.array_equal(result[field], expected[field]), field
     for column, values in expected.history.items():
         assert np.array_equal(result.history[column], values), column
@@ -57,11 +67,14 @@ def test_stopping_at_every_evaluation_changes_no_bit(settings, path):
     assert_same_run(result, whole)
 
 
-def test_a_resumed_run_with_long_vectors_changes_no_bit(path):
-    x0 = np.linspace(-1.2, 0.8, 40_001)
-    minimize(x0=x0, checkpoint=path, maxiter=13)
-    resumed = minimize(x0=x0, checkpoint=path, maxiter=30)
-    assert np.array_equal(resumed.x, minimize(x0=x0, maxiter=30).x)
+@pytest.mark.parametrize(
+    "settings", [{}, {"bounds": [(-1, 0.5)], "storage": "float32"}], ids=str
+)
+def test_a_resumed_run_with_long_vectors_changes_no_bit(path, settings):
+    settings = settings | {"x0": np.linspace(-1.2, 0.8, 40_001)}
+    minimize(**settings, checkpoint=path, maxiter=13)
+    resumed = minimize(**settings, checkpoint=path, maxiter=30)
+    assert np.array_equal(resumed.x, minimize(**settings, maxiter=30).x)
 
 
 def failing_at(call, failure):
@@ -90,7 +103,7 @@ def test_an_interrupted_evaluation_loses_nothing(path, failure, error):
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     function, whole = Recorded(rosenbrock), minimize()
     assert_same_run(minimize(fun=function, checkpoint=path), whole)
-    assert len(function.points) == whole.nfev - 29
+    assert len(function.points) == whole.nfev - 29 + 1  # one checks the file
 
 
 def test_ctrl_c_in_the_middle_of_an_update_waits_for_its_end(path):
@@ -122,7 +135,7 @@ def test_the_interval_sets_what_a_crash_loses(path, interval, saved_steps):
 def test_a_finished_run_goes_on_only_for_a_tighter_gtol(path):
     first, function = minimize(checkpoint=path), Recorded(rosenbrock)
     assert_same_run(minimize(fun=function, checkpoint=path), first)
-    assert not function.points
+    assert np.array_equal(function.points, [first.x])
     assert_same_run(minimize(checkpoint=path, gtol=1e-10), minimize(gtol=1e-10))
 
 
@@ -142,6 +155,9 @@ def test_a_run_that_the_callback_stopped_resumes(path):
         ({"memory": 3}, "memory 10, not 3"),
         ({"scaling": None}, "scaling LearnedDiagonal, not none"),
         ({"hessp": rosen_hess_prod}, "model LBFGS, not Hessian"),
+        ({"storage": "float32"}, "storage float64, not float32"),
+        ({"bounds": [(-5, 5)]}, "bounds False, not True"),
+        ({"preconditioner": np.eye(12)}, "preconditioner False, not True"),
     ],
 )
 def test_a_file_from_another_run_is_refused_and_untouched(path, change, message):
@@ -172,6 +188,138 @@ def test_a_missing_folder_fails_before_any_evaluation(path):
 def test_a_failed_start_is_not_saved(path):
     assert not minimize(fun=lambda x: (np.nan, x), checkpoint=path).success
     assert not os.listdir(path.parent)
+
+
+class Broyden(trsub.LBFGS):
+    def __init__(self, n, memory=10, gamma=None, phi=0.0):
+        super().__init__(n, memory, gamma)
+        self.phi = phi
+
+
+@pytest.mark.parametrize(
+    ("name", "saved", "given", "message"),
+    [
+        ("model", Broyden(12, phi=0.2), Broyden(12, phi=0.9), "'phi': 0.2}, not"),
+        ("scaling", np.linspace(1, 2, 12), np.ones(12), "other sizes for scaling"),
+        ("bounds", [(-2, 2)], [(-2, 3)], "other upper bounds"),
+        ("bounds", [(-2, 2)], [(None, 2)], "other lower bounds"),
+    ],
+)
+def test_other_values_of_a_setting_are_refused(path, name, saved, given, message):
+    minimize(checkpoint=path, maxiter=5, **{name: saved})
+    with pytest.raises(ValueError, match=message):
+        minimize(checkpoint=path, **{name: given})
+    assert minimize(checkpoint=path, **{name: saved}).success
+
+
+def nan_after(calls):
+    countdown = itertools.count()
+    return lambda x: rosenbrock(x) if next(countdown) < calls else (np.nan, x)
+
+
+@pytest.mark.parametrize(
+    ("broken", "status"),
+    [
+        (lambda: nan_after(20), trsub.Status.NOT_FINITE_NEARBY),
+        (lambda: lambda x: (rosen(x), -rosen_der(x)), trsub.Status.WRONG_GRADIENT),
+    ],
+)
+def test_a_run_that_failed_goes_on_once_the_function_is_mended(path, broken, status):
+    failed = minimize(fun=broken(), checkpoint=path)
+    assert failed.status == status
+    result = minimize(checkpoint=path)
+    assert result.success
+    assert np.array_equal(result.history.fun[: failed.nit + 1], failed.history.fun)
+
+
+def test_a_function_that_is_still_broken_does_not_spoil_the_file(path):
+    minimize(checkpoint=path, maxiter=5)
+    result = minimize(fun=nan_after(0), checkpoint=path)
+    assert result.status == trsub.Status.NOT_FINITE_AT_START
+    assert_same_run(minimize(checkpoint=path), minimize())
+
+
+@pytest.mark.parametrize("maxiter", [5, 999])
+@pytest.mark.parametrize(
+    "other",
+    [
+        lambda x: rosenbrock(x - 0.5),
+        lambda x: (rosen(x) + 1, rosen_der(x)),
+        lambda x: (rosen(x) + 1e-3 * x @ x, rosen_der(x) + 2e-3 * x),
+    ],
+)
+def test_a_file_from_another_objective_is_noticed(path, other, maxiter):
+    saved, function = minimize(checkpoint=path, maxiter=maxiter), Recorded(other)
+    with pytest.warns(OptimizeWarning, match="another objective"):
+        result = minimize(fun=function, checkpoint=path)
+    assert np.array_equal(function.points[0], saved.x)
+    assert result.success
+    assert result.fun == other(result.x)[0]
+    assert np.abs(other(result.x)[1]).max() <= 1e-5
+    assert minimize(fun=other, checkpoint=path).fun == result.fun
+
+
+@pytest.mark.parametrize("maxiter", [5, 999])
+def test_another_order_of_summation_is_the_same_objective(path, maxiter):
+    def reordered(x):
+        terms = 100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2
+        return sum(terms[::-1]) * (1 + 1e-14), rosen_der(x) + 1e-14
+
+    minimize(checkpoint=path, maxiter=maxiter)
+    assert minimize(fun=reordered, checkpoint=path).success
+
+
+TERMINATED = """
+import signal, sys, trsub
+from tests.optimize.test_checkpoint import failing_at, minimize
+def terminate():
+    signal.raise_signal(signal.SIGTERM)
+minimize(fun=failing_at(30, terminate), checkpoint=sys.argv[1])
+"""
+
+
+def test_sigterm_saves_and_then_ends_the_process(path):
+    command = [sys.executable, "-c", TERMINATED, path]
+    ended = subprocess.run(command, cwd=Path(__file__).parents[2], timeout=120)
+    assert ended.returncode == -signal.SIGTERM
+    function, whole = Recorded(rosenbrock), minimize()
+    assert_same_run(minimize(fun=function, checkpoint=path), whole)
+    assert len(function.points) == whole.nfev - 29 + 1
+    assert signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
+
+
+def fail_to_write(monkeypatch, error):
+    def fail(*arguments):
+        raise OSError(error, os.strerror(error))
+
+    monkeypatch.setattr(os, "replace", fail)
+
+
+def test_the_result_outlives_a_full_disk(path, monkeypatch):
+    with pytest.warns(RuntimeWarning, match="not saved.*No space"):
+        result = minimize(
+            checkpoint=path, callback=lambda x: fail_to_write(monkeypatch, errno.ENOSPC)
+        )
+    assert_same_run(result, minimize())
+
+
+def test_a_finished_run_writes_nothing(path, monkeypatch):
+    first = minimize(checkpoint=path)
+    fail_to_write(monkeypatch, errno.EACCES)
+    assert_same_run(minimize(checkpoint=path), first)
+
+
+def test_a_file_holds_just_what_the_schema_lists(path):
+    minimize(**SETTINGS["both"], checkpoint=path, maxiter=5)
+    with np.load(path) as file:
+        header = json.loads(str(file["header"]))
+        assert file["format_version"] == 2
+        assert set(file) - {"format_version", "header"} <= set(runs.ARRAYS)
+    manual = (Path(__file__).parents[2] / "docs" / "saving.rst").read_text()
+    for section, entries in runs.SECTIONS.items():
+        assert set(header.get(section, ())) <= set(entries)
+        assert all(f"``{name}``" in manual for name in [section, *entries])
+    assert all(f"``{name}``" in manual for name in runs.ARRAYS)
 
 
 def test_the_version_1_checkpoint_still_resumes(path):

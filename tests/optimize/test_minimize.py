@@ -49,8 +49,16 @@ def test_convex_quadratics_against_a_linear_solve(n, memory, model, scaling, see
 @pytest.mark.parametrize("solver", [*SOLVERS, *map(trsub.ShapeChanging, ["2", "inf"])])
 @pytest.mark.parametrize("model", [trsub.LBFGS, trsub.LSR1(12, 6, trsub.LargestGamma())])
 def test_any_model_with_any_solver(solver, model):
-    result = trsub.minimize(rosenbrock, START, jac=True, model=model, solver=solver)
+    calls = []
+
+    class Counted(trsub.SubproblemSolver):
+        def solve(self, B, g, radius):
+            calls.append(radius)
+            return solver.solve(B, g, radius)
+
+    result = trsub.minimize(rosenbrock, START, jac=True, model=model, solver=Counted())
     assert result.success
+    assert len(calls) == result.nfev - 1
     assert np.abs(rosen_der(result.x)).max() <= 1e-5
 
 
@@ -259,8 +267,6 @@ def test_memory_stays_near_twice_the_pairs():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"bounds": [(0, 1)] * 12}, "trust-constr"),
-        ({"bounds": scipy.optimize.Bounds(0, 1)}, "trust-constr"),
         ({"constraints": {"type": "eq", "fun": sum}}, "trust-constr"),
         ({"x0": [np.nan, 1]}, "x0 contains NaN"),
         ({"x0": [1j, 1]}, "x0 is complex"),
@@ -275,6 +281,8 @@ def test_memory_stays_near_twice_the_pairs():
         ({"model": "LSR1"}, "model is 'LSR1'"),
         ({"model": trsub.LSR1(3)}, "model has 3 rows"),
         ({"model": trsub.LSR1(12), "memory": 3}, "leave memory out"),
+        ({"model": trsub.LSR1(12, memory=3), "memory": 10}, "leave memory out"),
+        ({"storage": "float16"}, "storage is 'float16'"),
         ({"memory": 0}, "memory is 0"),
         ({"solver": trsub.OBS}, "an instance"),
         ({"solver": trsub.Steihaug(preconditioner=np.eye(12))}, "pass scaling="),

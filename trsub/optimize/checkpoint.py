@@ -1,20 +1,27 @@
 """A run's state in a file."""
 
+import json
+import math
 import os
 import time
+import warnings
 from typing import Any
 
-import attrs
 import numpy as np
+from scipy.optimize import OptimizeWarning
 
 from trsub import _checks
-from trsub.optimize.evidence import Evidence
-from trsub.optimize.iteration import Progress, TrustRegion
+from trsub.optimize.iteration import Iteration
+from trsub.optimize.objective import Objective
 from trsub.optimize.reporting import COLUMNS
 from trsub.optimize.status import Status
-from trsub.storage import files
+from trsub.storage import files, runs
+from trsub.storage.runs import RunRecord
 
-Saved = tuple[dict[str, int], list[list[float]]]
+# Settings that version 1 had no entry for, since they had only these values.
+_IMPLIED = {"storage": "float64", "preconditioner": False, "bounds": False}
+# Values of f or g that differ by less may come from another order of summation.
+_SAME_FUNCTION = 1e4
 
 
 class Checkpoint:
@@ -35,49 +42,82 @@ class Checkpoint:
         return time.monotonic() - self._saved_at >= self._interval
 
     def save(
-        self, run: TrustRegion, counts: dict[str, int], history: list[list[float]]
+        self, run: Iteration, counts: dict[str, Any], history: list[list[float]]
     ) -> None:
         """Write the run as it stands between two trials."""
-        model, arrays = run._model.export()
-        header = {
-            "shape": list(run._layout.shape),
-            "status": run.status,
-            "progress": attrs.asdict(run._progress),
-            "evidence": attrs.asdict(run._evidence),
-            "counts": counts,
-            "model": model,
-        }
-        arrays |= {"x": run._x, "g": run._g, "history": np.array(history, dtype=float)}
-        files.write(self._path, run._ranks, "run", header, arrays)
+        record, space = RunRecord(), run.space
+        record.update("problem", shape=space.layout.shape, settings=run.settings())
+        record.update("objective", **counts)
+        record.arrays |= run.fixed_arrays()
+        record.arrays["history"] = np.array(history, dtype=float)
+        run.save(record)
+        header, arrays = record.header, record.arrays
+        files.write(self._path, space.ranks, "run", header, arrays, version=runs.VERSION)
         self._saved_at = time.monotonic()
 
-    def resume(self, run: TrustRegion) -> Saved | None:
-        """Put the saved state into a new run; None if there is no file yet."""
-        ranks = run._ranks
-        if not ranks.total(ranks.rank == 0 and self._path.exists()):
-            return None
+    def resume(self, run: Iteration, objective: Objective) -> list[list[float]]:
+        """Put the saved state into a new run, and return its history, if it has any."""
+        ranks = run.space.ranks
+        if not files.exists(self._path, ranks):
+            return []
         stored = files.read(self._path, ranks, "run")
         with ranks.together(), stored.reading():
-            header, n = stored.header, len(run._x)
-            if np.prod(header["shape"]) != n:
-                raise stored.mismatch(
-                    f"is from a problem of another size: its x has shape "
-                    f"{tuple(header['shape'])}, but x0 has shape {run._layout.shape}"
-                )
-            run._model.restore(header["model"], stored)
-            run._x, run._g = stored.array("x", (n,)), stored.array("g", (n,))
-            run._progress = _rebuilt(Progress(), header["progress"])
-            run._evidence = _rebuilt(Evidence(0.0, 0.0), header["evidence"])
-            status = None if header["status"] is None else Status(header["status"])
-            counts = {
-                key: int(header["counts"][key]) for key in ("nfev", "njev", "central")
-            }
-            table = stored.array("history", (None, len(COLUMNS)), finite=False)
-        run._resume(status)
-        return counts, table.tolist()
+            record = RunRecord.of(stored)
+            _check_same_problem(run, record, stored)
+            objective.restore(record.section("objective"))
+            history = record.array("history", (None, len(COLUMNS)))
+        run.load(record)
+        self._check_objective(run, objective)
+        return list(history.tolist())
+
+    def _check_objective(self, run: Iteration, objective: Objective) -> None:
+        """Evaluate at the saved x, and go on from the true values if they differ."""
+        at, space, noise = run.iterate, run.space, run.noise
+        f, g = objective.sample(at.x)
+        share = min(_SAME_FUNCTION * noise.precision, 1e-4)
+        slack = max(share * abs(at.f), noise.precision * noise.largest, noise.level)
+        same_f = not space.totals([not abs(f - at.f) <= slack])[0]
+        same_g = True
+        if g is not None:
+            with np.errstate(all="ignore"):
+                # An infinite slope into a bound is the same if it is infinite again.
+                now, _ = run.region.iterate(at.x, f, g, 0.0)
+                change, size = space.norm(now.g - at.g), space.norm(at.g)
+            floor = share * run.stopping.first_optimality
+            same_g = change <= max(1e-3 * size, floor)
+        has_failed = run.status not in (None, Status.CONVERGED)
+        if math.isfinite(f) and not (same_f and (same_g or has_failed)):
+            differs = "its gradient differs" if same_f else f"f is {f}, not {at.f}"
+            warnings.warn(
+                f"{self._path} seems to be from another objective: at its x, {differs}. "
+                "The run goes on from that x with the true values; delete the file to "
+                "start from x0.",
+                OptimizeWarning,
+                stacklevel=5,
+            )
+        if has_failed or not (same_f and same_g):
+            run.start_over()
+        else:
+            run.reconsider()
 
 
-def _rebuilt(example: Any, fields: dict[str, Any]) -> Any:
-    """Return an object like ``example``, with each field's stored value and type."""
-    kinds = {name: type(value) for name, value in attrs.asdict(example).items()}
-    return type(example)(**{name: kind(fields[name]) for name, kind in kinds.items()})
+def _check_same_problem(run: Iteration, record: RunRecord, stored: files.Stored) -> None:
+    problem, layout = record.section("problem"), run.space.layout
+    if math.prod(problem["shape"]) != layout.size:
+        raise stored.mismatch(
+            f"is from a problem of another size: its x has shape "
+            f"{tuple(problem['shape'])}, but x0 has shape {layout.shape}"
+        )
+    saved, given = _IMPLIED | problem["settings"], json.loads(json.dumps(run.settings()))
+    # Version 1 has a subclass's attributes, but not those of its class.
+    own = given.get("attributes", {})
+    for name, value in saved.pop("stored_attributes", {}).items():
+        saved[name], given[name] = value, own.get(name, value)
+    for name, value in given.items():
+        if saved.get(name, value) != value:
+            raise stored.mismatch(f"is from a run with {name} {saved[name]}, not {value}")
+    arrays = run.fixed_arrays()
+    for name in arrays.keys() | (record.arrays.keys() & {"lower", "upper"}):
+        if not np.array_equal(record.arrays.get(name, ()), arrays.get(name, ())):
+            what = "sizes for scaling" if name == "sizes" else f"{name} bounds"
+            raise stored.mismatch(f"is from a run with other {what}")

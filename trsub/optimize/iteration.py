@@ -1,324 +1,242 @@
-"""The trust-region loop, one evaluation at a time."""
+"""The trust-region loop, one evaluation at a time.
+
+It is Algorithm 4.1 of Nocedal and Wright, "Numerical Optimization", second
+edition, Springer (2006), doi:10.1007/978-0-387-40065-5.
+"""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
-import attrs
 import numpy as np
-from scipy.optimize import OptimizeResult
 
-from trsub import _checks
-from trsub._checks import Array
-from trsub.operators.lbfgs import LBFGS
-from trsub.operators.models import own_operator
-from trsub.operators.quasi_newton import CompactQuasiNewton
-from trsub.optimize import setup
-from trsub.optimize.evidence import Evidence
-from trsub.optimize.local_model import LocalModel, Proposal
-from trsub.optimize.newton_model import NewtonModel
-from trsub.optimize.quasi_newton_model import QuasiNewtonModel
-from trsub.optimize.radius import RadiusRule, Trial
+from trsub.optimize.local_model import LocalModel, Step
+from trsub.optimize.noise import Noise
+from trsub.optimize.radius import RadiusRule, Trial, first_radius, next_radius, widened
+from trsub.optimize.region import Iterate, Region
+from trsub.optimize.result import Result
 from trsub.optimize.status import Status
-from trsub.solvers.base import SubproblemSolver
-from trsub.solvers.dispatch import checked_solver
-from trsub.solvers.obs import OBS
-from trsub.space import Layout, Ranks, kernels
-from trsub.space.layout import comm_of, flatten
+from trsub.optimize.stopping import StoppingRule
+from trsub.space import Swept, Vector
+from trsub.storage.runs import RunRecord
 
-# f has plunged once it is this many times lower than its size at the start.
-_PLUNGE = 1e10
-# A plunge past either of these is unbounded; soon after, products would overflow.
-_FARTHEST, _DEEPEST = 1e100, -1e250
-# So is one that has not flattened the gradient in this many trials.
-_CRAWL = 1000
-# Trials that improve neither f nor max|g|, before the run counts as stalled.
-_PATIENCE = 100
-# The radius and the gradient stay within these, clear of overflow and underflow.
-_TINY, _HUGE = 1e-290, 1e290
+# The radius stays below this, clear of overflow.
+_LARGEST_RADIUS = 1e290
 
 
-@attrs.define
-class Progress:
-    """The numbers that a run carries from one trial to the next."""
-
-    f: float = math.nan
-    peak: float = math.inf  # max|g|
-    radius: float = math.nan
-    nit: int = 0
-    trials: int = 0  # the start is the first
-    least_peak: float = math.inf
-    idle: float = 0.0  # trials since f or max|g| last improved
-    may_restart: bool = False
-    last_was_finite: bool = True
-    first_fall: float = 0.0  # the size of f's changes near the start
-    first_peak: float = 0.0
-
-    @property
-    def has_plunged(self) -> bool:
-        """Whether f is negative, and far beyond its size at the start."""
-        return self.f < -_PLUNGE * self.first_fall < 0
-
-
-class TrustRegion:
-    """The iteration of :func:`minimize`, for users who own the loop.
-
-    Call :meth:`ask` for a point, evaluate f and its gradient there by any
-    means, and pass both to :meth:`tell`, until ``status`` is set. The loop's
-    budget is yours to keep. The object can be pickled between calls.
-
-    Parameters
-    ----------
-    x0, model, memory, solver, scaling, radius_rule, initial_radius, gtol, comm
-        As for :func:`minimize`.
-    hessian : callable, optional
-        ``hessian(x)`` returns the Hessian as anything that :func:`solve` takes,
-        which then replaces the quasi-Newton model.
-
-    Attributes
-    ----------
-    status : Status or None
-        None while the run goes on.
-
-    Examples
-    --------
-    >>> import trsub
-    >>> run = trsub.TrustRegion([3.0, 4.0])
-    >>> while run.status is None and run.nit < 100:
-    ...     x = run.ask()
-    ...     accepted = run.tell(((x - 1) ** 2).sum(), 2 * (x - 1))
-    >>> run.result().x.round(6)
-    array([1., 1.])
-    """
+class Iteration:
+    """The state of a run. :meth:`propose` and :meth:`digest` make one trial."""
 
     def __init__(
         self,
-        x0: Any,
-        *,
-        model: type[CompactQuasiNewton] | CompactQuasiNewton = LBFGS,
-        memory: int | None = None,
-        solver: SubproblemSolver | None = None,
-        scaling: Any = "auto",
-        radius_rule: RadiusRule | None = None,
-        initial_radius: float | None = None,
-        gtol: float = 1e-5,
-        hessian: Callable[[Any], Any] | None = None,
-        comm: Any = None,
+        x0: Vector,
+        region: Region,
+        model: LocalModel,
+        radius_rule: RadiusRule,
+        radius: float,
+        stopping: StoppingRule,
     ) -> None:
-        self._ranks = Ranks(comm_of(x0) if comm is None else comm)
-        with self._ranks.together():
-            self._layout, self._x = Layout.of("x0", x0), flatten("x0", x0).copy()
-            if not kernels.is_finite(self._x):
-                raise _checks.not_finite("x0")
-            if self._ranks.size == 1 and len(self._x) == 0:
-                raise ValueError("x0 is empty; pass at least 1 variable.")
-            self.gtol = _checks.nonnegative("gtol", gtol)
-            self._rule = setup.checked_radius_rule(radius_rule)
-            self._progress = Progress(radius=setup.checked_radius(initial_radius))
-            sizes, learning = setup.checked_scaling(scaling, self._layout)
-            solver = checked_solver(solver)
-            if hessian is None:
-                setup.check_works_in_basis(solver)
-            self._ranks.expect_equal(gtol=self.gtol)
-        self._model: LocalModel
-        if hessian is None:
-            B = own_operator(model, memory, len(self._x), self._ranks)
-            self._model = QuasiNewtonModel(B, solver or OBS(), sizes, learning)
-        else:
-            self._model = NewtonModel(hessian, solver, sizes, self._layout, self._ranks)
-        self._g = np.full(len(self._x), np.nan)
-        self._evidence = Evidence(math.inf, 0.0)
-        self._pending: tuple[Array, Proposal | None] | None = (self._x, None)
+        self.region, self.space, self.model = region, region.space, model
+        self.radius_rule, self.stopping, self.noise = radius_rule, stopping, Noise()
+        self.radius = radius  # NaN while it is yet to be chosen
+        self._guesses_radius = math.isnan(radius)
+        self.iterate = Iterate(x0, math.nan, None, None, math.inf, math.inf)
+        self.nit = self.trials = 0
         self.status: Status | None = None
+        self.cause: str | None = None  # more exact than the status's own message
+        self.last_was_finite = True
+        #: Whether the next evaluation is of the iterate itself.
+        self.is_starting = True
+        self.step: Step | None = None
 
     @property
-    def x(self) -> Any:
-        """A copy of the iterate, which is the best point so far, like x0 in form."""
-        return self._layout.restore(self._x.copy())
+    def message(self) -> str:
+        """How the run ended, in words."""
+        if self.status is None:
+            return "The run has not ended."
+        return self.cause or self.status.message
 
-    @property
-    def fun(self) -> float:
-        """The value at the iterate."""
-        return self._progress.f
+    def propose(self) -> Vector:
+        """Return the point to evaluate; the same one until :meth:`digest` is called."""
+        if self.is_starting:
+            return self.iterate.x
+        if self.step is None:
+            with np.errstate(all="ignore"):
+                self.step = self.model.propose(self.iterate, self.radius)
+        return self.step.point
 
-    @property
-    def jac(self) -> Any:
-        """A copy of the gradient at the iterate."""
-        return self._layout.restore(self._g.copy())
+    @np.errstate(all="ignore")
+    def digest(self, f: float, g: Vector, precision: float) -> bool:
+        """Take the evaluation at the proposed point; tell whether x has moved."""
+        old, step, noise, stopping = self.iterate, self.step, self.noise, self.stopping
+        point = old.x if step is None else step.point
+        new, noise.precision = self.region.iterate(point, f, g, precision)
+        self.step, self.trials = None, self.trials + 1
+        if step is None:
+            self._begin(new)
+            return False
 
-    @property
-    def optimality(self) -> float:
-        """max|g| at the iterate."""
-        return self._progress.peak
+        # Judge. Unless f has plainly fallen, the slopes get a say.
+        finite = new.is_finite
+        reduction = old.f - f if finite else -math.inf
+        precise = not abs(reduction) <= noise.tolerance(old.f)
+        x_max, move = 0.0, math.inf
+        if not (precise and reduction > 0) or stopping.is_diverging(old):
+            slopes, x_max, move = self._examine(old, new)
+            if finite:
+                reduction = noise.reduction(old.f, f, *slopes)
+        if move == 0 or not step.predicted > 0:
+            self._get_unstuck(Status.STALLED)
+            return False
+        self.last_was_finite = finite
+        length = min(step.length, self.radius)
+        trial = Trial(self.radius, length, reduction, step.predicted, step.slope)
+        accepted = reduction > 0
+        if accepted:
+            self.iterate, self.nit = new, self.nit + 1
+            noise.accept(f)
 
-    @property
-    def radius(self) -> float:
-        """The radius, in the scaled variables."""
-        return self._progress.radius
+        # Learn, from a rejected step too.
+        stretch = 1.0
+        if finite:
+            curvature, stretch = self.model.learn(step, trial, old, new, precise)
+            if accepted and self.nit == 1 and self._guesses_radius:
+                trial = widened(trial, curvature, f)
+        self.radius = min(next_radius(self.radius_rule, trial) * stretch, _LARGEST_RADIUS)
 
-    @property
-    def nit(self) -> int:
-        """The number of steps taken."""
-        return self._progress.nit
-
-    def ask(self) -> Any:
-        """Return the point to evaluate; the same one until :meth:`tell` is called."""
-        if self.status is not None:
-            raise RuntimeError(
-                f"The run has ended, so call result(). {self.status.message}"
-            )
-        if self._pending is None:
-            with np.errstate(over="ignore", invalid="ignore"):
-                self._pending = self._model.propose(self._x, self._progress.radius)
-        return self._layout.restore(self._pending[0].copy())
-
-    def tell(self, f: float, g: Any) -> bool:
-        """Take the value and gradient at the point of :meth:`ask`.
-
-        NaN or inf in either shrinks the radius; with such an f, g may be None.
-        g is copied. Returns whether a step was taken.
-        """
-        if self._pending is None:
-            raise RuntimeError("tell has no point to refer to; call ask first.")
-        point, proposal = self._pending
-        f, g, precision = setup.checked_evaluation(f, g, self._layout, self._ranks)
-        with np.errstate(over="ignore", invalid="ignore"):
-            # Where f moves as it should, the size of x and of the move do not matter.
-            usual = math.isfinite(f) and not self._evidence.is_rounding(self.fun, f)
-            lengths = (0.0, math.inf)
-            if not usual or self._progress.has_plunged:
-                lengths = kernels.reach_and_move(point, self._x)
-            own = [kernels.largest(g), *lengths]
-            sums = [] if proposal is None else self._model.measure(self._g, g)
-            table = self._ranks.gather([precision, *own, *sums])
-            precision, peak, reach, move = table[:, :4].max(axis=0).tolist()
-            self._pending, self._evidence.precision = None, precision
-            self._progress.trials += 1
-            if proposal is None:
-                self._begin(f, g, peak)
-                return False
-            if move == 0 or not proposal.predicted > 0:
-                self._get_unstuck()
-                return False
-            trial = self._judge(point, proposal, f, g, peak, table[:, 4:].sum(axis=0))
-        # Long steps may be progress that neither f nor max|g| shows yet.
-        striding = trial.accepted and move > math.sqrt(precision) * reach
-        self._progress.idle += 0.1 if striding else 1.0
-        self._check_for_the_end(reach if trial.accepted else 0.0)
-        return trial.accepted
-
-    def result(self) -> OptimizeResult:
-        """Return the state as :func:`minimize` does; the run can still go on."""
-        return self._result(keep_going=True)
-
-    def _begin(self, f: float, g: Array, peak: float) -> None:
-        progress = self._progress
-        self._g, progress.f, progress.peak = g, f, peak
-        if not math.isfinite(f) or not math.isfinite(peak):
-            self.status = Status.NOT_FINITE_AT_START
-            return
-        progress.first_peak = progress.first_peak or peak
-        self._evidence.accept(f)
-        self._model.start(g)
-        if math.isnan(progress.radius):
-            progress.radius = self._model.natural_radius() or self._first_radius()
-        if peak <= self.gtol:
-            self.status = Status.CONVERGED
-
-    def _first_radius(self) -> float:
-        """Guess a length from x, and from a parabola whose least value is 0."""
-        reach, slope = self._model.norms(self._x)
-        to_zero = 2 * abs(self._progress.f) / slope if slope else 0.0
-        if to_zero and reach:
-            return min(max(to_zero, 1e-6 * reach), 0.9 * reach)
-        # From the origin, a large constant in f must not send the first step far
-        # away. A guess that is too short costs only a few evaluations.
-        return 0.9 * reach or min(to_zero, 1e3) or 1.0
-
-    def _judge(
-        self, point: Array, step: Proposal, f: float, g: Array, peak: float, sums: Array
-    ) -> Trial:
-        """Accept or reject the step, then update the model and the radius."""
-        progress, evidence = self._progress, self._evidence
-        progress.last_was_finite = math.isfinite(f) and peak < _HUGE
-        reduction, precise = -math.inf, not evidence.is_rounding(progress.f, f)
-        if progress.last_was_finite:
-            new_slope = self._model.observe(g, sums.tolist())
-            reduction = evidence.reduction(progress.f, f, step.slope, new_slope)
-        length = min(step.length, progress.radius)
-        trial = Trial(progress.radius, length, reduction, step.predicted, step.slope)
-        if trial.accepted:
-            if precise or peak < progress.least_peak:
-                progress.idle, progress.least_peak = 0.0, peak
-            progress.may_restart |= precise
-            progress.first_fall = progress.first_fall or max(abs(progress.f), reduction)
-            self._x, self._g, progress.f, progress.peak = point, g, f, peak
-            progress.nit += 1
-            evidence.accept(f)
-        radius = setup.next_radius(self._rule, trial)
-        if progress.last_was_finite:
-            radius *= self._model.learn(trial, self._g, precise)
-        progress.radius = min(radius, _HUGE)
-        return trial
-
-    def _check_for_the_end(self, reach: float) -> None:
-        progress = self._progress
-        crawling = progress.trials > _CRAWL and progress.peak > progress.first_peak / 10
-        runaway = progress.f < _DEEPEST or reach > _FARTHEST or crawling
-        if progress.peak <= self.gtol:
-            self.status = Status.CONVERGED
-        elif runaway and progress.has_plunged:
-            self.status = Status.UNBOUNDED
-        elif self._evidence.gradient_is_wrong:
+        # Stop.
+        far = move > math.sqrt(noise.precision) * x_max
+        stopping.observe(trial, old, new, precise, far)
+        status = stopping.verdict(
+            self.iterate, self.nit, self.trials, self.radius, x_max if accepted else 0.0
+        )
+        if status in (Status.CONVERGED, Status.UNBOUNDED):
+            self.status = status
+        elif noise.gradient_is_wrong:
             self._get_unstuck(Status.WRONG_GRADIENT)
-        elif progress.idle > _PATIENCE + progress.nit / 4 or progress.radius < _TINY:
-            self._get_unstuck()
+        elif status is not None:
+            self._get_unstuck(status)
+        return accepted
 
-    def _get_unstuck(self, cause: Status = Status.STALLED) -> None:
-        """Start afresh from the iterate, or give up if that was to no avail."""
-        progress = self._progress
-        if progress.may_restart:
-            progress.may_restart, progress.idle = False, 0.0
-            self._evidence.doubts.clear()
-            self._model.forget(self._g)
-            progress.radius = self._first_radius()
-        elif progress.has_plunged and progress.peak > progress.first_peak / 10:
-            self.status = Status.UNBOUNDED
-        else:
-            self.status = cause if progress.last_was_finite else Status.NOT_FINITE_NEARBY
+    def reevaluate(self) -> None:
+        """Ask for the iterate again, because f or its gradient is now another."""
+        self.is_starting, self.step, self.radius = True, None, math.nan
+        self.status = self.cause = None
 
-    def _result(self, keep_going: bool) -> OptimizeResult:
-        return OptimizeResult(
-            x=self.x,
-            fun=self.fun,
-            jac=self.jac,
-            optimality=self.optimality,
-            success=self.status is Status.CONVERGED,
-            status=self.status,
-            message="The run has not ended."
-            if self.status is None
-            else self.status.message,
+    def start_over(self) -> None:
+        """Go on from the iterate, knowing nothing else of f."""
+        self.noise, self.stopping = Noise(), self.stopping.renewed()
+        self.model.forget()
+        self.reevaluate()
+
+    def reconsider(self) -> None:
+        """Judge a restored run by the present tolerances."""
+        if not self.is_starting:
+            self.status = self.stopping.resume(self.iterate, self.status)
+
+    def result(self, last: bool) -> Result:
+        """Return the state as SciPy does; unless ``last``, the run can go on."""
+        at, give, status = self.iterate, self.space.give, self.status
+        return Result(
+            x=give(at.x),
+            fun=at.f,
+            jac=self.jac(),
+            optimality=at.optimality,
+            active_mask=self.space.restore(self.region.active(at.x)),
+            success=status is Status.CONVERGED,
+            status=status,
+            message=self.message,
             nit=self.nit,
-            nfev=self._progress.trials,
-            njev=self._progress.trials,
+            nfev=self.trials,
+            njev=self.trials,
             radius=self.radius,
-            **self._model.report(keep_going),
+            **self.model.report(last),
         )
 
-    @property
-    def _gradient_is_in_doubt(self) -> bool:
-        return bool(self._evidence.doubts) or self._progress.idle > 5
+    def jac(self) -> Any:
+        """Return a copy of the gradient, which is NaN before the first evaluation."""
+        jac = self.iterate.jac
+        return self.space.give(self.space.full(math.nan) if jac is None else jac)
 
-    def _reevaluate(self) -> None:
-        """Ask for the iterate again, because a better gradient is to be had."""
-        self._pending, self.status = (self._x, None), None
-        self._progress.radius, self._progress.idle = math.nan, 0.0
+    def settings(self) -> dict[str, Any]:
+        """Return the names and numbers that a resumed run must share with this one."""
+        return self.model.settings() | {"bounds": self.region.is_bounded}
 
-    def _resume(self, status: Status | None) -> None:
-        """Go on from a restored state, under the present gtol."""
-        self._pending = None
-        self.status = None if status is Status.CONVERGED else status
-        if math.isnan(self._progress.radius):
-            self._reevaluate()
-        elif self._progress.peak <= self.gtol and status is not Status.COARSE_DIFFERENCES:
-            self.status = Status.CONVERGED
+    def fixed_arrays(self) -> dict[str, Any]:
+        """Return the arrays that it must share."""
+        region, download = self.region, self.space.download
+        given = {"lower": region.lower, "upper": region.upper, "sizes": self.model.sizes}
+        return {name: download(v) for name, v in given.items() if v is not None}
+
+    def save(self, record: RunRecord) -> None:
+        """Write the run as it stands between two trials."""
+        at, download = self.iterate, self.space.download
+        record.update(
+            "run",
+            status=None if self.status is None else int(self.status),
+            f=at.f,
+            radius=self.radius,
+            nit=self.nit,
+            trials=self.trials,
+            last_was_finite=self.last_was_finite,
+        )
+        record.arrays.update(x=download(at.x), g=download(at.jac))
+        for part in (self.noise, self.stopping, self.model):
+            part.save(record)
+
+    def load(self, record: RunRecord) -> None:
+        """Take it back. This needs all ranks; a fault is raised at the next reduction."""
+        space = self.space
+        with space.ranks.together(), record.reading():
+            saved = record.section("run")
+            x, g = (space.upload(record.array(name, (space.n,))) for name in "xg")
+            self.status = None if saved["status"] is None else Status(saved["status"])
+            self.radius, self.nit = saved["radius"], saved["nit"]
+            self.trials, self.last_was_finite = saved["trials"], saved["last_was_finite"]
+            self.noise.load(record)
+            self.stopping.load(record)
+        with np.errstate(all="ignore"):
+            self.iterate, _ = self.region.iterate(x, saved["f"], g, 0.0)
+        self.is_starting = math.isnan(self.radius)
+        with space.ranks.together(), record.reading():
+            self.model.load(record, self.iterate)
+
+    def _begin(self, at: Iterate) -> None:
+        self.iterate, self.is_starting = at, False
+        if not at.is_finite:
+            self.status = Status.NOT_FINITE_AT_START
+            return
+        self.noise.accept(at.f)
+        self.model.start(at)
+        if math.isnan(self.radius):
+            self.radius = self.model.natural_radius() or self._first_radius()
+        self.status = self.stopping.begin(at)
+
+    def _first_radius(self) -> float:
+        at, model = self.iterate, self.model
+        return first_radius(at.f, model.gradient_norm(), *model.lengths(at))
+
+    def _examine(self, old: Iterate, new: Iterate) -> tuple[list[float], float, float]:
+        """Return the slopes at both ends of the move, max|x|, and the largest move."""
+        largest = self.space.largest
+
+        def kernel(x: Vector, g: Vector, new_x: Vector, new_g: Vector) -> Swept:
+            move = new_x - x
+            return (), (g @ move, new_g @ move), (largest(new_x), largest(move))
+
+        _, slopes, (x_max, move) = self.space.sweep(kernel, old.x, old.g, new.x, new.g)
+        return list(map(float, slopes)), float(x_max), float(move)
+
+    def _get_unstuck(self, status: Status) -> None:
+        """Start afresh from the iterate, or give up if that was to no avail."""
+        at, stopping = self.iterate, self.stopping
+        if stopping.grant_restart():
+            self.noise.mismatches.clear()
+            self.model.forget()
+            self.radius = self._first_radius()
+        elif stopping.is_diverging(at) and stopping.is_still_steep(at):
+            self.status = Status.UNBOUNDED
+        elif not self.last_was_finite:
+            self.status = Status.NOT_FINITE_NEARBY
+        else:
+            self.cause = self.model.fault(at, self._first_radius())
+            self.status = Status.WRONG_SOLVER if self.cause else status

@@ -1,82 +1,131 @@
 """What the trust-region loop asks of its model of f."""
 
 import abc
+import math
+from collections.abc import Callable
 from typing import Any
 
 import attrs
 
-from trsub._checks import Array
 from trsub.optimize.radius import Trial
-from trsub.storage.files import Stored
+from trsub.optimize.region import Iterate
+from trsub.solvers import arguments
+from trsub.solvers.base import SubproblemSolver
+from trsub.solvers.dispatch import solve
+from trsub.space import Vector
+from trsub.storage.runs import RunRecord
+
+# A clipped step must keep this share of the unclipped one's predicted reduction.
+_KEPT_SHARE = 0.1
+_MAX_HALVINGS = 60
 
 
-@attrs.frozen
-class Proposal:
-    """A trial step as the loop sees it, in the model's own norm."""
+@attrs.define(eq=False)
+class Step:
+    """A trial step. Lengths are in the model's own norm."""
 
+    point: Vector
     length: float
-    predicted: float  # the fall of the model
     slope: float  # g's
+    predicted: float  # the fall of the model
+    #: What the model wants back when it learns from this step.
+    detail: Any = None
 
 
 class LocalModel(abc.ABC):
-    """A quadratic model around the iterate.
+    """A quadratic model of f around the iterate, on its free variables."""
 
-    Each trial calls ``propose`` and ``measure``; and then, if f and g are
-    finite, ``observe`` and ``learn``.
-    """
-
-    @abc.abstractmethod
-    def start(self, g: Array) -> None:
-        """Centre the model on a gradient, keeping what it knows of the curvature."""
+    #: The typical sizes of the variables, if the user has fixed them.
+    sizes: Vector | None = None
 
     @abc.abstractmethod
-    def forget(self, g: Array) -> None:
+    def start(self, at: Iterate) -> None:
+        """Centre the model on an iterate, keeping what it knows of the curvature."""
+
+    @abc.abstractmethod
+    def forget(self) -> None:
         """Drop what was learnt about the curvature."""
 
     @abc.abstractmethod
-    def norms(self, x: Array) -> tuple[float, float]:
-        """Return the length of x in the model's norm, and of g in the dual norm."""
+    def gradient_norm(self) -> float:
+        """Return the norm of the free part of g that is dual to the model's norm."""
+
+    @abc.abstractmethod
+    def lengths(self, at: Iterate) -> tuple[float, float]:
+        """Return the lengths of x and of a unit move, to guess a first radius from."""
 
     def natural_radius(self) -> float | None:
         """Return the length of the step that the model suggests by itself, if any."""
         return None
 
     @abc.abstractmethod
-    def propose(self, x: Array, radius: float) -> tuple[Array, Proposal]:
-        """Return the trial point, and what the model expects of the step to it."""
+    def propose(self, at: Iterate, radius: float) -> Step:
+        """Return a step that stays in the trust region and in the box."""
 
     @abc.abstractmethod
-    def measure(self, g: Array, new_g: Array) -> list[float]:
-        """Return sums over this rank's entries, for the loop's one reduction."""
-
-    @abc.abstractmethod
-    def observe(self, new_g: Array, sums: list[float]) -> float:
-        """Return the slope along the step at its end."""
-
-    @abc.abstractmethod
-    def learn(self, trial: Trial, g: Array, precise: bool) -> float:
-        """Learn from a trial that leaves the iterate with the gradient g.
+    def learn(
+        self, step: Step, trial: Trial, old: Iterate, new: Iterate, precise: bool
+    ) -> tuple[float, float]:
+        """Learn from a finite trial, and move on to ``new`` if it was accepted.
 
         ``precise`` says that the reduction is well above the rounding in f.
-        Returns the factor by which lengths in the model's norm have changed.
+        Returns s'y, and the factor by which the model's norm has changed.
         """
 
-    @abc.abstractmethod
-    def report(self, keep_going: bool) -> dict[str, Any]:
-        """Return the result's fields; unless ``keep_going``, the model is used up."""
+    def fault(self, at: Iterate, radius: float) -> str | None:
+        """Return what is wrong with the solver's answer, if anything is."""
+        return None
 
     @abc.abstractmethod
-    def export(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        """Return the header and the arrays for a checkpoint."""
+    def report(self, last: bool) -> dict[str, Any]:
+        """Return the result's fields. If it is the ``last``, nothing is copied."""
 
     @abc.abstractmethod
-    def restore(self, header: dict[str, Any], stored: Stored) -> None:
+    def settings(self) -> dict[str, Any]:
+        """Return what a resumed run must share with the saved one."""
+
+    @abc.abstractmethod
+    def save(self, record: RunRecord) -> None:
+        """Write the state into a checkpoint."""
+
+    @abc.abstractmethod
+    def load(self, record: RunRecord, at: Iterate) -> None:
         """Take the state from a checkpoint."""
 
 
-def check_settings(saved: dict[str, Any], given: dict[str, Any], stored: Stored) -> None:
-    """Refuse to resume a run with other settings than it was saved with."""
-    for name, value in given.items():
-        if saved.get(name, value) != value:
-            raise stored.mismatch(f"is from a run with {name} {saved[name]}, not {value}")
+def projected_search(
+    clipped: Callable[[float], Step], length: float, slope: float, curvature: float
+) -> Step:
+    """Halve a step until clipping it to the box leaves enough of its reduction.
+
+    ``clipped(t)`` clips t times a unit direction with this slope and curvature.
+    Only the model is consulted, as in Lin and Moré, "Newton's method for large
+    bound-constrained optimization problems", SIAM Journal on Optimization 9
+    (1999), doi:10.1137/S1052623498345075.
+    """
+    for _ in range(_MAX_HALVINGS):
+        step = clipped(length)
+        if step.predicted >= -_KEPT_SHARE * length * (slope + length * curvature / 2):
+            break
+        length /= 2
+    return step  # at the cap it predicts too little, which the loop notices
+
+
+def solver_fault(
+    solver: SubproblemSolver, B: Any, g: Any, radius: float, comm: Any = None
+) -> str | None:
+    """Solve once more, and say so if the step does not have the reported value."""
+    operand, flat, radius = arguments.checked(B, g, radius, comm)
+    solution = solve(B, g, radius, solver, comm=comm)
+    step, name = solution.step, type(solver).__name__
+    remedy = "check it with trsub.testing.check_solver"
+    slope = operand.dot(flat, step)
+    value = slope + operand.dot(step, operand @ step) / 2
+    if not math.isclose(solution.value, value, abs_tol=1e-3 * abs(slope), rel_tol=1e-3):
+        return (
+            f"The solver {name} reports the value {solution.value:.6g}, but its step "
+            f"has the value {value:.6g}; {remedy}."
+        )
+    if value > 0 or (value == 0 and operand.norm(flat) * radius > 1e-290):
+        return f"The step of the solver {name} does not lower the model; {remedy}."
+    return None

@@ -11,17 +11,17 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from trsub import _checks
 from trsub.operators.lbfgs import LBFGS
-from trsub.operators.quasi_newton import CompactQuasiNewton
+from trsub.operators.models import Model
 from trsub.optimize import setup
 from trsub.optimize.checkpoint import Checkpoint
+from trsub.optimize.differences import Differences
 from trsub.optimize.driver import Driver
-from trsub.optimize.iteration import TrustRegion
-from trsub.optimize.objective import Differences, Hessian, Objective
+from trsub.optimize.iteration import Iteration
+from trsub.optimize.objective import Hessian, Objective
 from trsub.optimize.radius import RadiusRule
 from trsub.optimize.reporting import Reporter
 from trsub.solvers.base import SubproblemSolver
-from trsub.space import Layout, Ranks
-from trsub.space.layout import comm_of, flatten, is_distributed
+from trsub.space import Space
 
 _SCHEMES = ("2-point", "3-point")
 _RENAMED = {"maxcor": "memory", "maxfun": "maxfev", "iprint": "progress"}
@@ -33,10 +33,13 @@ def minimize(
     args: Any = (),
     jac: Any = None,
     *,
-    model: type[CompactQuasiNewton] | CompactQuasiNewton = LBFGS,
+    bounds: Any = None,
+    model: Model = LBFGS,
     memory: int | None = None,
     solver: SubproblemSolver | None = None,
     scaling: Any = "auto",
+    preconditioner: Any = None,
+    storage: Any = None,
     gtol: float | None = None,
     maxiter: int | None = 15_000,
     maxfev: int | None = 15_000,
@@ -52,7 +55,6 @@ def minimize(
     history: bool = False,
     tol: float | None = None,
     disp: bool = False,
-    bounds: Any = None,
     constraints: Any = (),
     **unknown_options: Any,
 ) -> OptimizeResult:
@@ -72,16 +74,26 @@ def minimize(
     jac : callable or bool, optional
         The gradient, or True if ``fun`` returns it too. Without it, each point
         costs n + 1 calls of ``fun``, and 2n + 1 near the end.
-    model : type or instance of CompactQuasiNewton, default LBFGS
+    bounds : sequence of (low, high), scipy.optimize.Bounds or Box, optional
+        None or inf means no bound. A start outside is moved inside, and ``fun``
+        is never called outside.
+    model : type, instance or factory of CompactQuasiNewton, default LBFGS
         An instance is copied, with its memory, gamma rule and pairs.
     memory : int, default 10
         The pairs to keep, if ``model`` is a class.
     solver : SubproblemSolver, optional
-        By default OBS. With a Hessian it is Steihaug, or MoreSorensen for a
-        dense array.
+        By default the L-BFGS step is shortened to the radius, and other models
+        are solved by OBS. With a Hessian it is Steihaug, or MoreSorensen for a dense
+        array.
     scaling : "auto", None, array_like or Scaling, default "auto"
         Learn a diagonal scaling; use none; or use these typical sizes of the
         variables. With a Hessian nothing is learnt.
+    preconditioner : operator, matrix or callable, optional
+        A positive definite approximation of the inverse Hessian, of any scale,
+        like ``M`` in SciPy's ``cg``. It takes the place of ``scaling``. It is
+        kept, not copied.
+    storage : {"float64", "float32"}, optional
+        The precision in which the pairs are kept; by default that of x.
     gtol : float, default 1e-5
         Succeed when ``max|g| <= gtol``. There is no other test for success.
     maxiter, maxfev : int, default 15000
@@ -109,8 +121,8 @@ def minimize(
         Whether the result carries ``history``.
     tol, disp
         SciPy's names for ``gtol`` and for ``progress="table"``.
-    bounds, constraints
-        Not supported; they must be None or empty.
+    constraints
+        Not supported; it must be None or empty.
     **unknown_options
         Ignored, with an OptimizeWarning.
 
@@ -118,7 +130,9 @@ def minimize(
     -------
     scipy.optimize.OptimizeResult
         ``x``, ``fun``, ``jac`` and ``optimality`` (max|g|) belong to the best
-        point. ``success``, ``status`` (a :class:`Status`) and ``message`` say
+        point. ``active_mask`` is -1 where x is on its lower bound, 1 where it is
+        on its upper one, and else 0; ``optimality`` leaves out the entries that a
+        bound holds. ``success``, ``status`` (a :class:`Status`) and ``message`` say
         how the run ended; ``nit``, ``nfev``, ``njev`` and ``nhev`` what it took.
         ``model`` is the operator of the last pairs in the unscaled variables,
         and ``hess_inv`` its inverse if it has one. ``history`` has the arrays
@@ -134,28 +148,32 @@ def minimize(
     """
     _warn_of(unknown_options)
     args = args if isinstance(args, tuple) else (args,)
-    with Ranks(comm_of(x0) if comm is None else comm).together():
-        if bounds is not None or constraints not in (None, (), []):
+    space = Space.of("x0", x0, comm)
+    ranks = space.ranks
+    with ranks.together():
+        if constraints not in (None, (), []):
             raise ValueError(
-                "bounds and constraints are not supported; use scipy.optimize.minimize "
+                "constraints other than bounds are not supported; use SciPy's minimize "
                 "with method='trust-constr' and hess=trsub.HessianUpdate(trsub.LBFGS)."
             )
         if gtol is None:
             gtol = 1e-5 if tol is None else _checks.nonnegative("tol", tol)
         hessian = None if hess is None and hessp is None else Hessian(hess, hessp, args)
-    run = TrustRegion(
+    run = setup.build_run(
+        space,
         x0,
+        bounds=bounds,
         model=model,
         memory=memory,
         solver=solver,
         scaling=scaling,
+        preconditioner=preconditioner,
+        storage=storage,
         radius_rule=radius_rule,
         initial_radius=initial_radius,
         gtol=gtol,
         hessian=hessian,
-        comm=comm,
     )
-    ranks = run._ranks
     with ranks.together():
         maxiter, maxfev = _budget("maxiter", maxiter, 0), _budget("maxfev", maxfev, 1)
         objective = _objective(fun, jac, args, run, scaling)
@@ -172,7 +190,7 @@ def minimize(
         )
         ranks.expect_equal(maxiter=maxiter, maxfev=maxfev, checkpoint=saver is not None)
     Driver(run, objective, reporter, saver).drive(maxiter, maxfev)
-    result = run._result(keep_going=False)
+    result = run.result(last=True)
     result.update(nfev=objective.nfev, njev=objective.njev)
     if history:
         result.history = reporter.history()
@@ -192,22 +210,17 @@ def _budget(name: str, value: Any, least: int) -> int:
     return sys.maxsize if value == math.inf else _checks.count(name, value, least)
 
 
-def _objective(
-    fun: Any, jac: Any, args: Any, run: TrustRegion, scaling: Any
-) -> Objective:
-    fun = setup.checked_callable("fun", fun)
+def _objective(fun: Any, jac: Any, args: Any, run: Iteration, scaling: Any) -> Objective:
+    fun = _checks.checked_callable("fun", fun)
     if jac is True or callable(jac):
-        return Objective(fun, jac, args, run._ranks)
+        return Objective(fun, jac, args, run.space)
     if not (jac is None or jac is False or (isinstance(jac, str) and jac in _SCHEMES)):
         raise TypeError(
             f"jac is {jac!r}; pass a function, True, None, '2-point' or '3-point'."
         )
-    x0 = run.x
-    if run._ranks.size > 1 or is_distributed(x0):
+    if run.space.ranks.size > 1 or run.space.layout.global_size is not None:
         raise ValueError(
             "jac is missing, and finite differences cannot run over MPI; pass jac."
         )
-    sizes = setup.checked_scaling(scaling, Layout.of("x0", x0))[0]
-    objective = Differences(fun, args, flatten("x0", x0), sizes, run.gtol)
-    objective.central = jac == "3-point"
-    return objective
+    sizes = setup.checked_scaling(scaling, run.space)[0]
+    return Differences(fun, args, run, sizes, central=jac == "3-point")

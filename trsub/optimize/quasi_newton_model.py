@@ -1,264 +1,226 @@
-"""The limited-memory model, worked in the coordinates of its basis.
-
-The gradient is kept in the operator's basis, beside the pairs. The step then
-lies in the basis too, so the solver sees a problem of the size of the memory,
-and an evaluation adds one long vector.
-"""
+"""The limited-memory model: a formula on the Gram matrix of a pair memory."""
 
 import contextlib
 import math
 from typing import Any
 
+import attrs
 import numpy as np
 
-from trsub._checks import Array
-from trsub._floats import length, padded
 from trsub.operators import archive
-from trsub.operators.compact import small_operator
 from trsub.operators.quasi_newton import CompactQuasiNewton
-from trsub.optimize.local_model import LocalModel, Proposal, check_settings
+from trsub.optimize.formulas import Direction, Formula
+from trsub.optimize.local_model import LocalModel, Step, projected_search
+from trsub.optimize.memory import Move, PairMemory
 from trsub.optimize.radius import Trial
-from trsub.optimize.scaling import Scaling
+from trsub.optimize.region import Iterate
+from trsub.optimize.result import Deferred
+from trsub.optimize.scaling import Learner
 from trsub.small.gamma import FixedGamma
-from trsub.small.window import Window
-from trsub.solvers.base import SubproblemSolver
-from trsub.space import kernels
-from trsub.storage.files import Stored
+from trsub.small.pairs import Pairs
+from trsub.storage.runs import RunRecord
 
-# Below this share of g, y is taken in itself, as new_g - g would lose its digits.
-_SMALL_CHANGE = 1e-3
-# Beyond the operator's own, so that scaling and compression fall together.
-_SPARE_ROWS = 5
 # A step with a worse ratio says little about f near the iterate.
 _WORST_RATIO = -100
 # The share of the model's curvature that a damped pair keeps.
 _DAMPING = 0.2
-# Once scaling has begun, a diagonal whose entries differ by less is not applied.
-_WORTHWHILE_SPREAD = 1.2
-# Learnt sizes stay within this factor of 1; on unbounded problems they would overflow.
-_SIZE_LIMIT = 1e12
 
 
 class QuasiNewtonModel(LocalModel):
-    """A quasi-Newton operator in the variables ``x / sizes``."""
+    """Takes the pairs of B, and leaves it empty to stand for its type and settings."""
 
     def __init__(
         self,
         B: CompactQuasiNewton,
-        solver: SubproblemSolver,
-        sizes: Array | None,
-        scaling: Scaling | None,
+        formula: Formula,
+        memory: PairMemory,
+        learner: Learner | None,
     ) -> None:
-        self.B, self._solver, self._scaling = B, solver, scaling
-        self.sizes = sizes  # if learnt, None until the first diagonal is applied
-        # The pairs, the gradient, and a new row for each trial between compressions.
-        self._capacity = B._basis.capacity + _SPARE_ROWS
-        self.diagonal: Array | None = None
-        if scaling is not None:
-            self.diagonal = np.ones(B.shape[0])
-        elif sizes is not None and B.n_pairs:
-            B._compress(stretch=1 / sizes)
-        self.gradient = np.empty(0)  # in coordinates
-        self.trials = 0
-        self._s = self._y = self._step = self._change = self._new_gradient = np.empty(0)
-        self._sums: list[float] = []
+        self._B, self._formula = B, formula
+        self._memory, self._learner, self._space = memory, learner, memory.space
+        self._gamma = B.gamma
+        self._gamma_is_fixed = isinstance(B.gamma_rule, FixedGamma)
+        self.sizes = memory.sizes
 
-    def start(self, g: Array) -> None:
-        """Take g into the basis."""
-        self.gradient = np.empty(0)
-        self.gradient = self._take_in(self._scaled(g))
-        self._make_room()
+    def start(self, at: Iterate) -> None:
+        """Put the gradient into the memory, and the first time B's own pairs."""
+        memory, upload = self._memory, self._space.upload
+        memory.centre(at)
+        if self._B.n_pairs:
+            for s, y in zip(*self._B.stored_pairs(), strict=True):
+                memory.add_pair(upload(s), upload(y))
+            self._B.reset()
+            memory.centre(at)
 
-    def forget(self, g: Array) -> None:
+    def forget(self) -> None:
         """Drop the pairs."""
-        self.B.reset()
-        self.start(g)
+        self._memory.clear()
 
-    def norms(self, x: Array) -> tuple[float, float]:
-        """Return the lengths of x and g in the scaled variables."""
-        scaled = x if self.sizes is None else x / self.sizes
-        return self.B._ranks.norm(scaled), length(self.gradient)
+    def gradient_norm(self) -> float:
+        """Return the length of the scaled, free gradient."""
+        memory = self._memory
+        return math.sqrt(max(memory.gram.item(0, 0), 0.0)) * memory.gradient_unit
+
+    def lengths(self, at: Iterate) -> tuple[float, float]:
+        """Return the lengths of x and of a unit move."""
+        return self._memory.lengths(at)
 
     def natural_radius(self) -> float | None:
         """Return the length of the Newton step of a prepared, definite operator."""
-        if self.B.n_pairs == 0:
-            return None
-        values, vectors = np.linalg.eigh(self.B._core)
-        values += self.B.gamma
-        if np.any(values <= 0):
-            return None
-        return length(self.gradient @ vectors / values)
+        pairs = self._pairs()
+        usable = len(pairs) and self.gradient_norm()
+        return self._formula.newton_length(pairs, self._gamma) if usable else None
 
-    def propose(self, x: Array, radius: float) -> tuple[Array, Proposal]:
-        """Solve the subproblem in the basis, and expand its step."""
-        B, k = self.B, len(self.gradient)
-        if B.n_pairs == 0 and not isinstance(B.gamma_rule, FixedGamma):
+    def propose(self, at: Iterate, radius: float) -> Step:
+        """Solve the subproblem on the Gram matrix, and combine the rows."""
+        pairs = self._pairs()
+        if not self._memory.gram.item(0, 0) > 0:
+            return Step(at.x, 0.0, 0.0, 0.0)
+        if len(pairs) == 0 and not self._gamma_is_fixed:
             # With no curvature known, step to the boundary.
-            gamma = min(length(self.gradient) / radius, 1e300)
-            B._adopt(B._basis.frame, Window.empty(gamma, k))
-        small = small_operator(B.gamma, B._core)
-        solution = self._solver.solve(small, self.gradient, radius)
-        self._step = solution.step
-        self._s = B._basis.frame.expand(self._step)
-        point = _moved(x, self._s, self.sizes)
-        slope = float(self.gradient @ self._step)
-        return point, Proposal(length(self._step), -solution.value, slope)
-
-    def measure(self, g: Array, new_g: Array) -> list[float]:
-        """Return y'y, and the sums that the scaling asks for."""
-        self._y = new_g - g
-        if self.sizes is not None:
-            self._y *= self.sizes
-        sums = [float(self._y @ self._y)]
-        if self._scaling is not None and self.diagonal is not None:
-            sums += self._scaling.sums(self.diagonal, self._s, self._y)
-        return sums
-
-    def observe(self, new_g: Array, sums: list[float]) -> float:
-        """Take the new gradient into the basis."""
-        self._sums = sums[1:]
-        change = math.sqrt(sums[0]) if sums[0] > 1e-290 else 0.0
-        if change > _SMALL_CHANGE * length(self.gradient):
-            self._new_gradient = self._take_in(self._scaled(new_g))
-            self._change = self._new_gradient - self.gradient
-        else:
-            self._change = self._take_in(self._y)
-            self._new_gradient = self.gradient + self._change
-        self._step = padded(self._step, len(self.gradient))
-        return float(self._new_gradient @ self._step)
-
-    def learn(self, trial: Trial, g: Array, precise: bool) -> float:
-        """Offer the pair to the operator and to the scaling."""
-        s, y = self._step, self._change
-        curvature = float(s @ y)
-        self.trials += 1
-        if trial.ratio > _WORST_RATIO and math.isfinite(curvature):
-            if precise and curvature > 0:
-                y = y * _cubic_factor(trial, curvature)
-            if not self._offer(s, y) and trial.accepted:
-                self._offer_damped(s, y)
-            if self._scaling is not None and self.diagonal is not None and curvature > 0:
-                self._scaling.update(self.diagonal, self._s, self._y, self._sums)
-        self._s = self._y = np.empty(0)
-        if trial.accepted:
-            self.gradient = self._new_gradient
-        stretch = self._new_stretch()
-        if stretch is None:
-            self._make_room()
-            return 1.0
-        before = length(self.B._window.S[:, -1:].ravel())
-        self._compress(stretch)
-        return length(self.B._window.S[:, -1]) / before if before else 1.0
-
-    def report(self, keep_going: bool) -> dict[str, Any]:
-        """Return the operator of the same pairs in the user's variables."""
-        B = self.B.copy() if keep_going else self.B
-        if B.n_pairs:
-            B._compress(stretch=self.sizes)
-        else:
-            B.reset()
-        B._basis.capacity = self._capacity - _SPARE_ROWS
-        inverse = None
-        with contextlib.suppress(np.linalg.LinAlgError):
-            inverse = B.inverse()
-        return {"model": B, "hess_inv": inverse, "nhev": 0}
-
-    def export(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        """Return the operator, the gradient's coordinates and the scaling."""
-        operator, arrays = archive.export(self.B)
-        own = {"gradient": self.gradient, "sizes": self.sizes, "diagonal": self.diagonal}
-        arrays |= {name: array for name, array in own.items() if array is not None}
-        header = {
-            "settings": self._settings(),
-            "operator": operator,
-            "trials": self.trials,
-        }
-        return header, arrays
-
-    def restore(self, header: dict[str, Any], stored: Stored) -> None:
-        """Take them back."""
-        check_settings(header["settings"], self._settings(), stored)
-        archive.restore(self.B, header["operator"], stored)
-        self.trials = int(header["trials"])
-        self.gradient = stored.array("gradient", (len(self.B._core),))
-        if "sizes" in stored.arrays:
-            self.sizes = stored.array("sizes", self.B.dims)
-        if self.diagonal is not None:
-            self.diagonal = stored.array("diagonal", self.diagonal.shape)
-
-    def _settings(self) -> dict[str, Any]:
-        fixed = "none" if self.sizes is None else "fixed"
-        scaling = fixed if self._scaling is None else type(self._scaling).__name__
-        return archive.identity(self.B) | {"scaling": scaling}
-
-    def _scaled(self, g: Array) -> Array:
-        return g if self.sizes is None else g * self.sizes
-
-    def _take_in(self, v: Array) -> Array:
-        self.B._basis.capacity = self._capacity
-        frame, columns = self.B._basis.extended(
-            [("The scaled gradient", v[None])], rough=True
+            self._gamma = min(self.gradient_norm() / radius, 1e300)
+        direction = self._formula.direction(pairs, self._gamma, radius)
+        self._gamma = direction.gamma
+        if at.free is None or direction.length == 0:
+            return self._step(at, pairs, direction, direction.length)
+        return projected_search(
+            lambda length: self._step(at, pairs, direction, length),
+            direction.length,
+            direction.slope,
+            direction.curvature,
         )
-        self.B._adopt(frame, self.B._window.padded(len(frame)))
-        self.gradient = padded(self.gradient, len(frame))
-        return columns[:, 0].copy()
 
-    def _offer(self, s: Array, y: Array) -> bool:
-        window = self.B.recursion.offer(self.B._window, s, y)
-        if window is not None:
-            self.B._adopt(self.B._basis.frame, window)
-        return window is not None
+    def learn(
+        self, step: Step, trial: Trial, old: Iterate, new: Iterate, precise: bool
+    ) -> tuple[float, float]:
+        """Offer the pair to the formula and to the scaling."""
+        memory, learner, accepted = self._memory, self._learner, trial.accepted
+        move: Move = step.detail
+        factor = memory.measure(move, old, new, accepted)
+        row = memory.spare
+        curvature = memory.gram.item(row, row + 1) * factor * move.unit * move.unit
+        if trial.ratio > _WORST_RATIO and 0 < factor < math.inf:
+            if learner is not None and curvature > 0:
+                learner.observe(move.unit, factor)
+            # The cubic needs the curvature of all of the step, not of its free part.
+            cubic = precise and 0 < curvature < math.inf and not move.clipped
+            fitted = factor * _cubic_factor(trial, curvature) if cubic else factor
+            if not self._offer(fitted) and accepted:
+                self._offer_damped(step, move, factor)
+        if learner is None:
+            return curvature, 1.0
+        before = memory.gram
+        if not learner.apply_if_due() or not memory.steps:
+            return curvature, 1.0
+        row = memory.steps[-1]
+        squares, earlier = memory.gram.item(row, row), before.item(row, row)
+        return curvature, math.sqrt(squares / earlier) if min(squares, earlier) > 0 else 1
 
-    def _offer_damped(self, s: Array, y: Array) -> None:
-        """Lower the curvature along s as Powell does, so that the steps can grow."""
-        Bs = self.B._window.times(s)
-        model, actual = float(s @ Bs), float(s @ y)
+    def fault(self, at: Iterate, radius: float) -> str | None:
+        """Check the solver on the present model."""
+        if not self.gradient_norm():
+            return None
+        return self._formula.fault(self._pairs(), self._gamma, radius)
+
+    def report(self, last: bool) -> dict[str, Any]:
+        """Return the operator of the pairs, which is built when it is first read."""
+        memory = self._memory if last else self._memory.snapshot()
+        final = _FinalModel(self._B if last else self._B.copy(), memory, self._gamma)
+        if self._space.ranks.size > 1:  # building it takes all ranks, reading it may not
+            return {"model": final.model(), "hess_inv": final.inverse(), "nhev": 0}
+        model, inverse = Deferred(final.model), Deferred(final.inverse)
+        return {"model": model, "hess_inv": inverse, "nhev": 0}
+
+    def settings(self) -> dict[str, Any]:
+        """Return the type, the memory, the gamma rule and the kind of scaling."""
+        scaling = "none" if self.sizes is None else "fixed"
+        if self._learner is not None:
+            scaling = type(self._learner.rule).__name__
+        return archive.identity(self._B) | self._memory.settings() | {"scaling": scaling}
+
+    def save(self, record: RunRecord) -> None:
+        """Write the memory and the scaling."""
+        record.update("pairs", gamma=self._gamma)
+        self._memory.save(record)
+        if self._learner is not None:
+            self._learner.save(record)
+
+    def load(self, record: RunRecord, at: Iterate) -> None:
+        """Take them back."""
+        self._gamma = record.section("pairs")["gamma"]
+        self._B.reset()
+        self._memory.load(record, at)
+        if self._learner is not None:
+            self._learner.load(record)
+
+    def _pairs(self) -> Pairs:
+        pairs = self._memory.pairs()
+        return pairs if self._memory.free is None else self._formula.usable(pairs)
+
+    def _step(self, at: Iterate, pairs: Pairs, along: Direction, length: float) -> Step:
+        if length == 0:
+            return Step(at.x, 0.0, 0.0, 0.0)
+        move = self._memory.move(at.x, along.weights, length)
+        size, slope, curvature = 1.0, along.slope, along.curvature
+        if move.clipped:
+            products = move.products
+            squares = products.item(self._memory.spare)
+            size, slope = math.sqrt(squares), products.item(0) * pairs.gradient_unit
+            curvature = self._formula.curvature(pairs, self._gamma, products, squares)
+        predicted = -length * (slope + length * curvature / 2)
+        return Step(move.point, length * size, length * slope, predicted, move)
+
+    def _offer(self, factor: float) -> bool:
+        memory = self._memory
+        admitted = self._formula.admits(memory.pairs(factor), self._gamma)
+        if admitted:
+            memory.keep(factor)
+        return admitted
+
+    def _offer_damped(self, step: Step, move: Move, factor: float) -> None:
+        """Lower the curvature along s, so that the steps can grow.
+
+        This is the damping of Powell, "Algorithms for nonlinear constraints that
+        use Lagrangian functions", Mathematical Programming 14 (1978),
+        doi:10.1007/BF01588967. A multiple of the old gradient stands for Bs.
+        """
+        memory = self._memory
+        item, s = memory.gram.item, memory.spare
+        # In units of the rows, where the old gradient is row 0 less the spare y.
+        actual = item(s, s + 1)
+        to_rows = move.unit * factor / memory.gradient_unit
+        slope = item(s, 0) / to_rows - actual
+        if not (slope < 0 and step.slope < 0):
+            return
+        model = -2 * slope * (step.predicted + step.slope) / step.slope  # s'Bs
         if model > 0 and actual < _DAMPING * model:
             share = (1 - _DAMPING) * model / (model - actual)
-            self._offer(s, share * y + (1 - share) * Bs)
-
-    def _make_room(self) -> None:
-        if len(self.gradient) >= self._capacity:
-            self._compress(None)
-
-    def _compress(self, stretch: Array | None) -> None:
-        columns = self.B._compress(self.gradient[:, None], stretch, rough=True)
-        self.gradient = columns[:, 0].copy()
-
-    def _new_stretch(self) -> Array | None:
-        """Move the learnt diagonal into the sizes if it is due; return the change."""
-        rule, diagonal, sizes = self._scaling, self.diagonal, self.sizes
-        if rule is None or diagonal is None or self.trials % rule.interval:
-            return None
-        ends = [-diagonal.min(initial=np.inf), diagonal.max(initial=0.0)]
-        least, most = self.B._ranks.gather(ends).max(axis=0) * [-1, 1]
-        if not 0 < least <= most < np.inf:
-            raise ValueError(
-                f"scaling made a diagonal with entries from {least} to {most}; its "
-                "update must keep them positive and finite."
-            )
-        if most <= least * (rule.threshold if sizes is None else _WORTHWHILE_SPREAD):
-            return None
-        if sizes is None:
-            self.sizes = sizes = np.ones(len(diagonal))
-        stretch = np.empty(len(sizes))
-        for span in kernels.cache_spans(len(sizes)):
-            new = sizes[span] * diagonal[span] ** (-rule.power / 2)
-            np.clip(new, 1 / _SIZE_LIMIT, _SIZE_LIMIT, out=new)
-            np.divide(sizes[span], new, out=stretch[span])
-            sizes[span], diagonal[span] = new, 1.0
-        return stretch
+            of_gradient = (1 - share) * model / slope
+            memory.mix_change(share - of_gradient, of_gradient / to_rows)
+            self._offer(factor)
 
 
-def _moved(x: Array, s: Array, sizes: Array | None) -> Array:
-    if sizes is None:
-        return x + s
-    point = s * sizes
-    point += x
-    return point
+@attrs.define(eq=False)
+class _FinalModel:
+    """The operator of a memory's pairs, in the user's variables."""
+
+    _B: CompactQuasiNewton
+    _memory: PairMemory | None
+    _gamma: float
+
+    def model(self) -> CompactQuasiNewton:
+        if self._memory is not None and not self._B.n_pairs:
+            self._B.replace_pairs(*self._memory.user_pairs(), self._gamma)
+        self._memory = None
+        return self._B
+
+    def inverse(self) -> Any:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return self.model().inverse()
+        return None
 
 
 def _cubic_factor(trial: Trial, curvature: float) -> float:
     """Return the curvature at the iterate over the step's mean, by a cubic fit."""
     excess = 6 * (trial.reduction + trial.slope) / curvature + 3
-    return 1 + min(max(excess if trial.accepted else -excess, -0.5), 1.0)
+    return 1 + min(max(excess if trial.reduction > 0 else -excess, -0.5), 1.0)

@@ -4,6 +4,9 @@ import abc
 
 import attrs
 
+# A first step along which the slope changed by a smaller share was far too short.
+_FAR_TOO_SHORT = 0.01
+
 
 @attrs.frozen
 class Trial:
@@ -66,11 +69,39 @@ class QuickRadius(RadiusRule):
     def next_radius(self, trial: Trial) -> float:
         """Return the radius for the next trial."""
         if not trial.accepted:
-            bend = -trial.reduction - trial.slope
-            share = -trial.slope / (2 * bend) if bend > 0 else 0.5
+            curvature = -2 * (trial.reduction + trial.slope)
+            share = -trial.slope / curvature if curvature > 0 else 0.5
             return trial.length * min(max(share, 0.1), 0.5)
         if trial.ratio < 0.1:
             return trial.length * (0.5 if trial.ratio < 1e-4 else 1.0)
         if trial.ratio > 0.5:
             return max(trial.radius, self.growth * trial.length)
         return trial.radius
+
+
+def next_radius(rule: RadiusRule, trial: Trial) -> float:
+    """Return the rule's radius, after checking it."""
+    radius = float(rule.next_radius(trial))
+    if not radius >= 0:
+        raise ValueError(f"radius_rule returned {radius}; it must be a positive length.")
+    return radius
+
+
+def first_radius(f: float, g_norm: float, x_length: float, unit: float) -> float:
+    """Guess a length from x, and from a parabola whose least value is 0."""
+    to_zero = 2 * abs(f) / g_norm if g_norm else 0.0
+    if to_zero and x_length:
+        return min(max(to_zero, 1e-6 * x_length), 0.9 * x_length)
+    # From the origin, a large constant in f must not send the first step far
+    # away. A guess that is too short costs only a few evaluations.
+    return 0.9 * x_length or min(to_zero, 1e3 * unit) or unit
+
+
+def widened(trial: Trial, curvature: float, f: float) -> Trial:
+    """Return the first trial with a better guess of the radius, given its s'y."""
+    if not abs(curvature) < _FAR_TOO_SHORT * -trial.slope:
+        return trial
+    steps = min(
+        -trial.slope / abs(curvature) if curvature else 1e16, 2 * abs(f) / -trial.slope
+    )
+    return attrs.evolve(trial, radius=max(trial.radius, trial.length * steps))

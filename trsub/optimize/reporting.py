@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from trsub.optimize.iteration import TrustRegion
-from trsub.optimize.setup import checked_callable
+from trsub._checks import checked_callable
+from trsub.optimize.iteration import Iteration
 
 COLUMNS = ("nit", "nfev", "fun", "optimality", "radius")
 
@@ -28,43 +28,47 @@ class Reporter:
         self._bar: Any = None
         self._lines = 0
 
-    def record(self, run: TrustRegion, nfev: int) -> None:
+    def record(self, run: Iteration, nfev: int) -> None:
         """Note the start, or a new iterate."""
-        self.rows.append([run.nit, nfev, run.fun, run.optimality, run.radius])
+        at = run.iterate
+        self.rows.append([run.nit, nfev, at.f, at.optimality, run.radius])
         if self._style == "table":
             if self._lines % 25 == 0:
                 print(f"{'nit':>6} {'nfev':>7} {'f':>22} {'max|g|':>10} {'radius':>10}")
             self._lines += 1
-            numbers = f"{run.fun:22.14e} {run.optimality:10.2e} {run.radius:10.2e}"
+            numbers = f"{at.f:22.14e} {at.optimality:10.2e} {run.radius:10.2e}"
             print(f"{run.nit:6d} {nfev:7d} {numbers}", flush=True)
         elif self._style == "bar":
             if self._bar is None:
                 from tqdm.auto import tqdm
 
                 self._bar = tqdm(desc="minimize", unit=" steps", initial=run.nit)
-            text = f"f={run.fun:.8g}, max|g|={run.optimality:.1e}"
+            text = f"f={at.f:.8g}, max|g|={at.optimality:.1e}"
             self._bar.set_postfix_str(text, refresh=False)
             self._bar.update(run.nit - self._bar.n)
 
-    def asks_to_stop(self, run: TrustRegion) -> bool:
+    def asks_to_stop(self, run: Iteration) -> bool:
         """Call the callback for the latest iterate; True if it raised StopIteration."""
+        if self._callback is None:
+            return False
+        x = run.space.give(run.iterate.x)
         try:
-            if self._callback is not None and self._wants_result:
+            if self._wants_result:
                 state = OptimizeResult(zip(COLUMNS, self.rows[-1], strict=True))
-                state.update(x=run.x, jac=run.jac)
+                state.update(x=x, jac=run.jac())
                 self._callback(intermediate_result=state)
-            elif self._callback is not None:
-                self._callback(run.x)
+            else:
+                self._callback(x)
         except StopIteration:
             return True
         return False
 
-    def close(self, run: TrustRegion) -> None:
+    def close(self, run: Iteration) -> None:
         """Finish the display."""
         if self._bar is not None:
             self._bar.close()
         if self._style and run.status is not None:
-            print(run.status.message)
+            print(run.message)
 
     def history(self) -> OptimizeResult:
         """Return each column as an array, with an entry for each iterate."""

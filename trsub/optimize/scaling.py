@@ -1,16 +1,28 @@
-"""Rules that scale the variables."""
+"""Rules that scale the variables.
+
+The default is the diagonal update of Gilbert and Lemaréchal, "Some numerical
+experiments with variable-storage quasi-Newton algorithms", Mathematical
+Programming 45 (1989), doi:10.1007/BF01589113.
+"""
 
 import abc
+import math
+from typing import Any
 
 import attrs
-import numpy as np
 
 from trsub import _checks
 from trsub._checks import Array
-from trsub.space import kernels
+from trsub.optimize.memory import PairMemory
+from trsub.space import Rows, Swept, Vector
+from trsub.storage.runs import RunRecord
 
 # One pair lowers an entry to no less than this share.
 _LEAST_KEPT = 0.01
+# Once scaling has begun, a diagonal whose entries differ by less is not applied.
+_WORTHWHILE_SPREAD = 1.2
+# Learnt sizes stay within epsilon to this power, so that the rows cannot overflow.
+_SIZE_LIMIT = 0.75
 
 
 class Scaling(abc.ABC):
@@ -18,6 +30,7 @@ class Scaling(abc.ABC):
 
     A subclass defines :meth:`update`, without state. All vectors are in the
     variables that the model now uses, so D is all ones right after it is applied.
+    With bounds, s and y are zero on the variables that a bound holds.
     """
 
     #: D is applied at most once in this many evaluations, as that costs O(n*m**2).
@@ -60,20 +73,118 @@ class LearnedDiagonal(Scaling):
 
     def sums(self, diagonal: Array, s: Array, y: Array) -> list[float]:
         """Return s'Ds and y'D^-1 y."""
-        return [float(np.einsum("i,i,i", s, s, diagonal)), float(y @ (y / diagonal))]
+        return list(map(float, _weighted_squares(diagonal, s, y)))
 
     def update(self, diagonal: Array, s: Array, y: Array, sums: list[float]) -> None:
         """Move weight from the entries that carry s to those that carry y."""
-        if not all(1e-290 < total < np.inf for total in sums):
+        if all(1e-290 < total < math.inf for total in sums):
+            diagonal[...] = _updated(diagonal, s, y, *sums)
+
+
+def _weighted_squares(diagonal: Vector, s: Vector, y: Vector) -> tuple[Any, Any]:
+    return s @ (s * diagonal), y @ (y / diagonal)
+
+
+def _updated(diagonal: Vector, s: Vector, y: Vector, of_s: float, of_y: float) -> Vector:
+    # A little of each entry stays, so that none reaches zero.
+    kept, gained = s * s, y * y
+    kept *= diagonal
+    kept *= (_LEAST_KEPT - 1) / of_s
+    kept += 1
+    kept *= diagonal
+    gained *= 1 / of_y
+    kept += gained
+    return kept
+
+
+class Learner:
+    """Feeds a :class:`Scaling` with the pairs of a memory, and applies its diagonal."""
+
+    def __init__(self, rule: Scaling, memory: PairMemory) -> None:
+        self.rule, self._memory, self._space = rule, memory, memory.space
+        kind = type(rule)
+        # Ours is entrywise and free of units, so it can run on blocks of the rows.
+        self._is_ours = (kind.sums, kind.update) == (
+            LearnedDiagonal.sums,
+            LearnedDiagonal.update,
+        )
+        self._dtype = memory.dtype if self._is_ours else self._space.dtype
+        self._diagonal = self._space.full(1.0, self._dtype)
+        self._limit = self._space.epsilon(memory.dtype) ** -_SIZE_LIMIT
+        self._trials = 0
+
+    def observe(self, s_unit: float, factor: float) -> None:
+        """Learn from the spare pair, which has positive curvature."""
+        space, memory = self._space, self._memory
+        row, dtype = memory.spare, self._dtype
+
+        def pair(rows: Rows, free: Vector | None) -> tuple[Vector, Vector]:
+            s, y = rows.data[row, :], rows.data[row + 1, :]
+            if free is None:
+                return s, y
+            mask = space.cast(free, dtype)
+            return s * mask, y * mask
+
+        def measure(diagonal: Vector, rows: Rows, free: Vector | None) -> Swept:
+            return (), _weighted_squares(diagonal, *pair(rows, free)), ()
+
+        def update(diagonal: Vector, rows: Rows, free: Vector | None) -> Swept:
+            return (_updated(diagonal, *pair(rows, free), of_s, of_y),), (), ()
+
+        if not self._is_ours:
+            s, y = map(space.cast, pair(memory.rows, memory.free))
+            self._call_rule(s * s_unit, y * (s_unit * factor))
             return
-        # A little of each entry stays, so that none reaches zero.
-        loss, gain = (_LEAST_KEPT - 1) / sums[0], 1 / sums[1]
-        for span in kernels.cache_spans(len(s)):
-            part, work = diagonal[span], np.square(s[span])
-            work *= part
-            work *= loss
-            work += 1
-            part *= work
-            np.square(y[span], out=work)
-            work *= gain
-            part += work
+        operands = (self._diagonal, memory.rows, memory.free)
+        of_s, of_y = map(float, space.sweep(measure, *operands)[1])
+        if min(of_s, of_y) > space.tiny(dtype) and of_s + of_y < math.inf:
+            (self._diagonal,), _, _ = space.sweep(update, *operands)
+
+    def apply_if_due(self) -> bool:
+        """Count a trial, and tell whether the diagonal went into the memory's sizes."""
+        self._trials += 1
+        rule, space, xp = self.rule, self._space, self._space.xp
+        if self._trials % rule.interval:
+            return False
+        least, most = space.extremes(self._diagonal)
+        if not 0 < least <= most < math.inf:
+            raise ValueError(
+                f"scaling made a diagonal with entries from {least} to {most}; its "
+                "update must keep them positive and finite."
+            )
+        sizes = self._memory.sizes
+        if most <= least * (rule.threshold if sizes is None else _WORTHWHILE_SPREAD):
+            return False
+        low, high = space.upload(1 / self._limit), space.upload(self._limit)
+
+        def kernel(diagonal: Vector, sizes: Vector | None) -> Swept:
+            new = space.cast(_power(xp, diagonal, -rule.power / 2))
+            if sizes is not None:
+                new *= sizes
+            return (xp.minimum(xp.maximum(new, low), high),), (), ()
+
+        self._memory.rescale(space.sweep(kernel, self._diagonal, sizes)[0][0])
+        self._diagonal = space.full(1.0, self._dtype)
+        return True
+
+    def save(self, record: RunRecord) -> None:
+        """Write the diagonal that is not yet applied."""
+        record.update("pairs", scaling_trials=self._trials)
+        record.arrays["diagonal"] = self._space.download(self._diagonal)
+
+    def load(self, record: RunRecord) -> None:
+        """Take it back."""
+        self._trials = record.section("pairs")["scaling_trials"]
+        diagonal = record.array("diagonal", (self._space.n,))
+        self._diagonal = self._space.upload(diagonal, self._dtype)
+
+    def _call_rule(self, s: Vector, y: Vector) -> None:
+        sums = self._space.totals(self.rule.sums(self._diagonal, s, y))
+        self.rule.update(self._diagonal, s, y, sums)
+
+
+def _power(xp: Any, v: Vector, exponent: float) -> Vector:
+    if exponent != -0.75:
+        return v**exponent
+    root = xp.sqrt(v)  # two roots take a fraction of the time of pow
+    return xp.sqrt(root) / v

@@ -1,4 +1,4 @@
-"""From the user's arguments to a model of f."""
+"""From the user's arguments to a run."""
 
 import math
 from collections.abc import Callable
@@ -7,14 +7,68 @@ from typing import Any
 import numpy as np
 
 from trsub import _checks
-from trsub._checks import Array
-from trsub.optimize.radius import QuickRadius, RadiusRule, Trial
-from trsub.optimize.scaling import LearnedDiagonal, Scaling
-from trsub.space import Layout, Ranks
-from trsub.space.layout import local_part
+from trsub.operators.models import own_operator
+from trsub.optimize.formulas import formula_for
+from trsub.optimize.iteration import Iteration
+from trsub.optimize.local_model import LocalModel
+from trsub.optimize.memory import PairMemory
+from trsub.optimize.newton_model import NewtonModel
+from trsub.optimize.preconditioned import PreconditionedMemory, Preconditioner
+from trsub.optimize.quasi_newton_model import QuasiNewtonModel
+from trsub.optimize.radius import QuickRadius, RadiusRule
+from trsub.optimize.region import Region
+from trsub.optimize.scaling import LearnedDiagonal, Learner, Scaling
+from trsub.optimize.stopping import StoppingRule
+from trsub.solvers.dispatch import checked_solver
+from trsub.solvers.steihaug import Steihaug
+from trsub.space import Space, Vector
 
 
-def checked_scaling(scaling: Any, layout: Layout) -> tuple[Array | None, Scaling | None]:
+def build_run(
+    space: Space,
+    x0: Any,
+    *,
+    bounds: Any,
+    model: Any,
+    memory: int | None,
+    solver: Any,
+    scaling: Any,
+    preconditioner: Any,
+    storage: Any,
+    radius_rule: Any,
+    initial_radius: float | None,
+    gtol: float,
+    hessian: Callable[[Any], Any] | None,
+) -> Iteration:
+    """Check the arguments of :class:`TrustRegion`, and put the parts together."""
+    ranks = space.ranks
+    with ranks.together():
+        x = _checked_start(space, x0)
+        stopping = StoppingRule(_checks.nonnegative("gtol", gtol))
+        rule, radius = _checked_radius_rule(radius_rule), _checked_radius(initial_radius)
+        sizes, learning = checked_scaling(scaling, space)
+        dtype, solver = _checked_storage(storage, space), checked_solver(solver)
+        _check_combination(solver, scaling, preconditioner, hessian)
+        ranks.expect_equal(gtol=stopping.gtol, preconditioner=preconditioner is not None)
+    region = Region(space, bounds)
+    P = None
+    if preconditioner is not None:
+        P, sizes, learning = Preconditioner(preconditioner, space), None, None
+    local: LocalModel
+    if hessian is not None:
+        local = NewtonModel(region, hessian, solver, sizes, P)
+    else:
+        B = own_operator(model, memory, space.n, ranks)
+        if P is None:
+            pairs = PairMemory(region, B.memory, dtype, sizes)
+        else:
+            pairs = PreconditionedMemory(region, B.memory, dtype, P)
+        learner = None if learning is None else Learner(learning, pairs)
+        local = QuasiNewtonModel(B, formula_for(B, solver), pairs, learner)
+    return Iteration(region.inside(x), region, local, rule, radius, stopping)
+
+
+def checked_scaling(scaling: Any, space: Space) -> tuple[Vector | None, Scaling | None]:
     """Return fixed typical sizes, or a rule that learns them, or neither."""
     if scaling is None or isinstance(scaling, Scaling):
         return None, scaling
@@ -25,17 +79,8 @@ def checked_scaling(scaling: Any, layout: Layout) -> tuple[Array | None, Scaling
             f"scaling is {scaling!r}; pass 'auto', None, a Scaling instance, or the "
             "typical sizes of the variables."
         )
-    sizes = _checks.real_array("scaling", local_part(scaling))
-    if sizes.size != layout.size:
-        try:
-            sizes = np.broadcast_to(sizes, layout.shape)
-        except ValueError:
-            raise ValueError(
-                f"scaling has shape {sizes.shape}, but x0 has shape {layout.shape}; "
-                "pass one typical size for each variable."
-            ) from None
-    sizes = np.array(sizes, dtype=np.float64, order="C").reshape(-1)
-    if not np.all((sizes > 0) & np.isfinite(sizes)):
+    sizes = space.spread("scaling", scaling) * space.full(1.0)
+    if not bool(space.xp.all((sizes > 0) & (sizes < math.inf))):
         raise ValueError(
             "scaling holds a size that is zero, negative or not finite; pass each "
             "variable's typical magnitude."
@@ -43,14 +88,27 @@ def checked_scaling(scaling: Any, layout: Layout) -> tuple[Array | None, Scaling
     return sizes, None
 
 
-def checked_callable(name: str, value: Any) -> Callable[..., Any]:
-    """Return ``value`` if it can be called; else raise."""
-    if not callable(value):
-        raise TypeError(f"{name} is {value!r}; pass a function.")
-    return value  # type: ignore[no-any-return]
+def _checked_start(space: Space, x0: Any) -> Vector:
+    x, _ = space.take("x0", x0)
+    if not bool(space.xp.all(space.xp.isfinite(x))):
+        raise _checks.not_finite("x0")
+    if space.dimension == 0:
+        raise ValueError("x0 is empty; pass at least 1 variable.")
+    return x
 
 
-def checked_radius(radius: float | None) -> float:
+def _checked_storage(storage: Any, space: Space) -> Any:
+    if storage is None:
+        return space.dtype
+    for name in ("float32", "float64"):
+        own = getattr(space.xp, name)
+        if storage in (name, own, np.dtype(name)):
+            # The pairs gain nothing from more digits than x has.
+            return own if name == "float32" else space.dtype
+    raise ValueError(f"storage is {storage!r}; pass 'float64', 'float32' or None.")
+
+
+def _checked_radius(radius: float | None) -> float:
     """Return a positive radius, or NaN for one that is yet to be chosen."""
     if radius is None:
         return math.nan
@@ -59,62 +117,29 @@ def checked_radius(radius: float | None) -> float:
     return float(radius)
 
 
-def checked_radius_rule(rule: Any) -> RadiusRule:
-    """Return the rule, or the default for None."""
+def _checked_radius_rule(rule: Any) -> RadiusRule:
     if rule is None or isinstance(rule, RadiusRule):
         return rule or QuickRadius()
     raise TypeError(f"radius_rule is {rule!r}; pass an instance of a RadiusRule.")
 
 
-def next_radius(rule: RadiusRule, trial: Trial) -> float:
-    """Return the rule's radius, after checking it."""
-    radius = float(rule.next_radius(trial))
-    if not radius >= 0:
-        raise ValueError(f"radius_rule returned {radius}; it must be a positive length.")
-    return radius
-
-
-def check_works_in_basis(solver: Any) -> None:
-    """Refuse a solver that is tied to the coordinates of x."""
-    if getattr(solver, "preconditioner", None) is not None:
+def _check_combination(solver: Any, scaling: Any, P: Any, hessian: Any) -> None:
+    has_own = getattr(solver, "preconditioner", None) is not None
+    if has_own and hessian is None:
         raise ValueError(
             "solver has a preconditioner, but a quasi-Newton model is solved in its "
-            "own small basis; pass scaling= instead, or pass hessp."
+            "own small basis; pass scaling= or preconditioner= instead, or pass hessp."
         )
-
-
-def checked_value(f: Any) -> tuple[float, float]:
-    """Return what ``fun`` gave as a float, and its machine epsilon."""
-    if isinstance(f, tuple):
-        raise TypeError(
-            "fun returned a tuple; if that is the value and the gradient, pass jac=True."
+    if P is None:
+        return
+    if isinstance(scaling, Scaling):
+        raise ValueError(
+            "scaling is a rule that learns a diagonal, but preconditioner takes the "
+            "place of that; leave one of them out."
         )
-    value = _checks.real_array("The value of fun", f)
-    if value.size != 1:
-        raise ValueError(f"fun returned shape {value.shape}; it must return one number.")
-    return float(value.item()), _checks.precision(value)
-
-
-def checked_evaluation(
-    f: Any, g: Any, layout: Layout, ranks: Ranks
-) -> tuple[float, Array, float]:
-    """Return the value, a copy of the gradient, and the coarser of their epsilons.
-
-    A fault raises on all ranks at the next reduction.
-    """
-    try:
-        value, precision = checked_value(f)
-        ranks.expect_equal(f=value if math.isfinite(value) else math.inf)
-        if g is None and not math.isfinite(value):
-            return value, np.full(layout.size, np.nan), precision
-        given = _checks.real_array("The gradient", local_part(g))
-        if not layout.fits(given):
-            raise ValueError(
-                f"The gradient has shape {given.shape}, but x0 has shape {layout.shape}; "
-                "jac must return that shape, or a flat array."
-            )
-    except (TypeError, ValueError) as error:
-        ranks.defer(error)
-        return math.nan, np.full(layout.size, np.nan), _checks.EPS
-    gradient = np.array(given, dtype=np.float64, order="C").reshape(-1)
-    return value, gradient, max(precision, _checks.precision(given))
+    takes_P = solver is None or (isinstance(solver, Steihaug) and not has_own)
+    if hessian is not None and not takes_P:
+        raise ValueError(
+            f"solver is a {type(solver).__name__} that cannot use preconditioner with "
+            "a Hessian; leave solver out, or pass a Steihaug with none of its own."
+        )

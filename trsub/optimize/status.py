@@ -24,6 +24,8 @@ class Status(enum.IntEnum):
     WRONG_GRADIENT = 7
     #: Finite differences cannot resolve the gradient to ``gtol``.
     COARSE_DIFFERENCES = 8
+    #: The solver's step does not lower the model, or not by what the solver says.
+    WRONG_SOLVER = 9
     #: The callback raised StopIteration.
     CALLBACK = 99
 
@@ -46,8 +48,7 @@ _MESSAGES = {
     ),
     Status.NOT_FINITE_NEARBY: (
         "f or its gradient is not finite (NaN or inf) however short the step: x is "
-        "probably at the edge of f's domain, so change variables or use bounds with "
-        "SciPy's trust-constr."
+        "probably at the edge of f's domain, so pass bounds, or change variables."
     ),
     Status.UNBOUNDED: (
         "f appears to be unbounded below; check its sign, or add a term that bounds it."
@@ -59,6 +60,10 @@ _MESSAGES = {
     Status.COARSE_DIFFERENCES: (
         "Finite differences cannot resolve the gradient to gtol, because of rounding "
         "in f; pass jac, remove a large constant from f, or raise gtol."
+    ),
+    Status.WRONG_SOLVER: (
+        "The solver's step does not have the value that it reports, or does not lower "
+        "the model; check the solver with trsub.testing.check_solver."
     ),
     Status.CALLBACK: "`callback` raised `StopIteration`.",
 }

@@ -7,7 +7,7 @@ BFGS method for large scale optimization", Math. Program. 45 (1989).
 import abc
 
 import attrs
-import numpy as np
+from scipy.linalg import lapack
 
 from trsub import _checks
 from trsub._checks import Array
@@ -131,15 +131,29 @@ class SafeGamma(GammaRule):
         unit, steps = float(estimates.max()), column_lengths(S)
         # Newest first, so that each set of recent pairs is a leading block.
         S, Y = (S / steps)[:, ::-1], (Y / steps / unit)[:, ::-1]
-        products = np.tril(S.T @ Y)
-        middle = products + np.tril(products, -1).T
-        for count in range(m, 0, -1):
-            try:
-                factor = np.linalg.cholesky(middle[:count, :count])
-            except np.linalg.LinAlgError:
-                continue
-            reduced = np.linalg.solve(factor, Y[:, :count].T)
-            least = float(np.linalg.norm(reduced, 2)) ** 2
-            if least < self.limit:
-                return self.margin * least * unit, m - count
-        return None, m
+        count, least = least_safe_gamma(S.T @ Y, Y.T @ Y, self.limit)
+        return (self.margin * least * unit if count else None), m - count
+
+
+def least_safe_gamma(cross: Array, squares: Array, most: float) -> tuple[int, float]:
+    """Return how many pairs have a least safe gamma below ``most``, and that gamma.
+
+    The arguments are S'Y and Y'Y, newest first. Only their lower triangles are read.
+    """
+    factor, failed = lapack.dpotrf(cross, 1)
+    definite = failed - 1 if failed else len(cross)
+    if definite == 0:
+        return 0, 0.0
+    if failed:
+        factor = lapack.dpotrf(cross[:definite, :definite], 1)[0]
+    reduced = lapack.dsygst(squares[:definite, :definite], factor, 1, 1)[0]
+    # The eigenvalue grows with the block, and usually all pairs or nearly all will do.
+    low, high, least, count = 0, definite, 0.0, definite
+    while low < high:
+        value = lapack.dsyev(reduced[:count, :count], 0, 1)[0].item(-1)
+        if value < most:
+            low, least = count, value
+        else:
+            high = count - 1
+        count = high if count == definite else (low + high + 1) // 2
+    return low, least

@@ -2,5 +2,7 @@
 
 from trsub.space.layout import Layout
 from trsub.space.ranks import Ranks
+from trsub.space.rows import Rows, Vector
+from trsub.space.vectors import Space, Swept
 
-__all__ = ["Layout", "Ranks"]
+__all__ = ["Layout", "Ranks", "Rows", "Space", "Swept", "Vector"]

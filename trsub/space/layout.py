@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import attrs
-import numpy as np
 from numpy.typing import NDArray
 
 from trsub._checks import Array, real_array, vector
@@ -73,5 +72,5 @@ class Layout:
         # The constructor communicates, and with a mask it leaks a communicator.
         wrapped = object.__new__(type(self._template))
         vars(wrapped).update(vars(self._template))
-        wrapped._local_array, wrapped.dtype = local, np.dtype(np.float64)
+        wrapped._local_array, wrapped.dtype = local, local.dtype
         return wrapped

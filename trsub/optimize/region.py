@@ -1,0 +1,188 @@
+"""Bounds on the variables: which of them are held, and how a step is clipped."""
+
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+import scipy.optimize
+
+from trsub.space import Space, Swept, Vector
+
+
+@attrs.frozen(eq=False)
+class Box:
+    """Lower and upper bounds as whole arrays, for ``bounds=``.
+
+    Parameters
+    ----------
+    lower, upper : float or array_like, optional
+        Numbers, arrays like x0, or arrays that broadcast to its shape. None and
+        an infinite entry mean no bound. They are copied when a run starts.
+
+    Examples
+    --------
+    >>> import trsub
+    >>> def fun(x):
+    ...     return ((x - [-1, 2]) ** 2).sum(), 2 * (x - [-1, 2])
+    >>> trsub.minimize(fun, [1, 1], jac=True, bounds=trsub.Box(lower=0)).x
+    array([0., 2.])
+    """
+
+    lower: Any = None
+    upper: Any = None
+
+
+@attrs.define(eq=False)
+class Iterate:
+    """A point, and what the objective said there."""
+
+    x: Vector
+    f: float
+    #: The gradient for the model, in which an infinite slope into a bound is finite.
+    g: Vector
+    #: The gradient as it was given.
+    jac: Vector
+    #: max|g| over the free variables, and over all.
+    optimality: float
+    g_max: float
+    #: 1 for a free variable and 0 for a held one; None without bounds.
+    free: Vector | None = None
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether f and g are finite, with room to spare."""
+        return -math.inf < self.f < math.inf and self.g_max < 1e290
+
+
+class Region:
+    """The box that x must stay in. Either side is None if it is wholly infinite.
+
+    A variable is held if it is on a bound and the gradient does not push it
+    inwards, as in Bertsekas, "Projected Newton methods for optimization problems
+    with simple constraints", SIAM Journal on Control and Optimization 20 (1982),
+    doi:10.1137/0320018.
+    """
+
+    def __init__(self, space: Space, bounds: Any = None) -> None:
+        self.space = space
+        self.lower = self.upper = None
+        with space.ranks.together():
+            space.ranks.expect_equal(bounds=bounds is not None)
+            if bounds is not None:
+                box = _as_box(bounds, space)
+                lower = space.spread("The lower side of bounds", box.lower, -math.inf)
+                upper = space.spread("The upper side of bounds", box.upper, math.inf)
+        if bounds is not None:
+            self.lower, self.upper = _checked_sides(space, lower, upper)
+        self.is_bounded = self.lower is not None or self.upper is not None
+
+    def clip(self, x: Vector, lower: Vector | None, upper: Vector | None) -> Vector:
+        """Return one block of x moved into the box, for a kernel."""
+        xp = self.space.xp
+        x = x if lower is None else xp.maximum(x, lower)
+        return x if upper is None else xp.minimum(x, upper)
+
+    def inside(self, x: Vector) -> Vector:
+        """Return the nearest point of the box."""
+        if not self.is_bounded:
+            return x
+
+        def kernel(*blocks: Vector) -> Swept:
+            return (self.clip(*blocks),), (), ()
+
+        return self.space.sweep(kernel, x, self.lower, self.upper)[0][0]
+
+    def iterate(self, x: Vector, f: float, jac: Vector, precision: float) -> Any:
+        """Return the iterate, and the coarsest ``precision`` of any rank."""
+        space = self.space
+        if not self.is_bounded:
+            g_max, precision = space.sweep(self._size, jac, precision)[2]
+            return Iterate(x, f, jac, jac, float(g_max), float(g_max)), float(precision)
+        operands = (x, jac, self.lower, self.upper, precision)
+        (free,), _, sizes = space.sweep(self._free_variables, *operands)
+        optimality, g_max, precision = map(float, sizes)
+        found = Iterate(x, f, jac, jac, optimality, g_max, free)
+        return self._made_finite(found) if g_max == math.inf else found, precision
+
+    def active(self, x: Vector) -> Vector:
+        """Return -1 on the lower bound, 1 on the upper one, and 0 in between."""
+        xp, mask = self.space.xp, self.space.full(0, self.space.xp.int8)
+        for side, mark in ((self.upper, 1), (self.lower, -1)):
+            if side is not None:
+                mask = xp.where(x == side, xp.full_like(mask, mark), mask)
+        return mask
+
+    def _size(self, g: Vector, precision: float) -> Swept:
+        return (), (), (self.space.largest(g), precision)
+
+    def _free_variables(
+        self, x: Vector, g: Vector, lower: Vector, upper: Vector, precision: float
+    ) -> Swept:
+        space = self.space
+        if lower is None:
+            free = (x < upper) | (g > 0)
+        else:
+            free = (x > lower) | (g < 0)
+            if upper is not None:
+                free &= (x < upper) | (g > 0)
+        sizes = (space.largest(g * space.cast(free)), space.largest(g), precision)
+        return (free,), (), sizes
+
+    def _made_finite(self, found: Iterate) -> Iterate:
+        """Let a bound hold a variable whose slope is infinite, as sqrt's is at 0."""
+        space, xp = self.space, self.space.xp
+
+        def kernel(g: Vector, free: Vector) -> Swept:
+            g = xp.where(xp.isinf(g) & ~free, xp.zeros_like(g), g)
+            return (g,), (), (space.largest(g * space.cast(free)), space.largest(g))
+
+        (g,), _, (optimality, g_max) = space.sweep(kernel, found.jac, found.free)
+        return attrs.evolve(found, g=g, optimality=float(optimality), g_max=float(g_max))
+
+
+def _as_box(bounds: Any, space: Space) -> Box:
+    """Return any of SciPy's forms as a Box."""
+    if isinstance(bounds, Box):
+        return bounds
+    if isinstance(bounds, scipy.optimize.Bounds):
+        return Box(bounds.lb, bounds.ub)
+    try:
+        table = np.asarray(bounds if isinstance(bounds, np.ndarray) else list(bounds))
+        if table.size == 0:
+            return Box()
+    except (TypeError, ValueError):
+        table = np.empty(0)
+    table = table[..., 0] if table.shape[1:] == (2, 1) else table
+    if table.ndim != 2 or table.shape[1] != 2 or len(table) not in (1, space.n):
+        given = f"has shape {table.shape}" if table.size else "is no table of numbers"
+        raise ValueError(
+            f"bounds {given}, but x0 has {space.n} entries; pass a (low, high) pair "
+            "for each, a scipy.optimize.Bounds, or trsub.Box(lower, upper)."
+        )
+    return Box(table[:, 0], table[:, 1])
+
+
+def _checked_sides(space: Space, lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
+    """Raise for a box that holds no point; return None for a side without bounds."""
+    xp = space.xp
+
+    def kernel(zeros: Vector, lower: Vector, upper: Vector) -> Swept:
+        lower, upper = lower + zeros, upper + zeros
+        found = (
+            xp.isnan(lower) | xp.isnan(upper),
+            (lower > upper) | (lower == math.inf) | (upper == -math.inf),
+            xp.isfinite(lower),
+            xp.isfinite(upper),
+        )
+        return (), [xp.sum(space.cast(flags)) for flags in found], ()
+
+    nans, crossed, lows, highs = space.sweep(kernel, space.full(0.0), lower, upper)[1]
+    if nans:
+        raise ValueError("bounds contains NaN; pass None or inf where there is no bound.")
+    if crossed:
+        raise ValueError(
+            f"bounds leaves no room for {int(crossed)} variable(s): a lower bound is "
+            "greater than its upper bound, or is +inf. Check the order (low, high)."
+        )
+    return lower if lows else None, upper if highs else None

@@ -1,0 +1,89 @@
+"""A gradient and pairs (s, y), known only by their inner products."""
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import lapack
+
+from trsub._checks import Array
+from trsub.small.gamma import MIN_COSINE
+
+
+@attrs.define(eq=False)
+class Pairs:
+    """The Gram matrix of some long rows, and what the rows stand for.
+
+    Row 0 is the gradient. Each step is followed by the change of the gradient
+    along it. The rows are of a size near 1, whatever the units are.
+    """
+
+    gram: Array
+    #: The rows that hold the steps, oldest first.
+    steps: NDArray[np.intp]
+    #: A pair is (row, factor * next row).
+    factors: Array
+    #: The gradient is this multiple of row 0.
+    gradient_unit: float
+    #: The rounding error of the Gram matrix, relative to its diagonal.
+    rounding: float
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+    def subset(self, chosen: slice | NDArray[np.bool_]) -> "Pairs":
+        """Return some of the pairs."""
+        steps, factors = self.steps[chosen], self.factors[chosen]
+        return Pairs(self.gram, steps, factors, self.gradient_unit, self.rounding)
+
+    def curved(self) -> "Pairs":
+        """Return the pairs that show positive curvature."""
+        squares, s = self.gram.diagonal(), self.steps
+        least = MIN_COSINE * np.sqrt(squares[s] * squares[s + 1])
+        return self.subset(self.gram[s, s + 1] > least)
+
+    def coordinates(self) -> "Coordinates":
+        """Return the rows in an orthonormal basis of their span."""
+        rows = np.zeros(2 * len(self) + 1, dtype=np.intp)
+        rows[1::2], rows[2::2] = self.steps, self.steps + 1
+        gram = self.gram.take(rows, 0).take(rows, 1)
+        lengths = np.sqrt(np.maximum(gram.diagonal(), 0.0))
+        divisors = np.where(lengths > 0, lengths, np.inf)
+        cosines = gram / divisors / divisors[:, None]
+        cosines[0, 0] *= 1 + 2**-50  # the gradient is the first pivot, and so is exact
+        factor, pivots, rank, _ = lapack.dpstrf(cosines, tol=self.rounding)
+        order = pivots - 1
+        upper = np.triu(factor[:rank]) * lengths[order]
+        columns = np.empty_like(upper)
+        columns[:, order] = upper
+        return Coordinates(
+            columns[:, 0] * self.gradient_unit,
+            columns[:, 1::2],
+            columns[:, 2::2] * self.factors,
+            upper[:, :rank],
+            rows[order[:rank]],
+            len(self.gram),
+        )
+
+
+@attrs.define(eq=False)
+class Coordinates:
+    """The gradient and the pairs as short vectors with the same inner products."""
+
+    g: Array
+    S: Array
+    Y: Array
+    # The basis comes from these rows, whose coordinates are the triangle's columns.
+    _triangle: Array
+    _pivot_rows: NDArray[np.intp]
+    _row_count: int
+
+    def weights(self, short: Array) -> Array:
+        """Return the combination of the rows that has these coordinates."""
+        weights = np.zeros(self._row_count)
+        weights[self._pivot_rows] = lapack.dtrtrs(self._triangle, short)[0]
+        return weights
+
+    def project(self, products: Array) -> Array:
+        """Return the coordinates of a vector, given its products with the rows."""
+        short: Array = lapack.dtrtrs(self._triangle, products[self._pivot_rows], 0, 1)[0]
+        return short
