@@ -33,20 +33,27 @@ def backward_error(B, g, radius, solution, gamma=0.0):
 
 
 def optimal_value(B, g, radius):
-    """Maximize the dual function by bisection, in 60 digits."""
-    with mpmath.workdps(60):
+    """Maximize the dual function by bisection, in 80 digits."""
+    with mpmath.workdps(80):
         values, vectors = mpmath.eigsy(mpmath.matrix(B.tolist()))
         terms = list(zip(vectors.T * mpmath.matrix(g.tolist()), values, strict=True))
-        low = max(0, -min(values)) + mpmath.mpf(10) ** -45
-        high = low + norm(g) / radius + 1
-        for _ in range(200):
-            sigma = (low + high) / 2
-            if sum((a / (value + sigma)) ** 2 for a, value in terms) > radius**2:
-                low = sigma
+        least, squared = max(0, -min(values)), mpmath.mpf(radius) ** 2
+        low, high = mpmath.mpf(10) ** -55, mpmath.mpf(norm(g) / radius + 1)
+        for _ in range(70):
+            t = mpmath.sqrt(low * high)
+            if sum((a / (value + least + t)) ** 2 for a, value in terms) > squared:
+                low = t
             else:
-                high = sigma
-        dual = sum(a**2 / (value + high) for a, value in terms) + high * radius**2
+                high = t
+        sigma = least + high
+        dual = sum(a**2 / (value + sigma) for a, value in terms) + sigma * squared
         return float(-dual / 2)
+
+
+def exact_value(B, g, step):
+    with mpmath.workdps(80):
+        B, g, p = (mpmath.matrix(array.tolist()) for array in (B, g, step))
+        return float((p.T * (g + B * p / 2))[0])
 
 
 def sr1(B, s, y):

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from trsub._checks import Array
-from trsub.solvers import arguments, lanczos
+from trsub.solvers import arguments
+from trsub.solvers.krylov import lanczos
 from trsub.solvers.obs import DiagonalProblem, solve_diagonal
 from trsub.solvers.operand import Operand
 from trsub.solvers.ssm import SSM

@@ -173,6 +173,21 @@ def distributed_arrays(folder):
         assert isinstance(found.step, pylops_mpi.DistributedArray)
         assert_close(found.step.asarray(), -np.ones(n), 1e-6)
         assert trsub.certify(operator, g, 9.0, found).ok
+    everywhere = pylops_mpi.DistributedArray(n, partition=pylops_mpi.Partition.BROADCAST)
+    everywhere[:] = 1.0
+    found = trsub.solve(lambda v: v, everywhere, 1.0)
+    assert np.linalg.norm(found.step.local_array) == pytest.approx(1)
+    with pytest.raises(ValueError, match="g is a BROADCAST array"):
+        trsub.solve(lambda v: v, everywhere, 1.0, comm=WORLD)
+    with pytest.raises(ValueError, match="g is a BROADCAST array"):
+        trsub.certify(lambda v: v, everywhere, 1.0, found, comm=WORLD)
+    graded = np.geomspace(1, 1e20, n)[rows] * np.where(values[rows] == 1, -1, 1)
+    problem = (lambda v: graded * v), np.ones(len(graded)), 2.0
+    found = trsub.solve(*problem, comm=WORLD)
+    serial = trsub.solve(np.diag(whole(graded)), np.ones(n), 2.0)
+    assert found.value == pytest.approx(serial.value, rel=1e-9)
+    assert found.converged
+    assert trsub.certify(*problem, found, comm=WORLD).ok
     assert_close((B @ g).asarray(), values**2)
     assert_close(B.solve(g).asarray(), np.ones(n))
 

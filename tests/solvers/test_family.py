@@ -32,6 +32,7 @@ def each(solvers):
 def test_hard_cases_by_hand(solver, unit, diagonal, g, multiplier, value):
     found = trsub.solve(np.diag(diagonal) * unit, np.multiply(g, unit), 1, solver)
     assert found.case == "hard"
+    assert found.is_hard
     assert found.multiplier / unit == pytest.approx(multiplier, rel=1e-9)
     assert found.value / unit == pytest.approx(value, rel=1e-10)
     assert np.linalg.norm(found.step) == pytest.approx(1, rel=1e-12)
@@ -141,7 +142,10 @@ def test_running_out_of_products_is_reported_and_feasible(kind, limit):
     assert not found.converged
     assert "max_matvecs" in found.message
     assert found.matvecs <= limit
-    assert found.value < 0
+    p = found.step
+    assert found.value == pytest.approx(p @ (problem.g + problem.B @ p / 2))
+    cauchy = trsub.Steihaug(maxiter=1).solve(problem.B, problem.g, problem.radius)
+    assert found.value <= cauchy.value * (1 - 1e-12)
     assert np.linalg.norm(found.step) <= problem.radius * (1 + 1e-12)
 
 
@@ -169,7 +173,7 @@ def test_a_float32_operator_converges_to_its_precision(solver):
     values, g = np.linspace(1, 5, 80), np.ones(80)
     found = solver.solve(lambda v: (values * v).astype(np.float32), g, 100.0)
     assert found.converged
-    assert_close(found.step, -g / values, 1e-4)
+    assert_close(found.step, -g / values, 1e-5)
 
 
 @each([*MATRIX_FREE, trsub.MoreSorensen()])
@@ -240,6 +244,13 @@ def test_the_shape_changing_norm_ignores_how_b_is_stored():
     padded = trsub.CompactMatrix(1.0, np.eye(4), np.diag([-3, 0, 0, 0]))
     for B in (lean, padded):
         assert_close(trsub.ShapeChanging().solve(B, g, 1).step, [-1, -0.6, -0.8, 0])
+
+
+@each([trsub.OBS(), *ACCURACY])
+@pytest.mark.parametrize("name", ["1", "2", "3b", "4a", "5a", "5b"])
+def test_one_test_for_the_hard_case(solver, name):
+    problem = paper_experiment(name, 30)
+    assert solver.solve(problem.B, problem.g, problem.radius).is_hard == (name[0] == "5")
 
 
 def test_solve_picks_a_global_solver_for_each_kind():

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -64,6 +66,17 @@ def test_newton_reports_its_cap_with_a_feasible_step():
     found = solve_on_boundary(DiagonalProblem([-2, 1, 3], [1, 4, 5], 1.0), "", 1)
     assert not found.converged
     assert np.linalg.norm(found.step) <= 1 + 1e-15
+
+
+def test_a_handler_that_can_never_run_is_reported():
+    class Mine(cases.Interior):
+        pass
+
+    with pytest.warns(UserWarning, match="Mine after all of DEFAULT_HANDLERS") as seen:
+        trsub.OBS(handlers=[*DEFAULT_HANDLERS, Mine()])
+    assert seen[0].filename == __file__
+    with warnings.catch_warnings(action="error"):
+        trsub.OBS(handlers=[*DEFAULT_HANDLERS[1:], Mine()])
 
 
 def test_obs_takes_other_handlers():

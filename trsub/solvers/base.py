@@ -53,7 +53,7 @@ class SubproblemSolver(abc.ABC):
         Solution
         """
         operand, flat, radius = arguments.checked(B, g, radius, comm)
-        refusal = self._objection(operand)
+        refusal = _objection(type(self), operand)
         splits = self._splits_gradient and not refusal
         if not splits:
             with operand.ranks.together():
@@ -97,11 +97,11 @@ class SubproblemSolver(abc.ABC):
         """Return why the solver cannot use B, or None if it can."""
         return None
 
-    @classmethod
-    def _objection(cls, B: Operand) -> str | None:
-        if B.ranks.size > 1 and not cls.distributed:
-            return "it cannot run distributed over MPI ranks"
-        return cls.refusal(B)
+
+def _objection(solver: type[SubproblemSolver], B: Operand) -> str | None:
+    if B.ranks.size > 1 and not solver.distributed:
+        return "it cannot run distributed over MPI ranks"
+    return solver.refusal(B)
 
 
 def _find_step_by_solve(
@@ -115,7 +115,7 @@ def _able_solvers(B: Operand, family: Any = SubproblemSolver) -> list[str]:
     for solver in family.__subclasses__():
         if solver.__module__.startswith("trsub."):
             names.update(_able_solvers(B, solver))
-            if not solver.__abstractmethods__ and not solver._objection(B):
+            if not solver.__abstractmethods__ and not _objection(solver, B):
                 names.add(solver.__name__)
     return sorted(names)
 

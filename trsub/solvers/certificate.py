@@ -1,5 +1,9 @@
-"""The optimality conditions of a solution, recomputed."""
+"""The optimality conditions of a solution, recomputed.
 
+The conditions are those of Moré and Sorensen, "Computing a trust region step", 1983.
+"""
+
+import contextlib
 import math
 from typing import Any
 
@@ -7,9 +11,14 @@ import attrs
 import numpy as np
 
 from trsub import _checks
+from trsub._checks import Array
 from trsub.operators.spectrum import operator_size
-from trsub.solvers import arguments, lanczos
+from trsub.solvers import arguments
+from trsub.solvers.duality_gap import DualityGap
+from trsub.solvers.krylov import lanczos
 from trsub.solvers.operand import Operand
+from trsub.solvers.scaled_operator import OutOfProducts, ScaledOperator
+from trsub.solvers.shifted_systems import rounding_limit, systems_of
 from trsub.solvers.solution import Solution
 from trsub.space import kernels
 from trsub.space.layout import flatten
@@ -17,6 +26,14 @@ from trsub.space.layout import flatten
 # Dense arrays up to this size get exact eigenvalues.
 _EXACT_LIMIT = 3000
 _NORM_PRODUCTS = 20
+_SEARCH_PRODUCTS = 2000
+# The default tolerance is this multiple of the products' precision, within the range.
+_PRECISION_FACTOR = 64
+_TOLERANCES = (1e-8, 1e-3)
+_UNFINISHED = "raise max_matvecs"
+_HIDDEN = "rounding in B hides the optimum; rescale the variables, or reduce the radius"
+# The radius counts as at most this multiple of the step, so that no square underflows.
+_WIDEST = 1e80
 
 
 @attrs.frozen(repr=False)
@@ -38,12 +55,22 @@ class Certificate:
     value_error : float
         The error of the reported value, over ``size*||p||**2 + ||g||*||p||``.
     tolerance : float
-        The most that ``ok`` allows for each of these.
+        The most that ``ok`` allows for each of these, and for
+        ``optimality_gap - rounding``.
     estimated : tuple of str
         What could only be estimated: ``"multiplier"``, ``"norm"`` and
         ``"lowest eigenvalue"``. Empty if all is exact.
     conclusive : bool
-        False if the search for the lowest eigenvalue ran out of products.
+        False if the products ran out, or if rounding hides whether the step
+        is optimal.
+    optimality_gap : float
+        A bound on ``(value - optimum) / |optimum|``, the share of the best
+        decrease that the step misses. It is infinite if the step goes uphill.
+    rounding : float
+        The part of that bound that rounding in B accounts for. Above about 1e-4
+        (2e-2 for single precision), no step is approved.
+    message : str
+        Why the certificate is not conclusive, and what to do; else empty.
     """
 
     stationarity: float
@@ -54,6 +81,9 @@ class Certificate:
     tolerance: float
     estimated: tuple[str, ...] = ()
     conclusive: bool = True
+    optimality_gap: float = 0.0
+    rounding: float = 0.0
+    message: str = ""
 
     @property
     def backward_error(self) -> float:
@@ -63,7 +93,8 @@ class Certificate:
     @property
     def ok(self) -> bool:
         """Whether the step is shown to be a global solution within the tolerance."""
-        errors = (self.backward_error, self.value_error)
+        gap = self.optimality_gap - self.rounding
+        errors = (self.backward_error, self.value_error, gap)
         return self.conclusive and all(error <= self.tolerance for error in errors)
 
     def __bool__(self) -> bool:
@@ -76,10 +107,11 @@ class Certificate:
             for name, error in list(attrs.asdict(self).items())[:5]
             if not error <= self.tolerance
         ]
+        parts.append(f"optimality_gap={self.optimality_gap:.1e}")
         if self.estimated:
             parts.append(f"estimated={self.estimated}")
         if not self.conclusive:
-            parts.append("conclusive=False: raise max_matvecs")
+            parts.append(f"conclusive=False: {self.message}")
         return f"Certificate({', '.join(parts)})"
 
 
@@ -89,7 +121,7 @@ def certify(
     radius: float,
     solution: Solution,
     *,
-    tolerance: float = 1e-8,
+    tolerance: float | None = None,
     max_matvecs: int = 20_000,
     comm: Any = None,
 ) -> Certificate:
@@ -101,10 +133,12 @@ def certify(
         As for :func:`solve`.
     solution : Solution
         Without a multiplier, the one that fits its step best is used.
-    tolerance : float, default 1e-8
-        The error up to which the certificate is ``ok``.
+    tolerance : float, optional
+        The error up to which the certificate is ``ok``. By default 1e-8, or 64
+        times the measured precision of the products if that is more.
     max_matvecs : int, default 20000
-        The most products to spend on the lowest eigenvalue.
+        The most products to spend on the gap; if that is large, up to 2000 more
+        look for negative curvature.
 
     Returns
     -------
@@ -114,7 +148,9 @@ def certify(
     -----
     The extreme eigenvalues are exact for compact operators, and for dense
     arrays up to n = 3000. Otherwise a seeded Lanczos run estimates them; it
-    overlooks a violation with a probability of about 1e-6.
+    overlooks a violation with a probability of about 1e-6. The gap comes from
+    duality, with an allowance for rounding that follows the size of each row of
+    B. So it stays sharp on graded matrices, where the backward error says little.
 
     Examples
     --------
@@ -127,7 +163,8 @@ def certify(
     """
     operand, gradient, radius = arguments.checked(B, g, radius, comm)
     with operand.ranks.together():
-        tolerance = _checks.nonnegative("tolerance", tolerance)
+        if tolerance is not None:
+            tolerance = _checks.nonnegative("tolerance", tolerance)
         max_matvecs = _checks.count("max_matvecs", max_matvecs)
         if not kernels.is_finite(gradient):
             raise _checks.not_finite("g")
@@ -137,43 +174,89 @@ def certify(
                 "returned, or trsub.Solution(step, value)."
             )
         step = flatten("solution.step", solution.step, operand.n)
-    reach, sigma = operand.norm(step), solution.multiplier
-    if radius == 0 or not math.isfinite(reach):
-        error = 0.0 if reach == 0 else math.inf
-        return Certificate(error, error, 0.0, 0.0, error, tolerance)
+    if not math.isfinite(norm := operand.norm(step)) or radius == 0:
+        error = 0.0 if norm == 0 else math.inf
+        tolerance = _TOLERANCES[0] if tolerance is None else tolerance
+        return Certificate(error, error, 0.0, 0.0, error, tolerance, optimality_gap=error)
     # Per unit of step length, nothing overflows.
-    unit = reach or 1.0
+    unit = norm or 1.0
     direction = step / unit
-    residual = operand @ direction
-    bend, slope = operand.dot(direction, residual), operand.dot(direction, gradient)
-    estimated = []
+    product = operand @ direction
+    curvature, slope = operand.dot(direction, product), operand.dot(direction, gradient)
+    estimated, sigma = [], solution.multiplier
     if sigma is None:
-        sigma = max(0.0, -bend - slope / unit)
+        sigma = max(0.0, -curvature - slope / unit)
         estimated.append("multiplier")
     sigma = float(sigma)
+    operator, lowest, is_exact = _measured(operand)
+    if tolerance is None:
+        least, most = _TOLERANCES
+        tolerance = min(max(least, _PRECISION_FACTOR * operator.precision), most)
     if not math.isfinite(sigma):
-        return Certificate(math.inf, 0.0, math.inf, 0.0, 0.0, tolerance)
-    ends, conclusive = _exact_ends(operand), True
-    if ends is None:
+        inf = math.inf
+        return Certificate(inf, 0.0, inf, 0.0, 0.0, tolerance, optimality_gap=inf)
+    size = operator.unit
+    gap, rounding, message = math.inf, 0.0, _UNFINISHED
+    with contextlib.suppress(OutOfProducts):
+        operator.max_matvecs = operand.matvecs + max_matvecs + 1
+        bound = _duality_gap(operator, gradient, radius, step, product, sigma)
+        gap, rounding = bound.relative(tolerance, operand.norm(gradient) == 0)
+        limit = max(rounding_limit(operator.precision), tolerance)
+        is_hidden = rounding > limit and not gap - rounding > tolerance
+        message = _HIDDEN if is_hidden else ""
+    if not is_exact:
         estimated += ["norm", "lowest eigenvalue"]
-        ends, conclusive = _estimated_ends(operand, sigma, tolerance, max_matvecs)
-    lowest, size = ends[0], ends[1] + abs(sigma)
-    residual += sigma * direction
-    residual += gradient / unit
-    scale = size * (reach > 0) + operand.norm(gradient) / unit
-    value = (slope + unit * bend / 2) * unit
+        if gap > tolerance:  # a small gap has already ruled out negative curvature
+            below = -sigma - tolerance * (size + sigma)
+            lowest = min(lowest, _lowest_below(operand, below, max_matvecs))
+    size = max(size, -lowest) + abs(sigma)
+    residual = product + sigma * direction + gradient / unit
+    scale = size * (norm > 0) + operand.norm(gradient) / unit
+    value = (slope + unit * curvature / 2) * unit
     # Both may have overflowed, or underflowed, in the same way.
-    gap = 0.0 if value == solution.value else abs(value - solution.value) / unit / unit
-    return Certificate(
+    error = 0.0 if value == solution.value else abs(value - solution.value) / unit / unit
+    conditions = Certificate(
         stationarity=_ratio(operand.norm(residual), scale),
-        feasibility=max(reach / radius - 1, 0.0),
-        complementarity=_ratio(abs(sigma), size) * abs(1 - reach / radius),
+        feasibility=max(norm / radius - 1, 0.0),
+        complementarity=_ratio(abs(sigma), size) * abs(1 - norm / radius),
         curvature=_ratio(max(0.0, -lowest - sigma, -sigma), size),
-        value_error=_ratio(gap, scale),
+        value_error=_ratio(error, scale),
         tolerance=tolerance,
         estimated=tuple(estimated),
-        conclusive=conclusive,
     )
+    # A condition that fails settles the matter.
+    conclusive = not message or not conditions.ok
+    return attrs.evolve(
+        conditions,
+        conclusive=conclusive,
+        optimality_gap=gap,
+        rounding=rounding,
+        message="" if conclusive else message,
+    )
+
+
+def _duality_gap(
+    operator: ScaledOperator,
+    g: Array,
+    radius: float,
+    step: Array,
+    product: Array,
+    sigma: float,
+) -> DualityGap:
+    """Change to units in which the radius, and the larger of B and g, are 1.
+
+    ``product`` is that of B with the step's direction.
+    """
+    B = operator.B
+    norm, g_norm = B.norm(step), B.norm(g)
+    length = min(radius, _WIDEST * norm) or radius
+    operator.unit = max(operator.unit, g_norm / length) or 1.0
+    x, g = step / length, g / length / operator.unit
+    product = product / operator.unit * (norm / length)
+    # A multiplier that is only rounding error would spoil the bound of a short step.
+    sigma = max(sigma, 0.0) / operator.unit if 2 * norm > radius else 0.0
+    value = B.dot(x, g) + B.dot(x, product) / 2
+    return DualityGap(B, systems_of(operator, _EXACT_LIMIT), x, product + g, value, sigma)
 
 
 def _ratio(error: float, scale: float) -> float:
@@ -182,26 +265,27 @@ def _ratio(error: float, scale: float) -> float:
     return error / scale if scale else math.inf
 
 
-def _exact_ends(B: Operand) -> tuple[float, float] | None:
-    """Return the lowest eigenvalue and the size of B, where they can be had."""
+def _measured(B: Operand) -> tuple[ScaledOperator, float, bool]:
+    """Return B with its size as the unit, its lowest eigenvalue, and if exact."""
     if B.has_spectrum:
         spectrum = B.spectrum()
-        return spectrum.min, operator_size(spectrum)
+        return ScaledOperator(B, operator_size(spectrum), math.inf), spectrum.min, True
     if B.dense is not None and B.n <= _EXACT_LIMIT:
         values = np.linalg.eigvalsh(B.dense)
-        return float(values[0]), float(np.abs(values).max())
-    return None
+        size = float(np.abs(values).max())
+        return ScaledOperator(B, size, math.inf), float(values[0]), True
+    lowest, size = lanczos.ends(B.__matmul__, _start(B), B.ranks, _NORM_PRODUCTS)
+    operator = ScaledOperator(B, size, math.inf)
+    operator.noise = operator.nonlinearity(B.__matmul__, size)
+    return operator, lowest, False
 
 
-def _estimated_ends(
-    B: Operand, sigma: float, tolerance: float, max_matvecs: int
-) -> tuple[tuple[float, float], bool]:
+def _start(B: Operand) -> Array:
     # Not a seed that a solver uses by default, so this is a second opinion.
-    start = lanczos.random_direction(B.n, B.ranks, seed=2**31)
-    size = lanczos.norm_estimate(B.__matmul__, start, B.ranks, _NORM_PRODUCTS)
-    if size == 0:
-        return (0.0, 0.0), True
-    bound = -sigma - tolerance * (size + sigma)
-    found = lanczos.search_below(B.__matmul__, start, B.ranks, bound, max_matvecs)
-    lowest = found.lowest
-    return (lowest, max(size, -lowest)), found.cleared or lowest < bound
+    return lanczos.random_direction(B.n, B.ranks, seed=2**31)
+
+
+def _lowest_below(B: Operand, bound: float, max_matvecs: int) -> float:
+    """Return a Ritz value, which is below the bound if a search finds one there."""
+    products = min(max_matvecs, _SEARCH_PRODUCTS)
+    return lanczos.search_below(B.__matmul__, _start(B), B.ranks, bound, products).lowest

@@ -1,22 +1,29 @@
-"""The Moré-Sorensen solver."""
+"""The Moré-Sorensen solver.
+
+Moré and Sorensen, "Computing a trust region step", SIAM Journal on Scientific and
+Statistical Computing, 1983. For compact operators: Erway and Marcia, "MSS: MATLAB
+software for L-BFGS trust-region subproblems", arXiv:1212.1525.
+"""
 
 import math
 
 import attrs
-import numpy as np
 
 from trsub import _checks
-from trsub._checks import DENSE_LIMIT, Array
+from trsub._checks import DENSE_LIMIT, EPS, Array
 from trsub.solvers.base import SubproblemSolver
-from trsub.solvers.lanczos import Product
+from trsub.solvers.krylov.lanczos import Product
 from trsub.solvers.operand import Operand
-from trsub.solvers.shifted_systems import ShiftedSystems, by_cholesky, by_woodbury
+from trsub.solvers.safeguard import ROUNDING_MESSAGE
+from trsub.solvers.shifted_systems import ShiftedSystems, rounding_limit, systems_of
 from trsub.solvers.solution import Solution
 from trsub.solvers.unit_problem import Point, UnitProblem
 
 _INVERSE_ITERATIONS = 3
 # A safeguarded trial lies at least this share of the bracket above its lower end.
 _INSET = 0.01
+# The relative change of the step, as the multiplier falls to 0, that is ignored.
+_SETTLED = 1e-6
 
 
 @attrs.frozen
@@ -24,13 +31,14 @@ class MoreSorensen(SubproblemSolver):
     r"""The global solution by Newton's method, with a factorisation for each trial.
 
     It takes dense arrays up to n = 10,000, which it factors by Cholesky, and
-    compact operators of any size, through ``B.solve``. For L-BFGS that is the
-    MSS method of Erway and Marcia.
+    compact operators of any size, through their spectrum. For L-BFGS that is
+    the MSS method of Erway and Marcia.
 
     Parameters
     ----------
     tol : float, default 1e-12
-        Stop when the residual is this share of ``||g|| + multiplier*||p||``.
+        Stop when the residual is this share of ``||g|| + multiplier*||p||``,
+        and the duality gap this share of the decrease.
     maxiter : int, default 200
         The most factorisations.
 
@@ -38,7 +46,8 @@ class MoreSorensen(SubproblemSolver):
     -----
     A bracket safeguards the multiplier. Inverse iteration gives a direction of
     least curvature, which raises the bracket's lower end, and in the hard case
-    carries the step to the boundary.
+    carries the step to the boundary. Every test allows for rounding variable by
+    variable, so a dense B may be graded.
 
     Examples
     --------
@@ -56,7 +65,7 @@ class MoreSorensen(SubproblemSolver):
     @classmethod
     def refusal(cls, B: Operand) -> str | None:
         """Refuse what cannot be factored."""
-        if B.has_shifted_solves:
+        if B.has_spectrum:
             return None
         if B.dense is None:
             return "it needs a dense array or a compact operator"
@@ -68,66 +77,93 @@ class MoreSorensen(SubproblemSolver):
 
     def find_step(self, B: Operand, g: Array, radius: float) -> Solution:
         """Narrow the bracket until a step is stationary."""
-        problem = UnitProblem(B, g, radius, self.tol)
-        systems = (
-            by_woodbury(problem) if B.dense is None else by_cholesky(problem, B.dense)
-        )
-        if problem.size == 0:
-            return problem.solution(Point(-problem.g, problem.g_norm), 0)
-        search = _Search(problem, systems)
-        for iteration in range(1, self.maxiter + 1):
-            if search.advance():
-                return problem.solution(search.best, iteration)
-        message = (
-            f"No solution in maxiter={self.maxiter} factorisations; raise it, or tol."
-        )
-        return problem.solution(search.best, self.maxiter, message)
+        return solve_by_factoring(UnitProblem(B, g, radius), self.tol, self.maxiter)
+
+
+def solve_by_factoring(
+    problem: UnitProblem, tol: float, maxiter: int, iterations: int = 0
+) -> Solution:
+    """Run the Moré-Sorensen iteration, counting on from ``iterations``."""
+    systems = systems_of(problem, DENSE_LIMIT)
+    search = _Search(problem, systems, tol)
+    done = search.is_trivial()
+    while not done and search.trials < maxiter:
+        done = search.advance()
+    found, _ = problem.evaluate(search.best)
+    allowed = rounding_limit(problem.precision) * problem.decrease(found)
+    message = ""
+    if not done:
+        message = f"No solution in maxiter={maxiter} factorisations; raise it, or tol."
+    elif allowed and systems.is_uncertain(found.x, found.multiplier, allowed):
+        message = ROUNDING_MESSAGE
+    if message:
+        found = problem.at_least_cauchy(found, systems.error(found.x, 0.0))
+    return problem.solution(found, iterations + search.trials, message)
 
 
 class _Search:
     """The state of one solve."""
 
-    def __init__(self, problem: UnitProblem, systems: ShiftedSystems) -> None:
-        self._problem, self._factor = problem, systems.factor
-        below, above = systems.lowest
-        problem.lowest = min(problem.lowest, above)
-        # Multipliers closer than this give the same factorisation.
-        self._resolution = 4 * problem.rounding
+    def __init__(self, problem: UnitProblem, systems: ShiftedSystems, tol: float) -> None:
+        self._problem, self._systems, self._tol = problem, systems, tol
+        below, problem.lowest = systems.lowest
         self._low = max(0.0, -problem.lowest, problem.g_norm - systems.highest)
-        self._high = max(0.0, problem.g_norm - below) + 2 * self._resolution
+        self._high = max(0.0, problem.g_norm - below) * (1 + 8 * EPS)
+        self._high += 4 * systems.largest_error
+        # Multipliers closer than this act alike in the direction that matters.
+        self._resolution = 0.0
         self._sigma = self._low if self._low > -problem.lowest else self._inside()
-        self._zero_is_untried = self._sigma > 0
-        self._flattest = problem.start
-        self._error = math.inf
-        self.best = Point(-problem.g * min(1, 1 / (systems.highest + self._high)), 0.0)
+        self._zero_is_untried = self._low == 0 < self._sigma and problem.lowest > 0
+        self._eigenvector = problem.start
+        self._residual = math.inf
+        self.best, self.trials = Point(0 * problem.g, 0.0), 0
+
+    def is_trivial(self) -> bool:
+        """Tell whether B or g is zero in a way that makes ``best`` the solution."""
+        problem, systems = self._problem, self._systems
+        if systems.highest == 0 == systems.lowest[0]:
+            self.best = Point(-problem.g, problem.g_norm)
+            return True
+        return problem.g_norm == 0 and systems.is_semidefinite()
 
     def advance(self) -> bool:
         """Try one multiplier, and tell whether ``best`` is now the solution."""
-        problem, sigma = self._problem, self._sigma
-        solve = self._factor(sigma)
+        problem, B, sigma = self._problem, self._problem.B, self._sigma
+        self.trials += 1
+        solve = self._systems.factor(sigma)
         if solve is None:
+            if sigma >= self._high:  # rounding has spoilt the bracket
+                self._high = sigma + 4 * max(self._resolution, sigma - self._low)
             self._low = sigma
-            self._high = max(self._high, sigma + 2 * self._resolution)
             self._sigma = self._inside()
             return False
         x = -solve(problem.g)
-        reach = problem.B.norm(x)
-        if reach <= 1 and sigma <= max(self._resolution, problem.slack(Point(x, 0.0))):
+        norm = B.norm(x)
+        if norm <= 1 and sigma == 0:
             self.best = Point(x, 0.0)
             return True
-        if reach and self._offer(x / reach, problem.g_norm * abs(1 - 1 / reach)):
+        if norm and self._offer(x / norm, problem.g_norm * abs(1 - 1 / norm)):
             return True
-        trial = -math.inf
-        if reach:
-            trial = sigma + (reach - 1) / problem.B.dot(x / reach, solve(x / reach))
-        stuck = abs(trial - sigma) <= self._resolution
-        if reach > 1:
+        trial, tangent = -math.inf, x
+        if norm:
+            tangent = solve(x / norm)
+            slope = B.dot(x / norm, tangent)
+            trial = sigma + (norm - 1) / slope
+            # The change of the multiplier that rounding in the solve amounts to.
+            growth, error = B.norm(tangent), self._systems.error
+            resolution = math.sqrt(error(tangent / growth, sigma)) * (growth / slope)
+            resolution *= math.sqrt(error(x / norm, sigma))
+            is_resolved = abs(trial - sigma) <= resolution
+            if is_resolved and self._along(x, x / norm, tangent, resolution):
+                return True
+        if norm > 1:
             self._low = sigma
-            trial = max(trial, sigma + self._resolution / 8)
+            trial = max(trial, sigma + resolution / 8)
+            self._high = max(self._high, trial + resolution)
         else:
             self._high = sigma
-        if (reach < 1 or stuck) and self._along_flattest(solve, x, reach):
-            return True
+            if self._inside_ball(solve, x, tangent):
+                return True
         if trial <= 0 == self._low and self._zero_is_untried:
             self._sigma, self._zero_is_untried = 0.0, False
         else:
@@ -137,37 +173,55 @@ class _Search:
     def _inside(self) -> float:
         low, high = self._low, self._high
         trial = low + _INSET * (high - low)
-        if low > -self._problem.lowest + self._resolution:  # no pole is known at low
-            trial = max(trial, math.sqrt(low * high))
-        return max(trial, low + self._resolution / 4)
+        if low > -self._problem.lowest + 2 * self._resolution:  # no pole is known at low
+            trial = max(trial, math.sqrt(low) * math.sqrt(high))
+        return max(trial, low + self._resolution / 4, low * (1 + 2 * EPS))
 
-    def _offer(self, x: Array, error: float) -> bool:
+    def _offer(self, x: Array, residual: float, gap: float = 0.0) -> bool:
         """Keep the boundary step of least residual; tell whether it will do."""
-        if error < self._error:
-            self.best, self._error = Point(x, self._sigma), error
-        tol, sigma = self._problem.tol, self._sigma
-        return error <= tol * (self._problem.g_norm + sigma)
+        point, problem = Point(x, self._sigma), self._problem
+        done = residual <= self._tol * (problem.g_norm + self._sigma)
+        done = done and gap <= self._tol * problem.decrease(point)
+        if done or residual < self._residual:
+            self.best, self._residual = point, residual
+        return done
 
-    def _along_flattest(self, solve: Product, x: Array, reach: float) -> bool:
-        """Move to the boundary along a direction of least curvature."""
-        problem, B, z = self._problem, self._problem.B, self._flattest
+    def _inside_ball(self, solve: Product, x: Array, tangent: Array) -> bool:
+        """Test a short step for the singular interior case, and for the hard case."""
+        problem, B, sigma = self._problem, self._problem.B, self._sigma
+        image = self._eigenvector
         for _ in range(_INVERSE_ITERATIONS):
-            previous, z = z, solve(z)
-            stretch = B.norm(z)
-            z /= stretch
-        self._flattest = z
-        curvature = B.dot(previous, z) / stretch
-        problem.lowest = min(problem.lowest, curvature - self._sigma)
+            previous = image / B.norm(image)
+            image = solve(previous)
+        growth = B.norm(image)
+        self._eigenvector = z = image / growth
+        self._resolution = self._systems.error(z, sigma)
+        quotient = B.dot(previous, z) / growth - sigma
+        error = self._resolution / 2 + 4 * EPS * sigma
+        problem.lowest = min(problem.lowest, quotient + error)
         self._low = max(self._low, -problem.lowest)
-        # Where the lowest eigenvalue is multiple, x already points the best way.
-        if reach > 1:
-            z = solve(x / reach)
-            stretch = B.norm(z)
-            z /= stretch
-        along, room = B.dot(x, z), (1 - reach) * (1 + reach)
+        interior = Point(x, 0.0)
+        # Then a smaller multiplier would change neither the value nor the step.
+        negligible = sigma <= self._tol * problem.decrease(interior)
+        negligible = negligible and sigma * B.norm(tangent) <= _SETTLED
+        if negligible or sigma <= self._resolution:
+            self.best = interior
+            return True
+        is_indefinite = quotient < -2 * error
+        return is_indefinite and self._along(x, previous, image, self._resolution)
+
+    def _along(self, x: Array, v: Array, image: Array, resolution: float) -> bool:
+        """Move to the boundary along ``image``, the solve with the unit vector v."""
+        B, growth = self._problem.B, self._problem.B.norm(image)
+        z, norm = image / growth, B.norm(x)
+        along, room = B.dot(x, z), (1 - norm) * (1 + norm)
         if along**2 + room <= 0:
             return False
-        distance = room / (along + np.copysign(math.sqrt(along**2 + room), along))
-        error = abs(distance) / stretch
+        distance = room / (along + math.copysign(math.sqrt(along**2 + room), along))
         step = x + distance * z
-        return self._offer(step / B.norm(step), error) or error <= 2 * self._resolution
+        step /= B.norm(step)
+        residual = abs(distance) / growth
+        if residual <= 2 * resolution:
+            self.best = Point(step, self._sigma)
+            return True
+        return self._offer(step, residual, distance**2 * B.dot(v, z) / growth)

@@ -31,6 +31,8 @@ class Operand:
         The products so far.
     dense : ndarray or None
         B itself, if it is a dense array. Do not write to it.
+    matrix : ndarray, sparse matrix or None
+        B itself, if all its entries are at hand. Do not write to it.
     precision : float
         The machine epsilon of the least precise product so far.
     """
@@ -42,6 +44,7 @@ class Operand:
         self.matvecs = 0
         self.precision = EPS
         self.dense: Array | None = None
+        self.matrix: Any = None
         self._multiply = self._multiplication(B)
 
     @property
@@ -131,6 +134,7 @@ class Operand:
         tolerance = max(_ASYMMETRY, 10 * _checks.precision(matrix))
         matrix = matrix.astype(np.float64, copy=False)
         self._check_symmetry(matrix, tolerance)
+        self.matrix = matrix if self.ranks.size == 1 else None
         if isinstance(matrix, np.ndarray):
             self.dense = matrix
         return lambda v: matrix @ v

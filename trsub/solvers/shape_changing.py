@@ -1,4 +1,8 @@
-"""Subproblems in the shape-changing norms."""
+"""Subproblems in the shape-changing norms.
+
+Burdakov, Gong, Zikrin and Yuan, "On efficiently combining limited-memory and
+trust-region techniques", Mathematical Programming Computation 9, 2017.
+"""
 
 from typing import Any
 
@@ -7,10 +11,12 @@ import numpy as np
 
 from trsub._checks import Array
 from trsub._floats import length
+from trsub.operators.spectrum import Spectrum
 from trsub.solvers.base import SpectralSolver
 from trsub.solvers.obs import DiagonalProblem, solve_diagonal
 from trsub.solvers.obs.solver import newton_report
 from trsub.solvers.operand import Operand
+from trsub.solvers.safeguard import solve_in_eigenbasis
 from trsub.solvers.solution import Case, Solution
 
 # Eigenvalues within this share of B's size from gamma belong to P_perp.
@@ -35,7 +41,7 @@ class ShapeChanging(SpectralSolver):
 
     Notes
     -----
-    The norms are those of Burdakov, Gong, Yuan and Zikrin. The region contains
+    The norms are those of Burdakov, Gong, Zikrin and Yuan. The region contains
     the Euclidean ball, so the step may be longer than the radius, there is no
     single multiplier, and :func:`certify` does not apply.
 
@@ -58,7 +64,11 @@ class ShapeChanging(SpectralSolver):
 
     def find_step(self, B: Operand, g: Array, radius: float) -> Solution:
         """Solve the independent parts, each a diagonal problem in a ball."""
-        spectrum = B.spectrum()
+        return solve_in_eigenbasis(B, g, lambda found: self._solve(found, g, radius))
+
+    def _solve(
+        self, spectrum: Spectrum, g: Array, radius: float
+    ) -> tuple[Solution, Array]:
         parts = spectrum.split(g, "g")
         gamma = spectrum.gamma
         values = np.append(spectrum.values, gamma)
@@ -73,14 +83,15 @@ class ShapeChanging(SpectralSolver):
         step, value, iterations, message = np.zeros(len(a)), 0.0, 0, ""
         on_boundary = False
         for group in filter(len, groups):
-            problem = DiagonalProblem(values[group], a[group], radius)
+            has_gamma = group[-1] == len(spectrum.values)
+            problem = DiagonalProblem(values[group], a[group], radius, has_gamma)
             found = solve_diagonal(problem)
             step[group] = found.step
             value += problem.value_at(found.step)
             steps, failure = newton_report(found)
             iterations, message = iterations + steps, message or failure
             on_boundary |= found.multiplier > 0 or length(found.step) >= radius
-        return Solution(
+        solution = Solution(
             parts.combine(step[:-1], float(step[-1]), last=True),
             value,
             case=Case.BOUNDARY if on_boundary else Case.INTERIOR,
@@ -88,3 +99,4 @@ class ShapeChanging(SpectralSolver):
             iterations=iterations,
             message=message,
         )
+        return solution, step[:-1]

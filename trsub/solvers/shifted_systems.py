@@ -1,65 +1,214 @@
-"""Solves with B + sigma*I, by Cholesky or by an operator's own interface."""
+"""Solves with B + shift*I, and the rounding errors that come with them.
 
+Cholesky's error in entry (i, j) is small beside ``sqrt(B[i, i] * B[j, j])``, not
+just beside the norm of B (Higham, Accuracy and Stability of Numerical Algorithms,
+chapter 10). So each kind of system states its error as a matrix E that follows the
+grading of B: what it solves with lies between B - E and B + E.
+"""
+
+import abc
 import functools
-from collections.abc import Callable
+import math
 
-import attrs
 import numpy as np
 import scipy.linalg
 
-from trsub._checks import Array
+from trsub._checks import EPS, Array
+from trsub._floats import length
 from trsub.operators.spectrum import operator_size
-from trsub.solvers.lanczos import Product
-from trsub.solvers.unit_problem import UnitProblem
+from trsub.solvers.krylov import lanczos
+from trsub.solvers.krylov.conjugate_gradients import truncated_cg
+from trsub.solvers.krylov.lanczos import Product
+from trsub.solvers.scaled_operator import OutOfProducts, ScaledOperator, inverse_root
+
+# A shift that matters only to rows of zeros.
+_TINY = 1e-200
+_NORM_PRODUCTS = 10
+# Rows within this factor of the smallest are scaled alike, which keeps clusters of
+# eigenvalues together.
+_ALIKE = 100
+_CG_TOLERANCE = 1e-12
 
 
-@attrs.frozen
-class ShiftedSystems:
-    """Factorisations of a :class:`UnitProblem`'s matrix, and bounds to start from."""
+def rounding_limit(precision: float) -> float:
+    """Return the share of the decrease above which rounding hides the solution."""
+    return min(float(precision**0.25), 0.03)
 
-    #: Returns the solve for a shift, or None unless the matrix is positive definite.
-    factor: Callable[[float], Product | None]
-    #: The lowest eigenvalue lies in this interval.
+
+class ShiftedSystems(abc.ABC):
+    """The systems of a :class:`ScaledOperator`.
+
+    Attributes
+    ----------
+    lowest : tuple of float
+        The lowest eigenvalue lies in this interval.
+    highest : float
+        No eigenvalue is above this.
+    largest_error : float
+        The norm of E.
+    """
+
     lowest: tuple[float, float]
-    #: No eigenvalue is above this.
     highest: float
+    largest_error: float
+
+    @abc.abstractmethod
+    def factor(self, shift: float, margin: int = 0) -> Product | None:
+        """Return the solve with ``B + shift*I + margin*E``, if positive definite.
+
+        It is valid until the next call.
+        """
+
+    @abc.abstractmethod
+    def error(self, x: Array, shift: float) -> float:
+        """Return x'Ex, the uncertainty of ``x'(B + shift*I)x``."""
+
+    def is_semidefinite(self) -> bool:
+        """Tell whether B has no negative curvature beyond rounding."""
+        return self.factor(_TINY, margin=1) is not None
+
+    def is_uncertain(self, x: Array, multiplier: float, allowed: float) -> bool:
+        """Tell whether rounding can move the optimum in the unit ball by more."""
+        if self.error(x, multiplier) > allowed:
+            return True
+        return (
+            self.largest_error > allowed
+            and self.factor(multiplier + allowed, margin=-1) is None
+        )
 
 
-def by_cholesky(problem: UnitProblem, dense: Array) -> ShiftedSystems:
-    """Return the systems of a dense array."""
-    matrix = dense / problem.unit
-    matrix += matrix.T
-    matrix /= 2
-    diagonal = matrix.diagonal()
-    radii = np.abs(matrix).sum(axis=1) - np.abs(diagonal)
-    frobenius = float(np.linalg.norm(matrix))
-    work = np.empty_like(matrix, order="F")
+class _DiagonalErrors(ShiftedSystems):
+    """Systems with ``E = precision * diag(row_sizes + shift)``."""
 
-    def factor(shift: float) -> Product | None:
-        work.T[:] = matrix
-        np.fill_diagonal(work, diagonal + shift)
+    def __init__(self, operator: ScaledOperator, precision: float) -> None:
+        self._operator, self._precision = operator, precision
+        self._sizes = operator.row_sizes
+        self.largest_error = precision * operator.ranks.largest(self._sizes)
+
+    def error(self, x: Array, shift: float) -> float:
+        return self._precision * self._operator.B.dot(x, (self._sizes + shift) * x)
+
+    def _shifts(self, shift: float, margin: int) -> Array:
+        return shift + margin * self._precision * (self._sizes + shift)
+
+
+class _Cholesky(_DiagonalErrors):
+    def __init__(self, operator: ScaledOperator, matrix: Array, precision: float) -> None:
+        super().__init__(operator, precision)
+        matrix += matrix.T
+        matrix /= 2
+        self._matrix, self._work = matrix, np.empty_like(matrix, order="F")
+        diagonal = matrix.diagonal()
+        radii = np.abs(matrix).sum(axis=1) - np.abs(diagonal)
+        frobenius = float(np.linalg.norm(matrix))
+        below = max(float((diagonal - radii).min()), -frobenius)
+        self.lowest = (below, float(diagonal.min()))
+        self.highest = min(float((diagonal + radii).max()), frobenius)
+
+    def factor(self, shift: float, margin: int = 0) -> Product | None:
+        self._work.T[:] = self._matrix
+        diagonal = self._matrix.diagonal() + self._shifts(shift, margin)
+        np.fill_diagonal(self._work, diagonal)
         try:
-            found = scipy.linalg.cho_factor(work, True, True, check_finite=False)
+            found = scipy.linalg.cho_factor(self._work, True, True, check_finite=False)
         except np.linalg.LinAlgError:
             return None
         return functools.partial(scipy.linalg.cho_solve, found, check_finite=False)
 
-    below = max(float((diagonal - radii).min()), -frobenius)
-    above = min(float((diagonal + radii).max()), frobenius)
-    problem.size = max(problem.size, float(np.abs(diagonal).max()))
-    return ShiftedSystems(factor, (below, float(diagonal.min())), above)
 
+class _ConjugateGradients(_DiagonalErrors):
+    """Lanczos tests the equilibrated matrix for definiteness, and CG solves with it."""
 
-def by_woodbury(problem: UnitProblem) -> ShiftedSystems:
-    """Return the systems of an operator that has shifted solves and a spectrum."""
-    B, unit = problem.B, problem.unit
-    spectrum = B.spectrum()
-    lowest, highest = spectrum.min / unit, spectrum.max / unit
-    problem.size = operator_size(spectrum) / unit
+    def __init__(self, operator: ScaledOperator, norm: float, precision: float) -> None:
+        super().__init__(operator, precision)
+        # The norm is an estimate from below, hence the factor.
+        self.highest = 4 * norm * operator.ranks.largest(self._sizes)
+        self.lowest = (-self.highest, self.highest)
+        self._start = lanczos.random_direction(operator.B.n, operator.ranks, 2**31 + 1)
 
-    def factor(shift: float) -> Product | None:
-        if lowest + shift <= 2 * problem.rounding:
+    def factor(self, shift: float, margin: int = 0) -> Product | None:
+        operator, ranks = self._operator, self._operator.ranks
+        shifts, sizes = self._shifts(shift, margin), self._sizes + shift
+        if ranks.total(float(np.count_nonzero(sizes == 0))):
             return None
-        return lambda v: B.solve(v, shift * unit) * unit
+        scale = inverse_root(sizes)
+        scale = np.minimum(scale, ranks.largest(scale) / math.sqrt(_ALIKE))
 
-    return ShiftedSystems(factor, (lowest, lowest), highest)
+        def times(v: Array) -> Array:
+            v = scale * v
+            return scale * (operator.times(v) + shifts * v)
+
+        def solve(v: Array) -> Array:
+            rtol, maxiter = max(_CG_TOLERANCE, operator.precision), 2**31
+            # The radius only keeps a breakdown finite.
+            found = truncated_cg(times, -scale * v, 1e140, ranks, rtol, maxiter)
+            return scale * found.step
+
+        budget = operator.products_left
+        search = lanczos.search_below(times, self._start, ranks, 0.0, budget, False)
+        if not search.cleared and operator.products_left <= 0:
+            raise OutOfProducts
+        return solve if search.cleared else None
+
+
+class _Spectral(ShiftedSystems):
+    """Stored eigenvalues err relative to the largest, but gamma is exact."""
+
+    _PRECISION = 8 * EPS
+
+    def __init__(self, operator: ScaledOperator) -> None:
+        self._spectrum = spectrum = operator.B.spectrum()
+        unit = operator.unit
+        size = operator_size(spectrum) / unit
+        # Without a complement, the last entry only has to stay out of the way.
+        gamma = spectrum.gamma / unit if spectrum.gamma_multiplicity else size + 1
+        self._values = np.append(spectrum.values / unit, gamma)
+        self._sizes = np.full(len(self._values), size)
+        self._sizes[-1] = abs(gamma)
+        self.lowest = (spectrum.min / unit, spectrum.min / unit)
+        self.highest = spectrum.max / unit
+        self.largest_error = self._PRECISION * size
+
+    def factor(self, shift: float, margin: int = 0) -> Product | None:
+        values = self._values + shift + margin * self._PRECISION * (self._sizes + shift)
+        if values.min() <= 0:
+            return None
+
+        def solve(v: Array) -> Array:
+            parts = self._spectrum.split(v)
+            outside = parts.outside / float(values[-1])
+            return parts.combine(parts.inside / values[:-1], outside, last=True)
+
+        return solve
+
+    def error(self, x: Array, shift: float) -> float:
+        parts = self._spectrum.split(x)
+        coordinates = np.append(parts.inside, parts.outside)
+        # Storing x puts a rounding error of all of it into the stored subspace.
+        stored = self._PRECISION * self.largest_error * length(coordinates) ** 2
+        return self._PRECISION * float((self._sizes + shift) @ coordinates**2) + stored
+
+
+def systems_of(operator: ScaledOperator, dense_limit: int) -> ShiftedSystems:
+    """Return the most direct systems that B allows.
+
+    A matrix-free B costs some products here, and may raise ``OutOfProducts``.
+    """
+    B, unit = operator.B, operator.unit
+    if B.has_spectrum:
+        return _Spectral(operator)
+    if B.dense is not None and B.n <= dense_limit and B.ranks.size == 1:
+        return _Cholesky(operator, B.dense / unit, (2 + 2 * math.sqrt(B.n)) * EPS)
+    scale = inverse_root(operator.row_sizes)
+
+    def equilibrated(v: Array) -> Array:
+        return scale * operator.times(scale * v)
+
+    start = lanczos.random_direction(B.n, B.ranks, 2**31 + 2)
+    _, norm = lanczos.ends(equilibrated, start, B.ranks, _NORM_PRODUCTS)
+    noise = max(operator.nonlinearity(equilibrated, norm), B.precision)
+    precision = 4 * noise * max(norm, 1.0)
+    if operator.is_small:
+        matrix = np.array([operator.times(column) for column in np.eye(B.n)])
+        return _Cholesky(operator, matrix, precision)
+    return _ConjugateGradients(operator, norm, precision)

@@ -11,7 +11,8 @@ class Case(enum.StrEnum):
     """Where a solution lies, and why. Each member is also a plain string.
 
     Solvers that know the spectrum report the specific cases; the others report
-    ``INTERIOR``, ``BOUNDARY`` or ``HARD``.
+    ``INTERIOR``, ``BOUNDARY`` or ``HARD``. :attr:`Solution.is_hard` holds for all
+    three hard cases.
     """
 
     #: Inside the region, with multiplier 0.
@@ -49,7 +50,7 @@ class Solution:
     case : Case
         Where the step lies.
     converged : bool
-        Whether the solver met its stopping test. If not, see ``message``.
+        Whether the solver reached its documented accuracy. If not, see ``message``.
     iterations : int
         The solver's outer iterations; for OBS, its Newton steps.
     matvecs : int
@@ -69,6 +70,11 @@ class Solution:
     matvecs: int = 0
     proof_matvecs: int = 0
     message: str = ""
+
+    @property
+    def is_hard(self) -> bool:
+        """Whether this is the hard case, however finely the solver names it."""
+        return self.case in (Case.HARD, Case.HARD_STORED, Case.HARD_GAMMA)
 
     def __repr__(self) -> str:
         multiplier = "None" if self.multiplier is None else f"{self.multiplier:.6g}"

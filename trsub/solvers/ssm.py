@@ -1,4 +1,7 @@
-"""Hager's sequential subspace method."""
+"""The sequential subspace method.
+
+Hager, "Minimizing a quadratic over a sphere", SIAM Journal on Optimization 12, 2001.
+"""
 
 import math
 
@@ -7,11 +10,14 @@ import attrs
 from trsub import _checks
 from trsub._checks import Array
 from trsub.solvers.base import SubproblemSolver
-from trsub.solvers.conjugate_gradients import truncated_cg
+from trsub.solvers.krylov.conjugate_gradients import truncated_cg
+from trsub.solvers.krylov.problem import NOISY, KrylovProblem
+from trsub.solvers.krylov.subspace import Subspace
+from trsub.solvers.matrix_free import finish
 from trsub.solvers.operand import Operand
+from trsub.solvers.scaled_operator import OutOfProducts
 from trsub.solvers.solution import Solution
-from trsub.solvers.subspace import Subspace
-from trsub.solvers.unit_problem import NOISY, OutOfProducts, Point, UnitProblem
+from trsub.solvers.unit_problem import Point
 from trsub.space import kernels
 
 _CAPACITY = 12
@@ -27,7 +33,9 @@ class SSM(SubproblemSolver):
     Parameters
     ----------
     tol : float, default 1e-8
-        Stop when the residual is this share of ``||g|| + multiplier*||p||``.
+        The relative error of the value. The step is then within about
+        ``sqrt(tol)`` times the radius, where the problem determines it so well.
+        Products of lower precision raise it to theirs.
     verify : bool, default True
         Whether to show that the step is global; ``proof_matvecs`` reports the
         cost. Without it the hard case can be missed, so switch it off only
@@ -46,6 +54,10 @@ class SSM(SubproblemSolver):
     eigenvalue below ``-multiplier`` or adds its eigenvector to the subspace.
     The test errs with a probability of 1e-6. About 35 vectors are held.
 
+    If B is too badly scaled for that, the Moré-Sorensen iteration takes over:
+    on the matrix itself up to n = 300, and else by equilibrated conjugate
+    gradients.
+
     Examples
     --------
     >>> import trsub
@@ -63,20 +75,19 @@ class SSM(SubproblemSolver):
 
     def find_step(self, B: Operand, g: Array, radius: float) -> Solution:
         """Iterate until the step is stationary and, if asked, shown to be global."""
-        problem = UnitProblem(B, g, radius, self.tol, self.seed, self.max_matvecs)
+        problem = KrylovProblem(B, g, radius, self.tol, self.seed, self.max_matvecs)
         subspace = Subspace(problem, _CAPACITY)
-        subspace.add(problem.g if problem.g_norm else problem.start)
-        least_error, least_value, idle = math.inf, 0.0, 0
+        least_error, least_value, stalled = math.inf, 0.0, 0
         for iteration in range(1, self.max_matvecs + 1):
             point, residual = subspace.minimize()
             error = B.norm(residual)
             value = (B.dot(point.x, problem.g) - point.multiplier) / 2
             gained = error < least_error / 2 or value < least_value * (1 + self.tol)
             least_error, least_value = min(error, least_error), min(value, least_value)
-            idle = 0 if gained else idle + 1
+            stalled = 0 if gained else stalled + 1
             target = problem.target(point)
-            if idle > _PATIENCE:
-                return problem.solution(point, iteration, NOISY)
+            if stalled > _PATIENCE:
+                return finish(problem, point, iteration, NOISY, self.verify)
             if len(subspace) + 2 > _CAPACITY:
                 subspace.shrink(_EIGENVECTORS)
             try:
@@ -85,20 +96,20 @@ class SSM(SubproblemSolver):
                     if iteration >= _CAPACITY - 1:
                         subspace.add(_newton_step(problem, point, residual, target))
                     continue
-                escape = problem.refutation(point) if self.verify else None
-                if escape is not None:
-                    subspace.add(escape)
+                direction = problem.negative_curvature(point) if self.verify else None
+                if direction is not None:
+                    subspace.add(direction)
                     least_error = math.inf
                 elif error <= problem.target(point):  # which the search may have lowered
-                    return problem.solution(point, iteration)
+                    return finish(problem, point, iteration, "", self.verify)
             except OutOfProducts:
                 break
         message = problem.out_of_products(stationary=error <= target)
-        return problem.solution(point, iteration, message)
+        return finish(problem, point, iteration, message, self.verify)
 
 
 def _newton_step(
-    problem: UnitProblem, point: Point, residual: Array, target: float
+    problem: KrylovProblem, point: Point, residual: Array, target: float
 ) -> Array:
     """Return an inexact SQP step: along the sphere, if the point is on it."""
     B, x, sigma = problem.B, point.x, point.multiplier
@@ -110,7 +121,9 @@ def _newton_step(
             kernels.add_scaled(product, -B.dot(x, product), x)
         return product
 
-    error = B.norm(residual)
+    if sigma > 0:  # rounding leaves a part along x, which no step on the sphere removes
+        residual = residual - B.dot(x, residual) * x
+    error = B.norm(residual) or target
     progress = error / (problem.g_norm + sigma)
     forcing = max(min(0.1, progress if sigma > 0 else progress**2), 0.5 * target / error)
     # One product is left for the step itself.

@@ -1,4 +1,8 @@
-"""The Steihaug-Toint solver."""
+"""The Steihaug-Toint solver.
+
+Steihaug, "The conjugate gradient method and trust regions in large scale
+optimization", SIAM Journal on Numerical Analysis, 1983.
+"""
 
 from typing import Any
 
@@ -7,9 +11,15 @@ import attrs
 from trsub import _checks
 from trsub._checks import Array
 from trsub.solvers.base import SubproblemSolver
-from trsub.solvers.conjugate_gradients import truncated_cg
+from trsub.solvers.krylov.conjugate_gradients import truncated_cg
 from trsub.solvers.operand import Operand
+from trsub.solvers.safeguard import ROUNDING_MESSAGE, value_by_product
 from trsub.solvers.solution import Case, Solution
+
+# With this much cancellation in the value, one more product checks it.
+_CANCELLATION = 1e4
+# Generous, because the precision of a user's products is not known.
+_AGREEMENT = 1e-2
 
 
 @attrs.frozen
@@ -18,6 +28,7 @@ class Steihaug(SubproblemSolver):
 
     It stops at the boundary or at negative curvature, with at least the
     decrease of the Cauchy step. It has no multiplier, and for g = 0 it returns 0.
+    Where the value has cancelled heavily, one more product confirms it.
 
     Parameters
     ----------
@@ -60,11 +71,19 @@ class Steihaug(SubproblemSolver):
             f"The residual is above tol after {maxiter} products; raise maxiter, pass "
             "a preconditioner, or check that B is symmetric."
         )
+        message = "" if found.converged else message
+        value, iterations = found.value, found.iterations
+        if found.largest_term > _CANCELLATION * abs(value):
+            value = value_by_product(B, g, found.step)
+            error = abs(value - found.value)
+            if error > _AGREEMENT * abs(value):
+                message = ROUNDING_MESSAGE
+                cauchy = truncated_cg(
+                    B.borrow_product, g, radius, B.ranks, self.tol, 1, precondition
+                )
+                if value + max(error, B.precision * found.largest_term) > cauchy.value:
+                    found, value = cauchy, cauchy.value
+        case = Case.BOUNDARY if found.on_boundary else Case.INTERIOR
         return Solution(
-            found.step,
-            found.value,
-            case=Case.BOUNDARY if found.on_boundary else Case.INTERIOR,
-            converged=found.converged,
-            iterations=found.iterations,
-            message="" if found.converged else message,
+            found.step, value, None, case, not message, iterations, message=message
         )

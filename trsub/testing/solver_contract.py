@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 from typing import Any
 
+import attrs
 import numpy as np
-import scipy.optimize
+import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
@@ -14,13 +15,51 @@ from trsub.solvers.base import SubproblemSolver
 from trsub.solvers.solution import Solution
 from trsub.testing._require import require
 from trsub.testing.experiments import EXPERIMENTS, paper_experiment
+from trsub.testing.ill_conditioned import INTEGRAL_EQUATIONS, graded, ill_posed
 from trsub.testing.problems import shifted_laplacian
 
 # The units of f and of x.
 _UNITS = ((1.0, 1.0), (1e-12, 1.0), (1e12, 1.0), (1e60, 1e-60), (1e-60, 1e60))
 
 
-def _problems() -> Iterator[tuple[str, Array, Array, float]]:
+@attrs.frozen(eq=False)
+class _Example:
+    """A problem, and what is asked on it beyond the value."""
+
+    name: str
+    B: Array
+    g: Array
+    radius: float
+    units: tuple[tuple[float, float], ...] = _UNITS[::3]
+    is_graded: bool = False  # rounding counts entry by entry
+    is_ill_posed: bool = False  # the step and the multiplier count too
+    is_float32: bool = False  # products are in single precision
+
+
+def _examples() -> Iterator[_Example]:
+    for problem in _well_scaled():
+        yield _Example(*problem, _UNITS)
+    for values, g, radius in [
+        ([1e17, 1, 1], [1, 1, 1], 10.0),
+        ([1e14, -1, -1], [1, 0.1, 0], 1.0),
+        ([1e16, -1, -1], [1, 0, 0], 1.0),
+    ]:
+        B = np.diag(np.array(values, float))
+        yield _Example(
+            f"diag{tuple(values)}", B, np.array(g, float), radius, is_graded=True
+        )
+    for definite, radius in [(True, 0.1), (True, 100.0), (False, 3.0)]:
+        found = graded(6, 1e10, definite, radius)
+        name = f"a graded matrix, definite={definite}, radius={radius}"
+        yield _Example(name, found.B, found.g, radius, is_graded=True)
+    for name in INTEGRAL_EQUATIONS:
+        found = ill_posed(name, 20, 1e-4)
+        yield _Example(name, found.B, found.g, found.radius, is_ill_posed=True)
+    grid = shifted_laplacian(4)
+    yield _Example("float32", grid.B.toarray(), grid.g, 2.0, _UNITS[:2], is_float32=True)
+
+
+def _well_scaled() -> Iterator[tuple[str, Array, Array, float]]:
     yield "diag(0, -20, 0)", np.diag([0.0, -20, 0]), np.array([1.0, 0, -1]), 1.0
     yield "diag(-2, 1)", np.diag([-2.0, 1]), np.array([0.0, 1]), 1.0
     yield "B = 0, g = 0", np.zeros((3, 3)), np.zeros(3), 1.0
@@ -47,45 +86,59 @@ def _problems() -> Iterator[tuple[str, Array, Array, float]]:
     yield "a huge radius", B + 6 * np.eye(len(B)), grid.g, 1e12
 
 
-def _forms(B: Array) -> dict[str, Any]:
+def _forms(B: Array, example: _Example) -> dict[str, Any]:
     import pylops
 
+    if example.is_float32:
+        return {"function": lambda v: (B @ v).astype(np.float32)}
     values, vectors = np.linalg.eigh(B)
     gamma = float(np.median(values))
-    return {
-        "compact": CompactMatrix(gamma, vectors, np.diag(values - gamma)),
+    stored = values != gamma if example.is_graded else np.full(len(B), True)
+    offsets = np.diag(values[stored] - gamma)
+    forms = {
+        "compact": CompactMatrix(gamma, vectors[:, stored], offsets),
         "dense": B.copy(),
         "sparse": scipy.sparse.csr_array(B),
         "SciPy operator": scipy.sparse.linalg.aslinearoperator(B),
         "PyLops operator": pylops.MatrixMult(B),
         "function": lambda v: B @ v,
     }
+    if example.is_graded and np.triu(B, 1).any():
+        del forms["compact"]  # its eigenvectors would lose the grading
+    return forms
 
 
-def _optimum(B: Array, g: Array, radius: float) -> float:
-    """Return the optimal value as the dual's maximum, without any of our solvers."""
-    values, vectors = np.linalg.eigh(B)
-    a, least = g @ vectors, max(0.0, -values[0])
-    gaps = values + least
+def _optimum(B: Array, g: Array, radius: float) -> tuple[float, Array, float]:
+    """Return the dual's maximum with its step and multiplier, by none of our solvers.
 
-    def excess(log_t: float) -> float:
-        return float(np.linalg.norm(a / (gaps + np.exp(log_t))) - radius)
+    Bisection with Cholesky is accurate on graded matrices, as eigenvalues are not.
+    """
 
-    log_t = np.log(1e-14 * min(np.linalg.norm(g) / radius, 1.0) or 1e-100)
-    if excess(log_t) > 0:
-        log_t = scipy.optimize.brentq(excess, log_t, np.log(2 * np.abs(a).sum() / radius))
-    t = np.exp(log_t)
-    dual = a @ (a / (gaps + t)) + least * radius**2
-    return -float(dual + t * np.sum((a / (gaps + t)) ** 2)) / 2
+    def short_step(sigma: float) -> Array | None:
+        try:
+            factor = scipy.linalg.cho_factor(B + sigma * np.eye(len(B)))
+        except np.linalg.LinAlgError:
+            return None
+        step: Array = -scipy.linalg.cho_solve(factor, g)
+        return step if np.linalg.norm(step) <= radius else None
+
+    low, high = 1e-100, 1e100
+    for _ in range(70):
+        middle = float(np.sqrt(low * high))
+        low, high = (middle, high) if short_step(middle) is None else (low, middle)
+    step = short_step(high)
+    assert step is not None
+    multiplier = high if low > 1e-100 else 0.0
+    return float(g @ step - multiplier * radius**2) / 2, step, multiplier
 
 
 def _cauchy_value(B: Array, g: Array, radius: float) -> float:
     slope = float(np.linalg.norm(g))
     if slope == 0:
         return 0.0
-    bend = float(g @ B @ g) / slope**2
-    t = min(radius, slope / bend) if bend > 0 else radius
-    return t * (t * bend / 2 - slope)
+    curvature = float(g @ B @ g) / slope**2
+    t = min(radius, slope / curvature) if curvature > 0 else radius
+    return t * (t * curvature / 2 - slope)
 
 
 def check_solver(
@@ -93,15 +146,17 @@ def check_solver(
 ) -> list[str]:
     """Check a solver on every kind of operator; raise AssertionError on a fault.
 
-    The problems are easy, interior, singular, hard and nearly hard ones, each in
-    five systems of units. A kind of operator that the solver refuses is left out.
+    The problems are easy, interior, singular, hard and nearly hard ones in five
+    systems of units; and graded, ill-posed and single-precision ones in two. A kind
+    of operator that the solver refuses is left out.
 
     Parameters
     ----------
     solver : SubproblemSolver
     accuracy : float or None, default 1e-8
-        The relative error allowed in the optimal value. None asks only for the
-        decrease of the Cauchy step.
+        The relative error allowed in the optimal value. On the ill-posed problems,
+        its square root (but at least 1e-4) is allowed in the step. None asks only
+        for the decrease of the Cauchy step.
     euclidean : bool, default True
         False for a region that contains the Euclidean ball, but is larger.
 
@@ -117,11 +172,13 @@ def check_solver(
     ['compact']
     """
     accepted: dict[str, None] = {}
-    for name, B, g, radius in _problems():
-        goal = (_cauchy_value if accuracy is None else _optimum)(B, g, radius)
-        goal += abs(goal) * (accuracy or 1e-12)
-        for f, x in _UNITS:
-            for kind, form in _forms(B * (f / x**2)).items():
+    for example in _examples():
+        name, B, g, radius = attrs.astuple(example, recurse=False)[:4]
+        best, best_step, multiplier = _optimum(B, g, radius)
+        goal = _cauchy_value(B, g, radius) if accuracy is None else best
+        goal += abs(goal) * max(accuracy or 1e-12, 1e-5 * example.is_float32)
+        for f, x in example.units:
+            for kind, form in _forms(B * (f / x**2), example).items():
                 given = g * (f / x)
                 try:
                     solution = solver.solve(form, given, radius * x)
@@ -133,8 +190,18 @@ def check_solver(
                 where = f"On {name} with a {kind} B, in units f={f:g} and x={x:g}: "
                 require(np.array_equal(given, g * (f / x)), where + "g was changed.")
                 limit = radius if euclidean else np.inf
-                fault = _fault(solution, B, g, limit, goal, f, x)
+                fault = _fault(solution, example, limit, goal, f, x)
                 require(not fault, where + fault)
+                if example.is_ill_posed and accuracy is not None and euclidean:
+                    off = np.linalg.norm(solution.step / x - best_step) / radius
+                    require(
+                        off <= max(accuracy**0.5, 1e-4),
+                        where + f"the step is off by {off:.1e} of the radius.",
+                    )
+                    require(
+                        solution.multiplier != 0 or multiplier == 0,
+                        where + f"the multiplier is 0, but {multiplier} is due.",
+                    )
                 if f == 1:
                     again = solver.solve(form, given[:, None], radius).step
                     require(
@@ -146,18 +213,21 @@ def check_solver(
 
 
 def _fault(
-    solution: Solution, B: Array, g: Array, radius: float, goal: float, f: float, x: float
+    solution: Solution, example: _Example, radius: float, goal: float, f: float, x: float
 ) -> str:
-    p = solution.step / x
+    B, g, p = example.B, example.g, solution.step / x
     if p.shape != g.shape or not np.isfinite(p).all():
         return "the step is not finite, or not of the shape of g."
-    value, reach = g @ p + p @ B @ p / 2, np.linalg.norm(p)
-    rounding = 1e-14 * np.abs(B).max() * reach**2
-    if reach > radius * (1 + 1e-12):
-        return f"the step is {reach / radius} times as long as the radius."
+    value, norm = g @ p + p @ B @ p / 2, np.linalg.norm(p)
+    rounding = 1e-14 * np.abs(B).max() * norm**2
+    if example.is_graded:
+        rounding = 1e-14 * np.abs(p) @ np.abs(B) @ np.abs(p)
+    precision = 1e-5 if example.is_float32 else 1e-10
+    if norm > radius * (1 + 1e-12):
+        return f"the step is {norm / radius} times as long as the radius."
     if not solution.converged:
         return f"the solver gave up. {solution.message}"
-    if not abs(solution.value / f - value) <= 1e-10 * abs(value) + rounding:
+    if not abs(solution.value / f - value) <= precision * abs(value) + rounding:
         return f"the reported value is {solution.value / f}, but the step's is {value}."
     if value > goal + rounding:
         return f"the value is {value}, but {goal} or less is due."

@@ -14,7 +14,7 @@ import scipy
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from trsub._checks import Array
-from trsub.solvers.unit_problem import UnitProblem
+from trsub.solvers.krylov.problem import KrylovProblem
 
 # Eigenpairs, Lanczos vectors and restarts; each attempt follows a slow one. A lone
 # eigenvalue below a dense cluster is best sought alone, and a small cluster whole.
@@ -24,7 +24,7 @@ _DENSE_WHEN_SLOW = 500
 # The random share of a warm start, which keeps every eigenvector within reach.
 _FRESH = 1e-2
 # With a smaller first entry, u/nu is too long to be of use.
-_SMALL_HEAD = 1e-2
+_SMALL_NU = 1e-2
 # Before SciPy 1.17, ARPACK restarts a broken-down run from a generator of its own.
 _EIGSH_TAKES_RNG = "rng" in inspect.signature(eigsh).parameters
 _BLAS_LIMIT_LOCK = threading.RLock()
@@ -68,10 +68,10 @@ class Eigenpair:
     @property
     def is_regular(self) -> bool:
         """Whether u/nu is a useful solution of ``(B - value*I) x = -g``."""
-        return self.nu > _SMALL_HEAD
+        return self.nu > _SMALL_NU
 
     @property
-    def reach(self) -> float:
+    def norm(self) -> float:
         """The length of u/nu."""
         return float(np.linalg.norm(self.u)) / self.nu if self.nu else np.inf
 
@@ -79,7 +79,7 @@ class Eigenpair:
 class Bordered:
     """Finds eigenpairs for one alpha after another, each from the last."""
 
-    def __init__(self, problem: UnitProblem, seed: int) -> None:
+    def __init__(self, problem: KrylovProblem, seed: int) -> None:
         self._problem = problem
         self._rng = np.random.default_rng(seed)
         self._warm = np.zeros(problem.B.n + 1)

@@ -1,4 +1,8 @@
-"""The LSTRS iteration and its stopping tests."""
+"""The LSTRS iteration and its stopping tests.
+
+Rojas, Santos and Sorensen, "A new matrix-free algorithm for the large-scale
+trust-region subproblem", SIAM Journal on Optimization 11, 2000.
+"""
 
 import math
 
@@ -9,18 +13,23 @@ from scipy.sparse.linalg import ArpackError
 from trsub import _checks
 from trsub._checks import Array
 from trsub.solvers.base import SubproblemSolver
-from trsub.solvers.conjugate_gradients import truncated_cg
+from trsub.solvers.krylov.conjugate_gradients import truncated_cg
+from trsub.solvers.krylov.problem import KrylovProblem
+from trsub.solvers.krylov.subspace import Subspace
 from trsub.solvers.lstrs.bordered import Bordered, Eigenpair
 from trsub.solvers.lstrs.parameter import Bracket, Sample
+from trsub.solvers.matrix_free import finish
 from trsub.solvers.operand import Operand
+from trsub.solvers.scaled_operator import OutOfProducts
 from trsub.solvers.solution import Solution
-from trsub.solvers.subspace import Subspace
-from trsub.solvers.unit_problem import OutOfProducts, Point, UnitProblem
+from trsub.solvers.unit_problem import Point
 
 # The stopping tests leave this share of the target to the eigensolver's error.
 _MARGIN = 0.1
 # Trials without halving the bracket or the error, before one bisection.
 _PATIENCE = 3
+# With this many eigenproblems, the iteration counts as slow.
+_SLOW = 40
 
 
 @attrs.frozen
@@ -41,7 +50,8 @@ class LSTRS(SubproblemSolver):
     :math:`\lambda` solves :math:`(B - \lambda I) p = -g`. Rational
     interpolation adjusts :math:`\alpha` until the lowest one gives a step on the
     boundary, shows the solution to be interior, or combines with the second
-    lowest to a quasi-optimal step, as it does in the hard case.
+    lowest to a quasi-optimal step, as it does in the hard case. A badly scaled B
+    is treated as in :class:`SSM`.
 
     Examples
     --------
@@ -59,34 +69,38 @@ class LSTRS(SubproblemSolver):
 
     def find_step(self, B: Operand, g: Array, radius: float) -> Solution:
         """Adjust alpha until a stopping test holds."""
-        problem = UnitProblem(B, g, radius, self.tol, self.seed, self.max_matvecs)
+        problem = KrylovProblem(B, g, radius, self.tol, self.seed, self.max_matvecs)
         search = _Search(problem, self.seed, self.verify)
         message = f"No stopping test held in maxiter={self.maxiter} eigenproblems; "
         message += "raise maxiter or tol, or use SSM."
-        iteration, point = 0, None
+        iteration, point, may_factor = 0, None, True
         try:
-            search.note(problem.g)
+            search.improve()
             while iteration < self.maxiter:
                 iteration, point = iteration + 1, None
+                if iteration == _SLOW:
+                    problem.review()
                 point = search.advance()
                 if point is None:
                     continue
-                escape = problem.refutation(point) if self.verify else None
-                if escape is not None:
-                    search.restart(escape)
+                direction = problem.negative_curvature(point) if self.verify else None
+                if direction is not None:
+                    search.restart(direction)
                 elif search.is_stationary(point):  # by what the proof has shown
-                    return problem.solution(point, iteration)
+                    return finish(problem, point, iteration, "", self.verify)
+            may_factor = False
         except OutOfProducts:
             message = problem.out_of_products(stationary=point is not None)
         except ArpackError as error:
             message = f"ARPACK failed ({error}); try another seed, or use SSM."
-        return problem.solution(point or search.best, iteration, message)
+        point = point or search.best
+        return finish(problem, point, iteration, message, self.verify, may_factor)
 
 
 class _Search:
     """The state of one solve."""
 
-    def __init__(self, problem: UnitProblem, seed: int, verified: bool) -> None:
+    def __init__(self, problem: KrylovProblem, seed: int, verified: bool) -> None:
         self._problem, self._verified = problem, verified
         self._bordered = Bordered(problem, seed)
         self._subspace = Subspace(problem, 6)
@@ -97,7 +111,7 @@ class _Search:
         problem = self._problem
         self._bracket = Bracket(-math.inf, problem.lowest + problem.g_norm)
         self._alpha = min(0.0, self._bracket.high)
-        self._error, self._width, self._idle = math.inf, math.inf, 0
+        self._error, self._width, self._stalled = math.inf, math.inf, 0
         self._need_both = False
 
     def restart(self, direction: Array) -> None:
@@ -105,7 +119,7 @@ class _Search:
         self._bordered.include(direction)
         self._begin()
 
-    def note(self, *directions: Array) -> tuple[Point, float]:
+    def improve(self, *directions: Array) -> tuple[Point, float]:
         """Improve the best step by these directions; return it and its residual.
 
         With a nearly solving step and a lowest eigenvector, this is the
@@ -129,33 +143,33 @@ class _Search:
             guess = self._interior()
             return guess if self._verified and self.is_stationary(guess) else None
         first = pairs[0]
-        corrected, error = self.note(*(pair.u for pair in pairs))
+        corrected, error = self.improve(*(pair.u for pair in pairs))
         slack = problem.slack(corrected)
-        inside = first.value >= -slack and first.reach <= 1 + problem.tol
+        inside = first.value >= -slack and first.norm <= 1 + problem.tol
         point = self._interior() if inside else self._on_boundary(pairs, allowed)
         if point is not None and self.is_stationary(point):
             return point
-        # The correction counts once the lowest eigenvalue vouches for it.
-        vouched = corrected.multiplier + first.value >= -slack
-        if vouched and error <= problem.target(corrected):
+        # The correction counts once the lowest eigenvalue shows it to be global.
+        is_global = corrected.multiplier + first.value >= -slack
+        if is_global and error <= problem.target(corrected):
             return corrected
 
-        if first.reach < 1:
+        if first.norm < 1:
             bracket.low = alpha
         else:
             bracket.high = alpha
         bracket.low = max(bracket.low, first.value - problem.g_norm - allowed)
         bracket.high = min(bracket.high, problem.lowest + problem.g_norm + allowed)
-        self._idle += 1
+        self._stalled += 1
         if error < self._error / 2 or bracket.high - bracket.low < self._width / 2:
-            self._error, self._idle = min(error, self._error), 0
+            self._error, self._stalled = min(error, self._error), 0
             self._width = bracket.high - bracket.low
         regular = next((pair for pair in pairs if pair.is_regular), None)
         self._need_both |= first.value > problem.lowest - allowed
-        if regular is None or self._idle >= _PATIENCE:
+        if regular is None or self._stalled >= _PATIENCE:
             self._alpha = bracket.middle
         else:
-            sample = Sample(alpha, regular.value, regular.reach)
+            sample = Sample(alpha, regular.value, regular.norm)
             self._alpha = bracket.next_alpha(sample, problem.lowest)
         return None
 
@@ -172,7 +186,7 @@ class _Search:
         rtol, maxiter = _MARGIN * min(share, problem.tol), max(problem.products_left, 1)
         found = truncated_cg(problem.times, problem.g, 1.0, problem.ranks, rtol, maxiter)
         if problem.products_left > 1:
-            self.note(found.step)
+            self.improve(found.step)
         return Point(found.step, 0.0)
 
     def _on_boundary(self, pairs: list[Eigenpair], allowed: float) -> Point | None:
@@ -180,7 +194,7 @@ class _Search:
         first, second = pairs[0], pairs[-1]
         if first.value >= 0:
             return None
-        if first.reach and abs(1 - 1 / first.reach) * self._problem.g_norm <= allowed:
+        if first.norm and abs(1 - 1 / first.norm) * self._problem.g_norm <= allowed:
             return Point(first.u / np.linalg.norm(first.u), -first.value)
         # A unit mix of the eigenvectors with the head 1/sqrt(2) has a step of length 1.
         heads = math.hypot(first.nu, second.nu)

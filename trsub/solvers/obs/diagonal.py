@@ -81,13 +81,14 @@ class DiagonalProblem:
 
     @property
     def is_indefinite(self) -> bool:
-        """Whether the lowest eigenvalue is negative beyond rounding."""
-        return self.lowest < -self._rounding
+        """Whether the lowest eigenvalue is negative beyond rounding; gamma has none."""
+        is_gamma = self.gamma_last and self.values[-1] == self.lowest
+        return self.lowest < (0.0 if is_gamma else -self._rounding)
 
     @property
     def is_singular(self) -> bool:
         """Whether the lowest eigenvalue is zero to rounding."""
-        return abs(self.lowest) <= self._rounding
+        return not self.is_definite and not self.is_indefinite
 
     @cached_property
     def shortest_step(self) -> Array:
@@ -114,9 +115,9 @@ class DiagonalProblem:
         ignored = length(self.coordinates[self.gaps <= self._rounding])
         if ignored > _MAX_IGNORED * self.gradient_norm:
             return False
-        reach = length(self.regular_step)
-        noise = self._rounding * reach + ROUNDING * self.gradient_norm
-        return reach <= self.radius and ignored <= noise
+        step_norm = length(self.regular_step)
+        noise = self._rounding * step_norm + ROUNDING * self.gradient_norm
+        return step_norm <= self.radius and ignored <= noise
 
     def value_at(self, step: Array) -> float:
         """Return the model's value."""

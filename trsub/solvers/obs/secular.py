@@ -34,9 +34,9 @@ def solve_on_boundary(
             shifted = gaps + t
             v = a / shifted
             squares = float(v @ v)
-            reach = math.sqrt(squares)
-            following = t + (reach - 1) * squares / float(v @ (v / shifted))
-            converged = reach - 1 <= EPS or following <= t
+            step_norm = math.sqrt(squares)
+            following = t + (step_norm - 1) * squares / float(v @ (v / shifted))
+            converged = step_norm - 1 <= EPS or following <= t
             if converged or len(iterates) > max_steps:
                 break
             iterates.append(following)
@@ -44,6 +44,6 @@ def solve_on_boundary(
             np.array(iterates) * unit, exponent
         )
     step = np.zeros(len(active))
-    step[active] = v * (-problem.radius / max(reach, 1.0))
+    step[active] = v * (-problem.radius / max(step_norm, 1.0))
     visited = tuple(multipliers.tolist())
     return DiagonalSolution(step, visited[-1], case, visited, converged)

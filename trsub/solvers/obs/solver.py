@@ -1,15 +1,22 @@
-"""The orthonormal-basis solver."""
+"""The orthonormal-basis solver.
 
+Brust, Erway and Marcia, "On solving L-SR1 trust-region subproblems", Computational
+Optimization and Applications 66, 2017.
+"""
+
+import warnings
 from collections.abc import Iterable
 
 import attrs
 
 from trsub._checks import Array
+from trsub.operators.spectrum import Spectrum
 from trsub.solvers.base import SpectralSolver
 from trsub.solvers.obs.cases import DEFAULT_HANDLERS, CaseHandler, solve_diagonal
 from trsub.solvers.obs.diagonal import DiagonalProblem, DiagonalSolution
 from trsub.solvers.operand import Operand
-from trsub.solvers.solution import Solution
+from trsub.solvers.safeguard import ROUNDING_MESSAGE, solve_in_eigenbasis
+from trsub.solvers.solution import Case, Solution
 
 
 def _checked_handlers(handlers: Iterable[CaseHandler]) -> tuple[CaseHandler, ...]:
@@ -22,6 +29,15 @@ def _checked_handlers(handlers: Iterable[CaseHandler]) -> tuple[CaseHandler, ...
         raise TypeError(
             f"handlers is {handlers!r}; pass a sequence of CaseHandler instances."
         )
+    unseen = list(DEFAULT_HANDLERS)
+    for handler in result:
+        if not unseen and handler not in DEFAULT_HANDLERS:
+            warnings.warn(
+                f"handlers has {type(handler).__name__} after all of DEFAULT_HANDLERS, "
+                "which cover every problem, so it never runs; put it before them.",
+                stacklevel=3,
+            )
+        unseen = [other for other in unseen if other != handler]
     return result
 
 
@@ -40,7 +56,8 @@ class OBS(SpectralSolver):
     Parameters
     ----------
     handlers : sequence of CaseHandler, optional
-        Asked in order; the first that applies solves the diagonal problem.
+        Asked in order; the first that applies solves the diagonal problem. The
+        default ones cover every problem, so put your own before them.
 
     Notes
     -----
@@ -64,19 +81,24 @@ class OBS(SpectralSolver):
 
     def find_step(self, B: Operand, g: Array, radius: float) -> Solution:
         """Split g, solve the diagonal problem, and combine the step."""
-        spectrum = B.spectrum()
+        return solve_in_eigenbasis(B, g, lambda found: self._solve(found, g, radius))
+
+    def _solve(
+        self, spectrum: Spectrum, g: Array, radius: float
+    ) -> tuple[Solution, Array]:
         parts = spectrum.split(g, "g")
         problem = DiagonalProblem.of(spectrum, parts, radius)
         found = solve_diagonal(problem, self.handlers)
         outside = float(found.step[-1]) if problem.gamma_last else 0.0
-        step = parts.combine(found.step[: len(parts.inside)], outside, last=True)
+        inside = found.step[: len(parts.inside)]
+        step = parts.combine(inside, outside, last=True)
         steps, message = newton_report(found)
-        return Solution(
-            step,
-            problem.value_at(found.step),
-            found.multiplier,
-            found.case,
-            found.converged,
-            steps,
-            message=message,
+        value = problem.value_at(found.step)
+        # A negative eigenvalue was taken for 0, but would matter at this radius.
+        ignored = problem.least_multiplier if found.case == Case.SINGULAR_INTERIOR else 0
+        if ignored * radius * radius > -value > 0:
+            message = ROUNDING_MESSAGE
+        solution = Solution(
+            step, value, found.multiplier, found.case, not message, steps, message=message
         )
+        return solution, inside

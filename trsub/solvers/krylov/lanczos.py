@@ -1,4 +1,8 @@
-"""Whether an operator has an eigenvalue below a bound, from products alone."""
+"""Whether an operator has an eigenvalue below a bound, from products alone.
+
+On the random start, see Kuczyński and Woźniakowski, SIAM Journal on Matrix Analysis
+and Applications, 1992.
+"""
 
 import itertools
 import math
@@ -66,17 +70,24 @@ def krylov_vectors(times: Product, start: Array, ranks: Ranks, count: int) -> li
     return [v for v, _, _ in itertools.islice(_steps(times, start, ranks), count)]
 
 
-def norm_estimate(times: Product, start: Array, ranks: Ranks, products: int) -> float:
-    """Return a lower bound on the operator's norm from a short run."""
+def ends(
+    times: Product, start: Array, ranks: Ranks, products: int
+) -> tuple[float, float]:
+    """Return the lowest Ritz value of a short run, and a lower bound on the norm."""
     run = itertools.islice(_steps(times, start, ranks), products)
     entries = [(alpha, beta) for _, alpha, beta in run]
     alphas, betas = [alpha for alpha, _ in entries], [0.0, *(b for _, b in entries)]
-    ends = (abs(_ritz(alphas, betas, index)[0]) for index in (0, len(alphas) - 1))
-    return max(*ends, *betas)
+    lowest, highest = (_ritz(alphas, betas, index)[0] for index in (0, len(alphas) - 1))
+    return lowest, max(-lowest, highest, *betas)
 
 
 def search_below(
-    times: Product, start: Array, ranks: Ranks, bound: float, max_products: int
+    times: Product,
+    start: Array,
+    ranks: Ranks,
+    bound: float,
+    max_products: int,
+    refine: bool = True,
 ) -> Search:
     """Run Lanczos until it finds an eigenvalue below ``bound`` or rules one out.
 
@@ -84,6 +95,7 @@ def search_below(
     part of at most 1/|P(bound)| in the start vector, and a random start rarely
     has a part far below 1/sqrt(n). The pivots of the tridiagonal matrix less the
     bound give |P(bound)|, and stay positive while no Ritz value is below it.
+    With ``refine``, a Ritz pair below the bound is improved until it is of use.
     """
     enough = math.log(math.sqrt(ranks.total(len(start))) / MISS_PROBABILITY)
     alphas: list[float] = []
@@ -99,6 +111,8 @@ def search_below(
             growth += math.log(pivot) - math.log(beta) if beta else math.inf
             if growth > enough:
                 break
+        elif not refine:
+            break
         elif len(alphas) >= next_check:
             next_check = len(alphas) + 1 + len(alphas) // 10
             value, weights = _ritz(alphas, betas, 0)

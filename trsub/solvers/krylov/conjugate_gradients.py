@@ -6,19 +6,27 @@ import attrs
 import numpy as np
 
 from trsub._checks import Array
-from trsub.solvers.lanczos import Product
+from trsub.solvers.krylov.lanczos import Product
 from trsub.space import Ranks, kernels
+
+# The residual is rescaled when its square is this far from 1.
+_DRIFT = 1e4
 
 
 @attrs.frozen(eq=False)
 class Truncation:
-    """Where conjugate gradients stopped."""
+    """Where conjugate gradients stopped.
+
+    ``largest_term`` is the highest curvature seen times the step's squared length;
+    the rounding error of the value is relative to it.
+    """
 
     step: Array
     value: float
     iterations: int
     on_boundary: bool = False
     converged: bool = True
+    largest_term: float = 0.0
 
 
 def truncated_cg(
@@ -34,7 +42,8 @@ def truncated_cg(
 
     With ``precondition``, which applies the inverse of M, lengths are in the
     norm of M. The results of both functions are only read. g, B and M are each
-    taken in a unit of their own, so that no square overflows.
+    taken in a unit of their own, so that no square overflows. Directions keep a
+    moderate length, which products by finite differences need.
     """
     g_unit = ranks.norm(g)
     if g_unit == 0:
@@ -46,14 +55,16 @@ def truncated_cg(
     # M p and M d follow recurrences of their own, so M itself is never needed.
     Mp, Md = (p, d) if precondition is None else (p.copy(), -r)
     rz, pp, value, b_unit = 1.0, 0.0, 0.0, 0.0
+    scale, size = 1.0, 0.0  # the true r and d are scale times the stored ones
     for iteration in range(1, maxiter + 1):
         Bd = times(d)
         b_unit = b_unit or ranks.norm(Bd) or 1.0
         curvature, pd, dd = ranks.totals(d.dot(Bd), p.dot(Md), d.dot(Md))
         p_unit = g_unit / b_unit
         alpha = rz / (curvature / b_unit) if curvature > 0 else math.inf
-        reach = math.sqrt(max(pp + alpha * (2 * pd + alpha * dd), 0.0))
-        if not reach * p_unit < radius:
+        size, stride = max(size, abs(curvature) / dd), alpha * scale
+        norm = math.sqrt(max(pp + stride * (2 * pd + stride * dd), 0.0))
+        if not norm * p_unit < radius:
             # From here on, lengths are in units of the radius.
             share = p_unit / radius if pp else 0.0
             ahead, room = share * pd / math.sqrt(dd), max(1 - share * share * pp, 0.0)
@@ -62,22 +73,31 @@ def truncated_cg(
             M_step = step if precondition is None else share * Mp + t * Md
             step *= radius / math.sqrt(ranks.dot(step, M_step))
             t *= radius
-            last = t * (t * curvature / 2 - g_unit * rz)
+            last = t * (t * curvature / 2 - g_unit * rz * scale)
             value = value * g_unit * p_unit if pp else 0.0
-            return Truncation(step, value + last, iteration, True)
-        pp, value = reach * reach, value - alpha * rz / 2
-        kernels.add_scaled(p, alpha, d)
+            size = max(size, b_unit if precondition is None else 0.0) * radius * radius
+            return Truncation(step, value + last, iteration, True, True, size)
+        pp, value = norm * norm, value - stride * scale * rz / 2
+        kernels.add_scaled(p, stride, d)
         kernels.add_scaled(r, alpha / b_unit, Bd)
         z, following = _preconditioned(r, precondition, ranks)
         beta, rz = following / m_unit / rz, following / m_unit
-        if rz <= rtol * rtol:
+        converged = rz * scale * scale <= rtol * rtol
+        if converged:
             break
         kernels.turn(d, beta, z if precondition is None else z / m_unit)
         if precondition is not None:
-            kernels.add_scaled(Mp, alpha, Md)
+            kernels.add_scaled(Mp, stride, Md)
             kernels.turn(Md, beta, r)
+        if not 1 / _DRIFT < rz < _DRIFT:
+            factor = math.ldexp(1.0, -math.frexp(rz)[1] // 2)
+            for vector in (r, d) if precondition is None else (r, d, Md):
+                vector *= factor
+            rz, scale = rz * factor * factor, scale / factor
     p *= p_unit
-    return Truncation(p, value * g_unit * p_unit, iteration, False, rz <= rtol * rtol)
+    size *= pp * p_unit
+    value *= g_unit
+    return Truncation(p, value * p_unit, iteration, False, converged, size * p_unit)
 
 
 def _preconditioned(

@@ -4,8 +4,9 @@ import numpy as np
 
 from trsub._checks import EPS, Array
 from trsub._floats import padded
+from trsub.solvers.krylov.problem import KrylovProblem
 from trsub.solvers.obs import DiagonalProblem, solve_diagonal
-from trsub.solvers.unit_problem import Point, UnitProblem
+from trsub.solvers.unit_problem import Point
 
 # A vector with a smaller share outside the subspace adds nothing to it.
 _NEW = 1e-13
@@ -14,14 +15,16 @@ _ASYMMETRY = 1e-3
 
 
 class Subspace:
-    """Up to ``capacity`` orthonormal vectors, with their products."""
+    """Up to ``capacity`` orthonormal vectors, from g on, with their products."""
 
-    def __init__(self, problem: UnitProblem, capacity: int) -> None:
+    def __init__(self, problem: KrylovProblem, capacity: int) -> None:
         self._problem = problem
         self._vectors, self._products = np.empty((2, capacity, problem.B.n))
         self._matrix = np.empty((0, 0))
         self._recent: list[Array] = []  # the last two solutions, in coordinates
         self._eigenvectors = np.empty((0, 0))
+        self.add(problem.g if problem.g_norm else problem.start)
+        problem.curvature_along_g = float(self._matrix[0, 0])
 
     def __len__(self) -> int:
         return len(self._matrix)
@@ -43,24 +46,25 @@ class Subspace:
         column, row = B.ranks.sum(
             np.array([self._vectors[: k + 1] @ product, self._products[: k + 1] @ v])
         )
-        if np.abs(column - row).max() > max(_ASYMMETRY * problem.size, problem.rounding):
+        asymmetry = np.abs(column - row).max()
+        if asymmetry > max(_ASYMMETRY * problem.size, problem.rounding):
             raise ValueError(
                 "B is not symmetric: u'(B v) differs from v'(B u). Check its "
                 "product; for an operator A, you may mean A.H @ A."
             )
         self._matrix = np.pad(self._matrix, (0, 1))
         self._matrix[k] = self._matrix[:, k] = (column + row) / 2
+        if asymmetry > 4 * problem.rounding:
+            problem.measure_noise()
 
     def minimize(self) -> tuple[Point, Array]:
         """Return the global minimizer in the subspace, and its residual."""
         problem, k = self._problem, len(self)
-        if k == 0:
-            return Point(np.zeros(problem.B.n), 0.0), problem.g
         V = self._vectors[:k]
         values, self._eigenvectors = np.linalg.eigh(self._matrix)
         problem.lowest = min(problem.lowest, float(values[0]))
         coordinates = problem.ranks.sum(V @ problem.g) @ self._eigenvectors
-        noise = problem.size * problem.B.precision / EPS
+        noise = problem.size * problem.precision / EPS
         found = solve_diagonal(DiagonalProblem(values, coordinates, 1.0, size=noise))
         y = self._eigenvectors @ found.step
         self._recent = [y, *self._recent[:1]]

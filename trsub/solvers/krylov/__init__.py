@@ -1,0 +1,1 @@
+"""Building blocks that need only products with B."""

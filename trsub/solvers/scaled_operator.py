@@ -1,0 +1,109 @@
+"""Products with B in a chosen unit and on a budget, and what they reveal of B.
+
+The sizes of B's rows come from stochastic equilibration: Bradley and Murray,
+"Matrix-free approximate equilibration", arXiv:1110.2805.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from trsub._checks import EPS, Array
+from trsub.solvers.krylov.lanczos import Product, random_direction
+from trsub.solvers.operand import Operand
+
+#: Up to this size, a matrix-free B may be formed and factored.
+FORM_LIMIT = 300
+_PROBES = 6
+# Each round takes the square root of the imbalance that is left.
+_ROUNDS = 8
+_BALANCED = 10
+
+
+class OutOfProducts(Exception):
+    """The budget of products is used up."""
+
+
+class ScaledOperator:
+    """B over ``unit``, with at most ``max_matvecs`` products.
+
+    Attributes
+    ----------
+    noise : float
+        The relative error of a product, if it was measured and is above rounding.
+    """
+
+    def __init__(self, B: Operand, unit: float, max_matvecs: float) -> None:
+        self.B, self.ranks, self.unit = B, B.ranks, unit
+        self.max_matvecs = max_matvecs
+        self.dimension = int(B.ranks.total(B.n))
+        self.noise = 0.0
+
+    @property
+    def precision(self) -> float:
+        """The relative error of a product."""
+        return max(self.B.precision, self.noise)
+
+    @property
+    def products_left(self) -> int:
+        """How many products remain, with one set aside for the final value."""
+        return int(min(self.max_matvecs - self.B.matvecs - 1, 2**31))
+
+    @property
+    def is_small(self) -> bool:
+        """Whether B may be formed."""
+        return self.ranks.size == 1 and self.B.n <= FORM_LIMIT
+
+    def times(self, v: Array) -> Array:
+        """Return B v in this unit, as a new array."""
+        if self.products_left <= 0:
+            raise OutOfProducts
+        return self.unbudgeted_times(v)
+
+    def unbudgeted_times(self, v: Array) -> Array:
+        """Return B v in this unit, even if the budget is spent."""
+        if not self.noise:
+            return self.B.borrow_product(v) / self.unit
+        # Finite differences are accurate only for vectors of moderate length.
+        norm = self.B.norm(v) or 1.0
+        return self.B.borrow_product(v / norm) / self.unit * norm
+
+    def nonlinearity(self, times: Product, size: float) -> float:
+        """Return the error of a product over ``size``, from three products."""
+        u, v = (random_direction(self.B.n, self.ranks, 2**32 + k) for k in (0, 1))
+        error = 0.6 * times(u) + 0.7 * times(v) + times(-0.6 * u - 0.7 * v)
+        share = self.B.norm(error) / size if size else 0.0
+        return share if share > 16 * EPS else 0.0
+
+    @cached_property
+    def row_sizes(self) -> Array:
+        """A vector w for which the rows of ``B / sqrt(w w')`` have about unit length.
+
+        For a positive definite matrix that is roughly its diagonal.
+        """
+        if self.B.matrix is not None:
+            return np.asarray(np.abs(self.B.matrix.diagonal()) / self.unit)
+        n, rng = self.B.n, np.random.default_rng([0x7125C, self.ranks.rank])
+        sizes = np.ones(n)
+        for _ in range(_ROUNDS):
+            scale, lengths = inverse_root(sizes), np.zeros(n)
+            for _ in range(_PROBES):
+                probe = rng.uniform(0.5, 1.5, n) * rng.choice([-1.0, 1.0], n)
+                lengths = np.hypot(lengths, self.times(scale * probe))
+            lengths *= scale / math.sqrt(_PROBES)
+            sizes *= lengths
+            if self.spread(lengths) < _BALANCED:
+                break
+        return sizes
+
+    def spread(self, sizes: Array) -> float:
+        """Return the largest entry over the least positive one."""
+        root = self.ranks.largest(inverse_root(sizes))
+        return self.ranks.largest(sizes) * root * root
+
+
+def inverse_root(sizes: Array) -> Array:
+    """Return ``1/sqrt(sizes)``, but 0 where a size is 0."""
+    root = np.sqrt(sizes)
+    return np.asarray(np.divide(1.0, root, out=root, where=root > 0))
