@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import trsub
 from tests.oracles import ORDINARY_FORMS, assert_close, optimal_value, peak_bytes
+from trsub.solvers import matrix_free
 from trsub.testing import deblurring, paper_experiment, shifted_laplacian
 
 ACCURACY = {trsub.MoreSorensen(): 1e-10, trsub.SSM(): 1e-8, trsub.LSTRS(): 1e-6}
@@ -29,7 +30,8 @@ def each(solvers):
         ([-1] * 5, [0] * 5, 1, -0.5),
     ],
 )
-def test_hard_cases_by_hand(solver, unit, diagonal, g, multiplier, value):
+def test_hard_cases_by_hand(monkeypatch, solver, unit, diagonal, g, multiplier, value):
+    monkeypatch.delattr(matrix_free, "solve_by_factoring")  # it would cover for a fault
     found = trsub.solve(np.diag(diagonal) * unit, np.multiply(g, unit), 1, solver)
     assert found.case == "hard"
     assert found.is_hard
@@ -125,6 +127,21 @@ def test_products_are_counted_and_never_aliased(solver, rng):
     assert_close(solver.solve(pylops.Identity(60), g, 100.0).step, -g)
 
 
+@pytest.mark.parametrize(
+    ("solver", "most"), [(trsub.SSM(), 16), (trsub.LSTRS(), 120)], ids=["SSM", "LSTRS"]
+)
+@pytest.mark.parametrize("name", ["1", "2", "4a"])
+def test_easy_problems_need_few_products_and_no_factoring(
+    monkeypatch, solver, most, name
+):
+    monkeypatch.delattr(matrix_free, "solve_by_factoring")
+    problem = paper_experiment(name, 100)
+    found = solver.solve(problem.B.dot, problem.g, problem.radius)
+    exact = trsub.solve(problem.B, problem.g, problem.radius)
+    assert found.value == pytest.approx(exact.value, rel=1e-10)
+    assert found.matvecs <= most
+
+
 def test_the_proof_is_reported_and_can_be_switched_off():
     problem = shifted_laplacian(20)
     proved, quick = (
@@ -190,9 +207,10 @@ def test_extreme_radii(solver, radius):
 @pytest.mark.parametrize("form", ORDINARY_FORMS.values(), ids=ORDINARY_FORMS)
 def test_ordinary_input(solver, form):
     B, g = np.array([[2.0, 1, 0], [1, -3, 2], [0, 2, 1]]), np.array([1.0, 2, 3])
-    assert_close(
-        solver.solve(form(B), form(g), 2).step, solver.solve(B, g, 2.0).step, 1e-9
-    )
+    found = solver.solve(form(B), form(g), 2)
+    assert_close(found.step, solver.solve(B, g, 2.0).step, 1e-9)
+    assert found.value == pytest.approx(found.step @ (g + B @ found.step / 2))
+    assert np.linalg.norm(found.step) == pytest.approx(2)
 
 
 @each(MATRIX_FREE)
@@ -323,6 +341,7 @@ def test_bad_settings(call, message):
         call()
 
 
-def test_solvers_are_immutable():
+@each([*MATRIX_FREE, trsub.MoreSorensen(), trsub.OBS(), trsub.ShapeChanging()])
+def test_solvers_are_immutable(solver):
     with pytest.raises(attrs.exceptions.FrozenInstanceError):
-        trsub.SSM().tol = 1.0
+        setattr(solver, attrs.fields(type(solver))[0].name, 1.0)

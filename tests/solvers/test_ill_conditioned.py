@@ -98,17 +98,18 @@ def test_graded_against_mpmath(n, span, definite, radius, tilt, f, seed):
         (trsub.MoreSorensen(), B * f, 1e-10),
         (SSM, (B * f).dot, 1e-8),
         (LSTRS, scipy.sparse.csr_array(B * f), 1e-8),
-        (STEIHAUG, (B * f).dot, 1.0),
+        (STEIHAUG, (B * f).dot, 0.0),
     ]:
         found = solver.solve(form, g * f, radius)
         value = exact_value(B, g, found.step)
         certificate = trsub.certify(form, g * f, radius, found)
         missed = 1 - value / best
         assert found.converged
-        assert missed <= accuracy
+        assert missed <= accuracy or solver is STEIHAUG
         assert value <= cauchy_value(B, g, radius) * (1 - 1e-9)
         assert missed <= certificate.optimality_gap + 1e-15
-        assert certificate.ok == (missed < 1e-8) or (solver is STEIHAUG and missed < 1e-8)
+        assert certificate.ok or solver is STEIHAUG
+        assert missed < 1e-8 or not certificate.ok
 
 
 @pytest.mark.parametrize("definite", [True, False])

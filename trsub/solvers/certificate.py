@@ -200,7 +200,7 @@ def certify(
     with contextlib.suppress(OutOfProducts):
         operator.max_matvecs = operand.matvecs + max_matvecs + 1
         bound = _duality_gap(operator, gradient, radius, step, product, sigma)
-        gap, rounding = bound.relative(tolerance, operand.norm(gradient) == 0)
+        gap, rounding = bound.relative(tolerance)
         limit = max(rounding_limit(operator.precision), tolerance)
         is_hidden = rounding > limit and not gap - rounding > tolerance
         message = _HIDDEN if is_hidden else ""
@@ -256,7 +256,8 @@ def _duality_gap(
     # A multiplier that is only rounding error would spoil the bound of a short step.
     sigma = max(sigma, 0.0) / operator.unit if 2 * norm > radius else 0.0
     value = B.dot(x, g) + B.dot(x, product) / 2
-    return DualityGap(B, systems_of(operator, _EXACT_LIMIT), x, product + g, value, sigma)
+    systems = systems_of(operator, _EXACT_LIMIT)
+    return DualityGap(B, systems, x, product + g, value, sigma, B.norm(g))
 
 
 def _ratio(error: float, scale: float) -> float:

@@ -29,11 +29,12 @@ class DualityGap:
     model_gradient: Array
     value: float
     multiplier: float
+    g_norm: float
 
-    def relative(self, tolerance: float, g_is_zero: bool) -> tuple[float, float]:
+    def relative(self, tolerance: float) -> tuple[float, float]:
         """Return the bound over the optimal decrease, and rounding's part in it."""
         decrease, error = -self.value, self.systems.error(self.x, self.multiplier)
-        if g_is_zero and abs(decrease) <= error:  # no decrease to compare with
+        if self.g_norm == 0 and abs(decrease) <= error:  # no decrease to compare with
             return (0.0 if self.systems.is_semidefinite() else 1.0), 0.0
         if decrease <= error:
             bound = 1.0 if decrease == error else math.inf
@@ -43,7 +44,8 @@ class DualityGap:
         if gap <= tolerance * decrease:
             return gap / decrease, error / 2 / decrease
         # With the benefit of every doubt, what remains is the step's own fault.
-        own = max(self._gap(excess, 1) - 2 * error, 0.0) / decrease
+        doubt = 2 * error + self.systems.mixing_error * self.g_norm
+        own = max(self._gap(excess, 1) - doubt, 0.0) / decrease
         while excess < min(gap, decrease):
             excess *= _GROWTH
             gap = min(gap, self._gap(excess, -1) + error / 2)

@@ -46,11 +46,14 @@ class ShiftedSystems(abc.ABC):
         No eigenvalue is above this.
     largest_error : float
         The norm of E.
+    mixing_error : float
+        The share of a right-hand side that rounding may spread over all directions.
     """
 
     lowest: tuple[float, float]
     highest: float
     largest_error: float
+    mixing_error: float = 0.0
 
     @abc.abstractmethod
     def factor(self, shift: float, margin: int = 0) -> Product | None:
@@ -155,6 +158,7 @@ class _Spectral(ShiftedSystems):
     """Stored eigenvalues err relative to the largest, but gamma is exact."""
 
     _PRECISION = 8 * EPS
+    mixing_error = 64 * EPS
 
     def __init__(self, operator: ScaledOperator) -> None:
         self._spectrum = spectrum = operator.B.spectrum()
