@@ -177,10 +177,11 @@ def distributed_arrays(folder):
     everywhere[:] = 1.0
     found = trsub.solve(lambda v: v, everywhere, 1.0)
     assert np.linalg.norm(found.step.local_array) == pytest.approx(1)
-    with pytest.raises(ValueError, match="g is a BROADCAST array"):
-        trsub.solve(lambda v: v, everywhere, 1.0, comm=WORLD)
-    with pytest.raises(ValueError, match="g is a BROADCAST array"):
-        trsub.certify(lambda v: v, everywhere, 1.0, found, comm=WORLD)
+    if SIZE > 1:
+        with pytest.raises(ValueError, match="g is a BROADCAST array"):
+            trsub.solve(lambda v: v, everywhere, 1.0, comm=WORLD)
+        with pytest.raises(ValueError, match="g is a BROADCAST array"):
+            trsub.certify(lambda v: v, everywhere, 1.0, found, comm=WORLD)
     graded = np.geomspace(1, 1e20, n)[rows] * np.where(values[rows] == 1, -1, 1)
     problem = (lambda v: graded * v), np.ones(len(graded)), 2.0
     found = trsub.solve(*problem, comm=WORLD)

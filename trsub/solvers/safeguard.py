@@ -6,7 +6,7 @@ import attrs
 
 from trsub._checks import EPS, Array
 from trsub._floats import length
-from trsub.operators.spectrum import Spectrum, operator_size
+from trsub.operators.spectrum import Spectrum
 from trsub.solvers.operand import Operand
 from trsub.solvers.solution import Solution
 
@@ -39,7 +39,8 @@ def solve_in_eigenbasis(
     """
     spectrum = B.spectrum()
     found, stored = solve(spectrum)
-    error, norm = _EIGENVALUE_ERROR * operator_size(spectrum), length(stored)
+    size = max(map(abs, [spectrum.gamma, *spectrum.values.tolist()]))
+    error, norm = _EIGENVALUE_ERROR * size, length(stored)
     allowed = _DOUBTFUL * abs(found.value)
     if error * norm * norm <= allowed:
         return found

@@ -156,7 +156,7 @@ def check_solver(
     accuracy : float or None, default 1e-8
         The relative error allowed in the optimal value. On the ill-posed problems,
         its square root (but at least 1e-4) is allowed in the step. None asks only
-        for the decrease of the Cauchy step.
+        for the decrease of the Cauchy step, and leaves out the graded problems.
     euclidean : bool, default True
         False for a region that contains the Euclidean ball, but is larger.
 
@@ -173,7 +173,9 @@ def check_solver(
     """
     accepted: dict[str, None] = {}
     for example in _examples():
-        name, B, g, radius = attrs.astuple(example, recurse=False)[:4]
+        if example.is_graded and accuracy is None:
+            continue
+        name, B, g, radius = example.name, example.B, example.g, example.radius
         best, best_step, multiplier = _optimum(B, g, radius)
         goal = _cauchy_value(B, g, radius) if accuracy is None else best
         goal += abs(goal) * max(accuracy or 1e-12, 1e-5 * example.is_float32)

@@ -82,8 +82,9 @@ class DiagonalProblem:
     @property
     def is_indefinite(self) -> bool:
         """Whether the lowest eigenvalue is negative beyond rounding; gamma has none."""
-        is_gamma = self.gamma_last and self.values[-1] == self.lowest
-        return self.lowest < (0.0 if is_gamma else -self._rounding)
+        if not -self._rounding <= self.lowest < 0:
+            return self.lowest < 0
+        return self.gamma_last and bool(self.gaps[-1] == 0)
 
     @property
     def is_singular(self) -> bool:
