@@ -23,8 +23,6 @@ _GRAM_ERROR = 1e-13
 _MAX_COUPLING = 0.0025
 # or if they are the first, and their Gram matrix has no smaller eigenvalue.
 _MIN_EIGENVALUE = 0.05
-# A rough frame keeps rows up to this condition number, and so about 10 digits.
-_ROUGH_CONDITION = 500.0
 # A sweep resolves seven digits of dependence, so three are the most seen.
 _MAX_SWEEPS = 12
 
@@ -34,14 +32,11 @@ class BlockGramSchmidt:
 
     The pending rows are rotated in place until they are nearly orthogonal; the
     frame's transform absorbs what is left. Throughout, the vectors taken in are
-    ``coordinates' @ frame + weights' @ pending``. A ``rough`` process gives up some
-    orthogonality to save most of the sweeps.
+    ``coordinates' @ frame + weights' @ pending``.
     """
 
-    def __init__(
-        self, buffer: Array, frame: Frame, weights: Array, rough: bool = False
-    ) -> None:
-        self._buffer, self._rough = buffer, rough
+    def __init__(self, buffer: Array, frame: Frame, weights: Array) -> None:
+        self._buffer = buffer
         self._frame = frame
         self._weights = weights
         self._coordinates = np.zeros((len(frame), weights.shape[1]))
@@ -139,8 +134,6 @@ class BlockGramSchmidt:
             return 0
         lengths = np.sqrt(self._gram.diagonal())
         coupling = ((self._overlap / lengths) ** 2).sum(axis=0)
-        if self._rough and self._is_roughly_independent(lengths):
-            return len(lengths)
         if len(lengths) > 1:
             cosines = self._gram / lengths / lengths[:, None]
             first = len(self._frame) == 0
@@ -149,15 +142,6 @@ class BlockGramSchmidt:
             coupling += (np.tril(cosines, -1) ** 2).sum(axis=1)
         coupled = coupling > _MAX_COUPLING
         return int(coupled.argmax()) if coupled.any() else len(lengths)
-
-    def _is_roughly_independent(self, lengths: Array) -> bool:
-        overlap, transform = self._overlap / lengths, self._frame.transform
-        outside = self._gram / lengths / lengths[:, None] - overlap.T @ overlap
-        # What must be taken from the new rows, in multiples of unit old rows.
-        old_lengths = np.linalg.norm(np.linalg.inv(transform), axis=1)
-        taken = (overlap.T @ transform) * old_lengths
-        least = np.linalg.eigvalsh(outside)[0]
-        return bool(least * _ROUGH_CONDITION**2 > 1 + np.vdot(taken, taken))
 
     def _accept(self, count: int) -> None:
         old, k = self._frame, len(self._frame)

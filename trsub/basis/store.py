@@ -61,14 +61,11 @@ class Basis:
         self._views.add(view)
         return view
 
-    def extended(
-        self, groups: Sequence[tuple[str, NDArray[Any]]], rough: bool = False
-    ) -> tuple[Frame, Array]:
+    def extended(self, groups: Sequence[tuple[str, NDArray[Any]]]) -> tuple[Frame, Array]:
         """Return a frame that also spans new vectors, and their coordinates.
 
         Each group is an argument's name and its vectors, as rows. The basis is
-        unchanged until the caller assigns the new frame to ``frame``. A
-        ``rough`` frame is orthonormal to about 10 digits, until it is rebuilt.
+        unchanged until the caller assigns the new frame to ``frame``.
         """
         names = [name for name, rows in groups for _ in range(len(rows))]
         if not names:
@@ -81,7 +78,7 @@ class Basis:
                 self._buffer[start : start + len(rows), span] = rows[:, span]
                 start += len(rows)
 
-        process = BlockGramSchmidt(self._buffer, self.frame, np.eye(len(names)), rough)
+        process = BlockGramSchmidt(self._buffer, self.frame, np.eye(len(names)))
         process.form_gram(load)
         units = process.normalize(names)
         frame, coordinates = process.finish()
@@ -108,9 +105,7 @@ class Basis:
         self._buffer = buffer
         return coordinates * units
 
-    def rebuild(
-        self, groups: Sequence[tuple[Array, Array | None]], rough: bool = False
-    ) -> Array:
+    def rebuild(self, groups: Sequence[tuple[Array, Array | None]]) -> Array:
         """Span only the given vectors, and return their new coordinates.
 
         Each group holds columns of coordinates, and optionally a long vector
@@ -147,7 +142,7 @@ class Basis:
         self.frame = attrs.evolve(self.frame, rows=self._buffer[:0], transform=empty)
         if row == 0:
             return np.empty((0, column))
-        process = BlockGramSchmidt(self._buffer, self.frame, weights[:row], rough)
+        process = BlockGramSchmidt(self._buffer, self.frame, weights[:row])
         process.form_gram(remix)
         self.frame, coordinates = process.finish()
         return coordinates * units

@@ -3,7 +3,6 @@
 import os
 from typing import Any
 
-from trsub._checks import Array
 from trsub.operators.compact import OWN_ATTRIBUTES, CompactMatrix
 from trsub.operators.description import describe_rule, user_settings
 from trsub.operators.lbfgs import LBFGS
@@ -36,11 +35,6 @@ def identity(B: CompactQuasiNewton) -> dict[str, Any]:
         "attributes": user_settings(B, OWN_ATTRIBUTES),
         "gamma_attributes": {} if rule["built_in"] else user_settings(B.gamma_rule),
     }
-
-
-def export(B: CompactMatrix) -> tuple[dict[str, Any], dict[str, Array]]:
-    """Return the operator's header and arrays."""
-    return B.export_state()
 
 
 def restore(B: CompactMatrix, header: dict[str, Any], stored: files.Stored) -> None:

@@ -351,30 +351,13 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
             self._compress()
         return True
 
-    def _compress(
-        self,
-        extra: Array | None = None,
-        stretch: Array | None = None,
-        rough: bool = False,
-    ) -> Array:
-        """Drop dead directions, and return the new coordinates of ``extra``.
-
-        With ``stretch``, change to the variables ``stretch * x``; ``extra`` then
-        changes as gradients do.
-        """
+    def _compress(self) -> None:
+        """Drop the directions that only dropped pairs used."""
         window, m = self._window, len(self._window)
-        gradients = window.Y if extra is None else np.hstack([window.Y, extra])
         self._spectrum = None  # or the basis would preserve its rows
-        if stretch is None:
-            together = np.concatenate([window.S, gradients], axis=1)
-            columns = self._basis.rebuild([(together, None)], rough)
-        else:
-            columns = self._basis.rebuild(
-                [(window.S, stretch), (gradients, 1 / stretch)], rough
-            )
-        S, Y = columns[:, :m], columns[:, m : 2 * m]
-        self._adopt(self._basis.frame, self.recursion.assemble(S, Y, window.gamma))
-        return columns[:, 2 * m :]
+        columns = self._basis.rebuild([(np.hstack([window.S, window.Y]), None)])
+        window = self.recursion.assemble(columns[:, :m], columns[:, m:], window.gamma)
+        self._adopt(self._basis.frame, window)
 
     def _eigenpairs(self) -> tuple[Array, Array]:
         offsets, directions = super()._eigenpairs()
