@@ -197,6 +197,22 @@ def test_ill_posed_least_squares(name, n, noise, unit):
         assert found.matvecs < 3000
 
 
+def test_lstrs_gets_the_step_of_an_ill_posed_problem_too_large_to_form():
+    problem = ill_posed("shaw", 520, 1e-4)
+    found = LSTRS.solve(problem.B.dot, problem.g, problem.radius)
+    exact = trsub.solve(problem.B, problem.g, problem.radius)
+    assert found.converged
+    assert np.linalg.norm(found.step - exact.step) < 1e-4 * problem.radius
+
+
+@each(trsub.MoreSorensen(), SSM)
+def test_a_singular_matrix_with_an_enormous_radius_never_goes_uphill(solver):
+    found = solver.solve(np.diag([0.0, 2.0]), [3, 4], 1e100)
+    assert found.value < -1e40
+    assert not found.converged
+    assert "smaller radius" in found.message
+
+
 @each(SSM, LSTRS, STEIHAUG)
 @pytest.mark.parametrize("kind", ["differences", "float32", "float32 in disguise"])
 def test_products_of_low_precision(solver, kind, rng):

@@ -5,7 +5,7 @@ import math
 import attrs
 import numpy as np
 
-from trsub._checks import Array
+from trsub._checks import EPS, Array
 from trsub.solvers.krylov import lanczos
 from trsub.solvers.operand import Operand
 from trsub.solvers.scaled_operator import ScaledOperator
@@ -15,6 +15,11 @@ from trsub.solvers.solution import Case, Solution
 _WIDEST = 1e40
 # B + multiplier*I counts as singular, in the reported case, below this share.
 _HARD = 1e-6
+
+_TOO_WIDE = (
+    f"B is singular, and the radius is over {_WIDEST:g} times ||g||/||B||, so the step "
+    "stops short of the boundary; use a smaller radius."
+)
 
 
 @attrs.frozen(eq=False)
@@ -103,7 +108,11 @@ class UnitProblem(ScaledOperator):
     def solution(self, found: Evaluation, iterations: int, message: str = "") -> Solution:
         """Return the solution in the user's units; a message means failure."""
         sigma, norm = found.multiplier, self.B.norm(found.x)
-        length = self._radius if norm > 0.5 else self._length_unit
+        length = self._length_unit
+        if norm > 0.5 and found.curvature < found.slope / EPS:  # g plays no part
+            length = self._radius
+        elif norm > 0.5 and length < self._radius:
+            message = message or _TOO_WIDE
         slope = found.slope * (self.unit * self._length_unit)
         case = Case.BOUNDARY if sigma > 0 or norm > 1 - 1e-12 else Case.INTERIOR
         if sigma > 0 and self.lowest + sigma <= _HARD * sigma and not message:

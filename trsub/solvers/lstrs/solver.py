@@ -136,7 +136,8 @@ class _Search:
         """Solve one eigenproblem; return a stationary point, or choose a new alpha."""
         problem, bracket, alpha = self._problem, self._bracket, self._alpha
         scale = problem.g_norm + max(-problem.lowest, 0.0)
-        allowed = _MARGIN * (problem.tol * scale + problem.rounding)
+        wanted = min(problem.tol * scale, problem.step_target(self.best.multiplier))
+        allowed = _MARGIN * (wanted + problem.rounding)
         pairs = self._bordered.lowest(alpha, _MARGIN * allowed, self._need_both)
         if not pairs:
             # Close eigenvalues stall ARPACK, but not the test of an interior step.
