@@ -47,6 +47,15 @@ def test_the_closed_forms_are_the_general_path(model, n, m, unit, seed):
     )
     for name in ("gamma", "slope", "curvature"):
         assert getattr(short, name) / getattr(long, name) == pytest.approx(1, rel=1e-6)
+    radius = long.length * 10 ** rng.uniform(-4, 0)
+    cut, best = (f.direction(pairs, 2 * unit, radius) for f in (closed, general))
+    d = cut.weights @ rows
+    assert np.linalg.norm(d) * cut.length == pytest.approx(radius)
+    assert cut.slope / unit == pytest.approx(d @ rows[0])
+    truly = general.curvature(pairs, short.gamma, rows @ d, 1.0)
+    assert cut.curvature / truly == pytest.approx(1, rel=1e-5)
+    values = [step.slope + radius * step.curvature / 2 for step in (cut, best)]
+    assert 0.96 <= values[0] / values[1] <= 1 + 1e-9
     v = rng.standard_normal(n)
     ours, theirs = (
         f.curvature(pairs, short.gamma, rows @ v, v @ v) for f in (closed, general)

@@ -1,16 +1,10 @@
-"""From the Gram matrix of the pairs to a step, for any quasi-Newton type.
+"""From the Gram matrix of the pairs to a step, for any quasi-Newton type."""
 
-The closed forms are the compact inverses of Byrd, Nocedal and Schnabel,
-"Representations of quasi-Newton matrices and their use in limited memory methods",
-Mathematical Programming 63 (1994), doi:10.1007/BF01582063.
-"""
-
+import abc
 import math
-from typing import Any
 
 import attrs
 import numpy as np
-from scipy.linalg import lapack
 
 from trsub._checks import Array
 from trsub._floats import length
@@ -19,17 +13,21 @@ from trsub.operators.lbfgs import LBFGS
 from trsub.operators.lsr1 import LSR1
 from trsub.operators.quasi_newton import CompactQuasiNewton
 from trsub.optimize.local_model import solver_fault
+from trsub.small.compact_forms import CompactForm, bfgs_form, bfgs_newton_step, sr1_form
 from trsub.small.gamma import (
     MIN_COSINE,
     FixedGamma,
     LatestGamma,
     SafeGamma,
-    least_safe_gamma,
 )
 from trsub.small.pairs import Coordinates, Pairs
 from trsub.small.window import Recursion, Window
 from trsub.solvers.base import SubproblemSolver
 from trsub.solvers.obs import OBS
+
+# A step that is shortened by this factor keeps 96% of the best decrease or more.
+_MOST_SHORTENING = 1.25
+_MAX_SHIFTS = 30
 
 
 @attrs.define(eq=False)
@@ -41,6 +39,7 @@ class Direction:
     slope: float  # g'd
     curvature: float  # d'Bd
     gamma: float
+    is_nearly_best: bool = True
 
 
 class Formula:
@@ -98,8 +97,18 @@ class Formula:
         return short, self.recursion.assemble(short.S, short.Y, gamma)
 
 
-class _Definite(Formula):
-    """A model that stays positive definite, so that its inverse gives the step."""
+class _ClosedForm(Formula, abc.ABC):
+    """A type that stays positive definite, solved without an eigenproblem.
+
+    A Newton step that is too long is shifted by the iteration of Moré and Sorensen,
+    "Computing a trust region step", SIAM Journal on Scientific and Statistical
+    Computing 4 (1983), doi:10.1137/0904038. Where rounding defeats a closed form,
+    the general path takes over.
+    """
+
+    @abc.abstractmethod
+    def form(self, pairs: Pairs, gamma: float) -> tuple[float, CompactForm] | None:
+        """Return gamma and the compact form, or None if no pair is in use."""
 
     def usable(self, pairs: Pairs) -> Pairs:
         """Return the pairs with positive curvature."""
@@ -112,65 +121,60 @@ class _Definite(Formula):
         curvature = item(s, s + 1)
         return curvature > 0 and curvature * curvature > least > 0
 
-    def _shortened(
-        self, pairs: Pairs, weights: Array, gamma: float, radius: float
-    ) -> Direction:
-        """Return the Newton step up to the radius; the weights give gamma*H*row 0."""
-        products = pairs.gram.dot(weights)
-        squares, slope = float(weights.dot(products)), products.item(0)
-        if not (0 < squares < math.inf and slope > 0):  # rounding has won
-            return Formula.direction(self, pairs, gamma, radius)
-        size, unit = math.sqrt(squares), pairs.gradient_unit
-        weights /= -size
-        return Direction(
-            weights,
-            min(size * (unit / gamma), radius),
-            -slope / size * unit,
-            slope / squares * gamma,
-            gamma,
-        )
-
-
-class ClosedBFGS(_Definite):
-    """L-BFGS without an eigenproblem: its Newton step, shortened to the radius."""
-
     def direction(self, pairs: Pairs, gamma: float, radius: float) -> Direction:
-        """Return the two-loop recursion's step, by two triangular solves."""
-        gram, s = pairs.gram, pairs.steps
-        weights = np.zeros(len(gram))
-        weights[0] = 1.0
-        if len(s):
-            y = s + 1
-            gamma = self._gamma(pairs, gamma)
-            cross = gram.take(y, 0).take(s, 1).T  # S'Y in Fortran's order
-            first = lapack.dtrtrs(cross, gram[0].take(s))[0]
-            weights[y] = -first
-            first *= cross.diagonal()
-            first *= gamma / pairs.factors
-            first -= gram.dot(weights).take(y)
-            weights[s] = lapack.dtrtrs(cross, first, 0, 1)[0]
-        return self._shortened(pairs, weights, gamma, radius)
+        """Return a step with nearly all of the best decrease."""
+        gram, found = pairs.gram, self.form(pairs, gamma)
+        if found is None:
+            weights = np.zeros(len(gram))
+            weights[0] = 1.0
+            step = _shortened(pairs, weights, gram[0], gamma, 0.0, radius)
+            return step or super().direction(pairs, gamma, radius)
+        (gamma, form), shift = found, 0.0
+        bound = radius * (gamma / pairs.gradient_unit)
+        for _ in range(_MAX_SHIFTS):
+            weights, products, derivative = form.solve(shift, gram)
+            squares = float(weights.dot(products))
+            if not (squares > 0 and derivative > 0 and bound > 0):
+                break
+            excess = math.sqrt(squares) / bound
+            if excess <= _MOST_SHORTENING:
+                step = _shortened(pairs, weights, products, gamma, shift, radius)
+                return step or super().direction(pairs, gamma, radius)
+            shift += (excess - 1) * squares / derivative
+        return super().direction(pairs, gamma, radius)
 
     def curvature(
         self, pairs: Pairs, gamma: float, products: Array, squares: float
     ) -> float:
-        """Return v'Bv from the compact form, by one Cholesky factorisation."""
-        gram, s = pairs.gram, pairs.steps
-        if len(s) == 0:
+        """Return v'Bv, given the products of v with the rows and with itself."""
+        found = self.form(pairs, gamma)
+        if found is None:
             return gamma * squares
-        y, of_steps = s + 1, gram.take(s, 0)
-        cross = of_steps.take(y, 1)
-        weights = pairs.factors / gamma / cross.diagonal()
-        along_y = products.take(y)
-        cross *= s.cumsum()[:, None] > s.cumsum()  # strictly lower, as s is positive
-        weighted = cross * weights
-        middle = of_steps.take(s, 1) + weighted.dot(cross.T)
-        right = products.take(s) + weighted.dot(along_y)
-        _, solved, failed = lapack.dposv(middle, right)
-        if failed:
-            return super().curvature(pairs, gamma, products, squares)
-        total = squares + weights.dot(along_y * along_y) - right.dot(solved)
-        return gamma * max(float(total), 0.0)
+        curvature = found[0] * found[1].curvature(products, squares)
+        if 0 <= curvature < math.inf:
+            return curvature
+        return super().curvature(pairs, gamma, products, squares)
+
+
+class ClosedBFGS(_ClosedForm):
+    """L-BFGS under :class:`LatestGamma` or :class:`FixedGamma`."""
+
+    def form(self, pairs: Pairs, gamma: float) -> tuple[float, CompactForm] | None:
+        """Return gamma and the compact form."""
+        if len(pairs) == 0:
+            return None
+        gamma = self._gamma(pairs, gamma)
+        return gamma, bfgs_form(pairs, gamma)
+
+    def direction(self, pairs: Pairs, gamma: float, radius: float) -> Direction:
+        """Try the Newton step first, which is the usual one and the cheapest."""
+        if len(pairs.steps):
+            gamma = self._gamma(pairs, gamma)
+            weights = bfgs_newton_step(pairs, gamma)
+            step = _shortened(pairs, weights, pairs.gram.dot(weights), gamma, 0.0, radius)
+            if step is not None and step.is_nearly_best:
+                return step
+        return super().direction(pairs, gamma, radius)
 
     def _gamma(self, pairs: Pairs, gamma: float) -> float:
         if type(self.recursion.rule) is FixedGamma:
@@ -180,39 +184,39 @@ class ClosedBFGS(_Definite):
         return pairs.factors.item(-1) * ratio or gamma
 
 
-class ClosedSR1(_Definite):
+class ClosedSR1(_ClosedForm):
     """L-SR1 under :class:`SafeGamma`, which makes it positive definite."""
 
-    def direction(self, pairs: Pairs, gamma: float, radius: float) -> Direction:
-        """Return the step of the compact inverse, by one Cholesky factorisation."""
-        gram, weights = pairs.gram, np.zeros(len(pairs.gram))
-        weights[0] = 1.0
-        if len(pairs):
-            gamma, s, factors, middle = self._compact_form(pairs, gamma)
-            along = gram[0].take(s) - factors * gram[0].take(s + 1)
-            solved = lapack.dposv(middle, along, 1)[1]
-            weights[s], weights[s + 1] = solved, -factors * solved
-        return self._shortened(pairs, weights, gamma, radius)
+    def form(self, pairs: Pairs, gamma: float) -> tuple[float, CompactForm] | None:
+        """Return gamma and the compact form."""
+        rule = self.recursion.rule
+        assert isinstance(rule, SafeGamma)
+        return sr1_form(pairs, rule) if len(pairs) else None
 
-    def _compact_form(
-        self, pairs: Pairs, gamma: float
-    ) -> tuple[float, Any, Array, Array]:
-        """Return gamma, and the rows, factors and middle matrix of the pairs in use.
 
-        They are newest first, so that each set of recent pairs is a leading block.
-        """
-        rule: Any = self.recursion.rule
-        s, factors = pairs.steps[::-1], pairs.factors[::-1] / pairs.factors[-1]
-        of_changes = pairs.gram.take(s + 1, 0) * factors[:, None]
-        cross = of_changes.take(s, 1).T  # its lower triangle has s'y with y the newer
-        squares = of_changes.take(s + 1, 1) * factors
-        most = rule.limit * (squares.diagonal() / cross.diagonal()).max()
-        count, least = least_safe_gamma(cross, squares, most)
-        if count == 0:
-            return gamma, s[:0], factors[:0], np.zeros((0, 0))
-        level = rule.margin * least
-        middle = (cross[:count, :count] - squares[:count, :count] / level) / level
-        return level * pairs.factors.item(-1), s[:count], factors[:count] / level, middle
+def _shortened(
+    pairs: Pairs,
+    weights: Array,
+    products: Array,
+    gamma: float,
+    shift: float,
+    radius: float,
+) -> Direction | None:
+    """Return the step up to the radius, given ``(B/gamma + shift*I)^-1 @ row 0``."""
+    squares, slope = float(weights.dot(products)), products.item(0)
+    if not (0 < squares < math.inf and slope > 0):
+        return None
+    size, unit = math.sqrt(squares), pairs.gradient_unit
+    whole = size * (unit / gamma)
+    weights /= -size
+    return Direction(
+        weights,
+        min(whole, radius),
+        -slope / size * unit,
+        (slope / squares - shift) * gamma,
+        gamma,
+        whole <= _MOST_SHORTENING * radius,
+    )
 
 
 def formula_for(B: CompactQuasiNewton, solver: SubproblemSolver | None) -> Formula:

@@ -1,0 +1,106 @@
+"""L-BFGS and L-SR1 in closed form, on the Gram matrix of their pairs.
+
+The forms are those of Byrd, Nocedal and Schnabel, "Representations of quasi-Newton
+matrices and their use in limited memory methods", Mathematical Programming 63
+(1994), doi:10.1007/BF01582063. All are of B/gamma, and so free of units. A vector
+is given by its weights, as a combination of the rows.
+"""
+
+import functools
+
+import attrs
+import numpy as np
+from scipy.linalg import lapack
+
+from trsub._checks import Array
+from trsub.small.gamma import SafeGamma, least_safe_gamma
+from trsub.small.pairs import Pairs
+
+
+@attrs.define(eq=False)
+class CompactForm:
+    """``I + W @ inv(middle) @ W.T``, where ``W.T = weights @ rows``."""
+
+    weights: Array
+    middle: Array
+    #: ``middle + W.T @ W``, without the terms that cancel.
+    inverse_middle: Array
+
+    def curvature(self, products: Array, squares: float) -> float:
+        """Return v'Bv, given the products of v with the rows and with itself."""
+        along = self.weights.dot(products)
+        _, _, solved, singular = lapack.dgesv(self.middle, along)
+        return np.nan if singular else squares + float(along.dot(solved))
+
+    def solve(self, shift: float, gram: Array) -> tuple[Array, Array, float]:
+        """Return p, its products with the rows, and p'A^-1 p.
+
+        Here A is the matrix plus ``shift*I``, and Ap is row 0.
+        """
+        system = self.inverse_middle + shift * self.middle
+        lu, pivots, solved, _ = lapack.dgesv(system, self.weights.dot(gram[0]))
+        p = solved.dot(self.weights)
+        p[0] = -1.0
+        p /= -1 - shift
+        products = gram.dot(p)
+        along = self.weights.dot(products)
+        reduced = along.dot(lapack.dgetrs(lu, pivots, along)[0])
+        return p, products, float(p.dot(products) - reduced) / (1 + shift)
+
+
+def bfgs_newton_step(pairs: Pairs, gamma: float) -> Array:
+    """Return the two-loop recursion's result for row 0, by two triangular solves."""
+    gram, s = pairs.gram, pairs.steps
+    y, weights = s + 1, np.zeros(len(gram))
+    cross = gram.take(y, 0).take(s, 1).T  # S'Y, in Fortran's order
+    first = lapack.dtrtrs(cross, gram[0].take(s))[0]
+    weights[0], weights[y] = 1.0, -first
+    first *= cross.diagonal()
+    first *= gamma / pairs.factors
+    first -= gram.dot(weights).take(y)
+    weights[s] = lapack.dtrtrs(cross, first, 0, 1)[0]
+    return weights
+
+
+def bfgs_form(pairs: Pairs, gamma: float) -> CompactForm:
+    """Return L-BFGS, for which W is S beside Y."""
+    m, (places, pattern) = len(pairs), _bfgs_pattern(len(pairs))
+    rows, scales = np.concatenate([pairs.steps, pairs.steps + 1]), np.ones(2 * m)
+    scales[m:] = pairs.factors / gamma
+    weights = np.zeros((2 * m, len(pairs.gram)))
+    weights[places, rows] = scales
+    products = pairs.gram.take(rows, 0).take(rows, 1) * np.multiply.outer(scales, scales)
+    middle = products * pattern
+    middle[places[m:], places[m:]] = products.diagonal(m)
+    products += middle
+    return CompactForm(weights, middle, products)
+
+
+def sr1_form(pairs: Pairs, rule: SafeGamma) -> tuple[float, CompactForm] | None:
+    """Return the rule's gamma and L-SR1, for which W is Y less S; None without pairs."""
+    # Newest first, so that each set of recent pairs is a leading block.
+    gram, s, factors = pairs.gram, pairs.steps[::-1], pairs.factors[::-1]
+    unit = factors.item(0)
+    factors = factors / unit
+    of_changes = gram.take(s + 1, 0) * factors[:, None]
+    cross, squares = of_changes.take(s, 1).T, of_changes.take(s + 1, 1) * factors
+    most = rule.limit * (squares.diagonal() / cross.diagonal()).max()
+    m, least = least_safe_gamma(cross, squares, most)
+    if m == 0:
+        return None
+    gamma, s, places = rule.margin * least, s[:m], np.arange(m)
+    cross, older = cross[:m, :m] / gamma, places[:, None] > places
+    weights = np.zeros((m, len(gram)))
+    weights[places, s], weights[places, s + 1] = -1.0, factors[:m] / gamma
+    middle = np.where(older, cross.T, cross) - gram.take(s, 0).take(s, 1)
+    inverse_middle = squares[:m, :m] / gamma / gamma - np.where(older, cross, cross.T)
+    return gamma * unit, CompactForm(weights, middle, inverse_middle)
+
+
+@functools.lru_cache(maxsize=4)
+def _bfgs_pattern(m: int) -> tuple[Array, Array]:
+    """Return range(2m), and -1 where W'W enters the middle matrix."""
+    lower = np.tri(m, k=-1)
+    pattern = np.zeros((2 * m, 2 * m))
+    pattern[:m, :m], pattern[:m, m:], pattern[m:, :m] = 1.0, lower, lower.T
+    return np.arange(2 * m), -pattern
