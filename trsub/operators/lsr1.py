@@ -18,7 +18,7 @@ class LSR1(CompactQuasiNewton):
 
     The parameters are those of :class:`CompactQuasiNewton`. The default gamma
     rule is :class:`LargestGamma`; in :func:`minimize` and :class:`HessianUpdate`
-    it is :class:`SafeGamma`.
+    it is :class:`SafeGamma` with a margin of 1.25 and a limit of 2.5.
 
     Notes
     -----
@@ -37,7 +37,7 @@ class LSR1(CompactQuasiNewton):
     """
 
     default_gamma = LargestGamma()
-    descent_gamma = SafeGamma()
+    descent_gamma = SafeGamma(margin=1.25, limit=2.5)
 
     def admits(self, B: Array, s: Array, y: Array) -> bool:
         """Tell whether the denominator is safely away from zero."""

@@ -85,7 +85,7 @@ class PairMemory:
     def centre(self, at: Iterate) -> None:
         """Put in the gradient of an iterate, and form the Gram matrix afresh."""
         self.gradient_unit = self._unit(at.g_max)
-        self.free = at.free
+        self.free = self._mask(at)
 
         def kernel(rows: Rows, g: Vector, sizes: Vector | None) -> Swept:
             rows.put(0, g * self._to_rows(sizes, self.gradient_unit))
@@ -113,8 +113,7 @@ class PairMemory:
             rows: Rows, x: Vector, sizes: Vector | None, free: Vector, *sides: Vector
         ) -> Swept:
             to_user = length if sizes is None else sizes * length
-            mask = space.cast(free, self.dtype)
-            wanted = space.cast((combination @ rows.data) * mask) * to_user + x
+            wanted = space.cast((combination @ rows.data) * free) * to_user + x
             point = region.clip(wanted, *sides)
             step = rows.put(spare, (point - x) / to_user)
             return (point,), (rows.data @ step,), (space.largest(point - wanted),)
@@ -138,9 +137,9 @@ class PairMemory:
         if not afresh:
             self.gram[s] = self.gram[:, s] = move.products
             if accepted and new.free is not None:
-                self._change_free(new.free)
+                self._change_free(self._mask(new))
         elif accepted:
-            self.free = new.free
+            self.free = self._mask(new)
 
         def kernel(
             rows: Rows,
@@ -155,12 +154,11 @@ class PairMemory:
             change = probe = rows.put(y, change)
             if accepted:
                 probe = rows.put(0, new_g * to_rows)
-            mask = None if free is None else space.cast(free, self.dtype)
             if afresh:
-                return (), (rows.gram(mask),), ()
+                return (), (rows.gram(free),), ()
             step = rows.data[s, :]
-            if mask is not None:
-                step, change, probe = step * mask, change * mask, probe * mask
+            if free is not None:
+                step, change, probe = step * free, change * free, probe * free
             return (
                 (),
                 (rows.data @ probe, step @ step, step @ change, change @ change),
@@ -213,7 +211,7 @@ class PairMemory:
             ratio = new if old is None else new / old
             rows.multiply(slice(0, None, 2), ratio)
             rows.multiply(slice(1, None, 2), 1 / ratio)
-            return (), (rows.gram(self._mask(free)),), ()
+            return (), (rows.gram(free),), ()
 
         (gram,) = self.space.sweep(kernel, self.rows, self.sizes, sizes, self.free)[1]
         self.sizes = sizes
@@ -223,7 +221,7 @@ class PairMemory:
         """Take all inner products afresh."""
 
         def kernel(rows: Rows, free: Vector | None) -> Swept:
-            return (), (rows.gram(self._mask(free)),), ()
+            return (), (rows.gram(free),), ()
 
         self._set_gram(self.space.sweep(kernel, self.rows, self.free)[1][0])
 
@@ -285,7 +283,7 @@ class PairMemory:
             len(self.factors) + 1
         ):
             raise ValueError("its pairs do not match its rows")
-        self.rows, self.free = space.rows(space.upload(rows, self.dtype)), at.free
+        self.rows, self.free = space.rows(space.upload(rows, self.dtype)), self._mask(at)
         if "sizes" in record.arrays:
             self.sizes = space.upload(record.array("sizes", (space.n,)))
         self.gram = record.array("gram", (len(rows), len(rows)))
@@ -318,8 +316,8 @@ class PairMemory:
     def _to_rows(self, sizes: Vector | None, unit: float) -> Any:
         return 1 / unit if sizes is None else sizes * (1 / unit)
 
-    def _mask(self, free: Vector | None) -> Vector | None:
-        return None if free is None else self.space.cast(free, self.dtype)
+    def _mask(self, at: Iterate) -> Vector | None:
+        return None if at.free is None else self.space.cast(at.free, self.dtype)
 
     def _set_gram(self, gram: Any) -> None:
         self.gram = np.asarray(gram, dtype=np.float64)
@@ -356,7 +354,7 @@ class PairMemory:
             row = rows.data[index, :]
             return (
                 (),
-                (rows.data @ (row if free is None else row * self._mask(free)),),
+                (rows.data @ (row if free is None else row * free),),
                 (),
             )
 
@@ -367,8 +365,7 @@ class PairMemory:
         """Add to the Gram matrix the columns that were freed, less those now held."""
 
         def kernel(rows: Rows, old: Vector, new: Vector) -> Swept:
-            cast = self.space.cast
-            return (), (rows.gram(cast(new, self.dtype) - cast(old, self.dtype)),), ()
+            return (), (rows.gram(new - old),), ()
 
         (change,) = self.space.sweep(kernel, self.rows, self.free, free)[1]
         before = self.gram.diagonal().copy()

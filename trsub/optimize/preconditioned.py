@@ -45,11 +45,11 @@ class Preconditioner:
     def times(self, v: Vector, free: Vector | None) -> Vector:
         """Return P v for reading only. With bounds, v must be zero where held."""
         product = self._product(v)
-        return product if free is None else product * self._space.cast(free)
+        return product if free is None else product * free
 
     def checked(self, v: Vector, free: Vector | None) -> tuple[Vector, float]:
         """Return P v and v'Pv over the free variables, for v of a size near 1."""
-        v = v if free is None else v * self._space.cast(free)
+        v = v if free is None else v * free
         product = self.times(v, free)
         squares = self._space.dot(v, product)
         if not squares > 0 and self._space.norm(v) > math.sqrt(self._space.tiny()) * 1e9:
@@ -84,7 +84,7 @@ class PreconditionedMemory(PairMemory):
 
     def centre(self, at: Iterate) -> None:
         """Put in the gradient of an iterate, and multiply all gradients by P."""
-        self.free = at.free
+        self.free = self._mask(at)
         g = at.g * (1 / (at.g_max or 1.0))
         if self.sizes is not None or at.optimality == 0:
             self.gradient_unit = self._unit(at.g_max)
@@ -213,9 +213,9 @@ class PreconditionedMemory(PairMemory):
             return False
 
         def kernel(before: Vector, after: Vector) -> Swept:
-            return (), (), (self.space.largest(self.space.cast(before != after)),)
+            return (), (), (self.space.largest(after - before),)
 
-        return bool(self.space.sweep(kernel, self.free, new.free)[2][0] > 0)
+        return bool(self.space.sweep(kernel, self.free, self._mask(new))[2][0] > 0)
 
     def _with_duals(self, index: int) -> Any:
         def kernel(rows: Rows, duals: Rows) -> Swept:
@@ -226,7 +226,7 @@ class PreconditionedMemory(PairMemory):
     def _measure_row(self, index: int) -> None:
         def kernel(rows: Rows, duals: Rows, free: Vector | None) -> Swept:
             dual = duals.data[index // 2, :]
-            dual = dual if free is None else dual * self._mask(free)
+            dual = dual if free is None else dual * free
             return (), (rows.data @ dual,), ()
 
         (products,) = self.space.sweep(kernel, self.rows, self._duals, self.free)[1]

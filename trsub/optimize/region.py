@@ -126,16 +126,16 @@ class Region:
             free = (x > lower) | (g < 0)
             if upper is not None:
                 free &= (x < upper) | (g > 0)
-        sizes = (space.largest(g * space.cast(free)), space.largest(g), precision)
-        return (free,), (), sizes
+        free = space.cast(free)
+        return (free,), (), (space.largest(g * free), space.largest(g), precision)
 
     def _made_finite(self, found: Iterate) -> Iterate:
         """Let a bound hold a variable whose slope is infinite, as sqrt's is at 0."""
         space, xp = self.space, self.space.xp
 
         def kernel(g: Vector, free: Vector) -> Swept:
-            g = xp.where(xp.isinf(g) & ~free, xp.zeros_like(g), g)
-            return (g,), (), (space.largest(g * space.cast(free)), space.largest(g))
+            g = xp.where(xp.isinf(g) & (free == 0), xp.zeros_like(g), g)
+            return (g,), (), (space.largest(g * free), space.largest(g))
 
         (g,), _, (optimality, g_max) = space.sweep(kernel, found.jac, found.free)
         return attrs.evolve(found, g=g, optimality=float(optimality), g_max=float(g_max))

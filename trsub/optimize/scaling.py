@@ -78,7 +78,7 @@ class LearnedDiagonal(Scaling):
     def update(self, diagonal: Array, s: Array, y: Array, sums: list[float]) -> None:
         """Move weight from the entries that carry s to those that carry y."""
         if all(1e-290 < total < math.inf for total in sums):
-            diagonal[...] = _updated(diagonal, s, y, *sums)
+            _updated(diagonal, s, y, *sums)
 
 
 def _weighted_squares(diagonal: Vector, s: Vector, y: Vector) -> tuple[Any, Any]:
@@ -86,15 +86,14 @@ def _weighted_squares(diagonal: Vector, s: Vector, y: Vector) -> tuple[Any, Any]
 
 
 def _updated(diagonal: Vector, s: Vector, y: Vector, of_s: float, of_y: float) -> Vector:
-    # A little of each entry stays, so that none reaches zero.
-    kept, gained = s * s, y * y
-    kept *= diagonal
-    kept *= (_LEAST_KEPT - 1) / of_s
-    kept += 1
-    kept *= diagonal
+    """Return the new diagonal, in the place of the old one if the library allows."""
+    lost, gained = s * diagonal, y * y
+    lost *= lost
+    lost *= (1 - _LEAST_KEPT) / of_s  # a little stays, so that no entry reaches zero
     gained *= 1 / of_y
-    kept += gained
-    return kept
+    gained -= lost
+    diagonal += gained
+    return diagonal
 
 
 class Learner:
@@ -109,36 +108,21 @@ class Learner:
             LearnedDiagonal.update,
         )
         self._dtype = memory.dtype if self._is_ours else self._space.dtype
-        self._diagonal = self._space.full(1.0, self._dtype)
+        self._set_diagonal(self._space.full(1.0, self._dtype))
         self._limit = self._space.epsilon(memory.dtype) ** -_SIZE_LIMIT
-        self._trials = 0
+        self._tiny, self._trials = self._space.tiny(self._dtype), 0
 
     def observe(self, s_unit: float, factor: float) -> None:
         """Learn from the spare pair, which has positive curvature."""
         space, memory = self._space, self._memory
-        row, dtype = memory.spare, self._dtype
-
-        def pair(rows: Rows, free: Vector | None) -> tuple[Vector, Vector]:
-            s, y = rows.data[row, :], rows.data[row + 1, :]
-            if free is None:
-                return s, y
-            mask = space.cast(free, dtype)
-            return s * mask, y * mask
-
-        def measure(diagonal: Vector, rows: Rows, free: Vector | None) -> Swept:
-            return (), _weighted_squares(diagonal, *pair(rows, free)), ()
-
-        def update(diagonal: Vector, rows: Rows, free: Vector | None) -> Swept:
-            return (_updated(diagonal, *pair(rows, free), of_s, of_y),), (), ()
-
         if not self._is_ours:
-            s, y = map(space.cast, pair(memory.rows, memory.free))
+            s, y = map(space.cast, self._pair(memory.rows, memory.free))
             self._call_rule(s * s_unit, y * (s_unit * factor))
             return
-        operands = (self._diagonal, memory.rows, memory.free)
-        of_s, of_y = map(float, space.sweep(measure, *operands)[1])
-        if min(of_s, of_y) > space.tiny(dtype) and of_s + of_y < math.inf:
-            (self._diagonal,), _, _ = space.sweep(update, *operands)
+        operands = (self._row, memory.rows, memory.free)
+        of_s, of_y = map(float, space.sweep(self._measure, *operands)[1])
+        if min(of_s, of_y) > self._tiny and of_s + of_y < math.inf:
+            space.sweep(self._update, *operands, of_s, of_y)
 
     def apply_if_due(self) -> bool:
         """Count a trial, and tell whether the diagonal went into the memory's sizes."""
@@ -154,6 +138,8 @@ class Learner:
             )
         sizes = self._memory.sizes
         if most <= least * (rule.threshold if sizes is None else _WORTHWHILE_SPREAD):
+            if not 1e-3 < most < 1e3:  # its level drifts, and must not overflow
+                self._set_diagonal(self._diagonal / most)
             return False
         low, high = space.upload(1 / self._limit), space.upload(self._limit)
 
@@ -164,7 +150,7 @@ class Learner:
             return (xp.minimum(xp.maximum(new, low), high),), (), ()
 
         self._memory.rescale(space.sweep(kernel, self._diagonal, sizes)[0][0])
-        self._diagonal = space.full(1.0, self._dtype)
+        self._set_diagonal(space.full(1.0, self._dtype))
         return True
 
     def save(self, record: RunRecord) -> None:
@@ -176,7 +162,27 @@ class Learner:
         """Take it back."""
         self._trials = record.section("pairs")["scaling_trials"]
         diagonal = record.array("diagonal", (self._space.n,))
-        self._diagonal = self._space.upload(diagonal, self._dtype)
+        self._set_diagonal(self._space.upload(diagonal, self._dtype))
+
+    @property
+    def _diagonal(self) -> Vector:
+        return self._row.data[0, :]
+
+    def _set_diagonal(self, diagonal: Vector) -> None:
+        # As a row, it can be written to block by block.
+        self._row = self._space.rows(diagonal[None, :])
+
+    def _pair(self, rows: Rows, free: Vector | None) -> tuple[Vector, Vector]:
+        row = self._memory.spare
+        s, y = rows.data[row, :], rows.data[row + 1, :]
+        return (s, y) if free is None else (s * free, y * free)
+
+    def _measure(self, own: Rows, rows: Rows, free: Vector | None) -> Swept:
+        return (), _weighted_squares(own.data[0, :], *self._pair(rows, free)), ()
+
+    def _update(self, own: Rows, rows: Rows, free: Vector | None, *sums: float) -> Swept:
+        own.put(0, _updated(own.data[0, :], *self._pair(rows, free), *sums))
+        return (), (), ()
 
     def _call_rule(self, s: Vector, y: Vector) -> None:
         sums = self._space.totals(self.rule.sums(self._diagonal, s, y))
