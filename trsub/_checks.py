@@ -17,7 +17,7 @@ EPS = float(np.finfo(np.float64).eps)
 DENSE_LIMIT = 10_000
 
 
-def real_array(name: str, value: Any) -> NDArray[Any]:
+def real_array(name: str, value: Any, allow_complex: bool = False) -> NDArray[Any]:
     """Return ``value`` as an array of real numbers, without copying one."""
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them first.")
@@ -25,17 +25,19 @@ def real_array(name: str, value: Any) -> NDArray[Any]:
         array = np.asarray(value)
         if array.dtype.kind == "O" and value is not None:
             array = array.astype(np.float64)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, RuntimeError) as error:
+        if hasattr(value, "__dlpack__") and not isinstance(value, np.ndarray):
+            raise TypeError(
+                f"{name} is a {type(value).__name__} that NumPy cannot read ({error}); "
+                "pass its library as xp=, such as xp=torch, or pass a NumPy array."
+            ) from None
         raise TypeError(
             f"{name} is a {type(value).__name__} that is not a regular array of real "
             f"numbers ({error}); pass a dense array or equally long lists."
         ) from None
-    if array.dtype.kind == "c":
-        raise ValueError(
-            f"{name} is complex, but only real problems are supported; "
-            "treat real and imaginary parts as separate variables."
-        )
-    if array.dtype.kind not in "biuf":
+    if array.dtype.kind == "c" and not allow_complex:
+        raise not_real(name)
+    if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} holds {array.dtype} values; pass real numbers.")
     return array
 
@@ -53,7 +55,16 @@ def vector(name: str, value: Any, n: int | None = None) -> Array:
 
 def precision(array: Any) -> float:
     """Return the machine epsilon of an array's type, but at least float64's."""
-    return max(float(np.finfo(array.dtype).eps), EPS) if array.dtype.kind == "f" else EPS
+    is_float = array.dtype.kind in "fc"
+    return max(float(np.finfo(array.dtype).eps), EPS) if is_float else EPS
+
+
+def not_real(name: str) -> ValueError:
+    """Return the error for a complex argument."""
+    return ValueError(
+        f"{name} is complex, but only real problems are supported; "
+        "treat real and imaginary parts as separate variables."
+    )
 
 
 def not_finite(name: str) -> ValueError:

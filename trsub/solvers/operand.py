@@ -4,14 +4,14 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import attrs
 import numpy as np
 import scipy.sparse
 
 from trsub import _checks
-from trsub._checks import EPS, Array
+from trsub._checks import Array
 from trsub.operators.spectrum import Spectrum
-from trsub.space import Layout, Ranks, kernels
-from trsub.space.layout import local_part
+from trsub.space import Layout, Ranks, Space, Vector, kernels
 
 _ASYMMETRY = 1e-10
 
@@ -39,12 +39,16 @@ class Operand:
 
     def __init__(self, B: Any, layout: Layout, ranks: Ranks, name: str = "B") -> None:
         self.source, self.ranks, self.name = B, ranks, name
-        self.layout = layout
+        self.layout, self.space = layout, Space.over(layout, ranks)
         self.n = layout.size
         self.matvecs = 0
-        self.precision = EPS
+        self.precision = self.space.epsilon()
         self.dense: Array | None = None
         self.matrix: Any = None
+        # A real operator of twice the size acts on the pairs of a complex vector.
+        if layout.is_complex and tuple(getattr(B, "shape", ())) == (self.n, self.n):
+            self.layout = Layout((self.n,), library=layout.library)
+        self._is_plain = self.layout.is_real_numpy
         self._multiply = self._multiplication(B)
 
     @property
@@ -68,44 +72,47 @@ class Operand:
 
     def dot(self, u: Array, v: Array) -> float:
         """Return the inner product of two long vectors, over all ranks."""
-        return self.ranks.dot(u, v)
+        return self.space.dot(u, v)
 
     def norm(self, v: Array) -> float:
         """Return the 2-norm of a long vector, over all ranks and in any units."""
-        return self.ranks.norm(v)
+        return self.space.norm(v)
 
     def __matmul__(self, v: Array) -> Array:
         """Return B v as a new array."""
-        return self.borrow_product(v).copy()
+        product: Array = self.layout.library.copy(self.borrow_product(v))
+        return product
 
     def borrow_product(self, v: Array) -> Array:
         """Return B v for reading only, valid until v changes or the next product."""
         self.matvecs += 1
         result = self._multiply(v)
-        clean = type(result) is np.ndarray and result.dtype == np.float64
+        clean = self._is_plain and type(result) is np.ndarray and result.dtype == float
         if clean and result.shape == (self.n,) and kernels.is_finite(result):
             return result  # type: ignore[no-any-return]
         try:
             return self._checked_product(result)
         except (TypeError, ValueError) as error:
             self.ranks.defer(error)
-            return np.zeros(self.n)
+            return self.space.full(0.0)  # type: ignore[no-any-return]
 
     def _checked_product(self, result: Any) -> Array:
-        name = f"The product {self.name} @ v"
-        array = _checks.real_array(name, local_part(result))
-        if not self.layout.fits(array):
+        name, layout = f"The product {self.name} @ v", self.layout
+        array = layout.array(name, result)
+        if not layout.fits(array):
             raise ValueError(
-                f"{name} has shape {array.shape}, but v has {self.n} entries; "
-                f"{self.name} must return a vector like the one that it gets."
+                f"{name} has shape {tuple(array.shape)}, but v has {layout.entries} "
+                f"entries; {self.name} must return a vector like the one that it gets."
             )
-        self.precision = max(self.precision, _checks.precision(array))
-        product = np.ascontiguousarray(array, dtype=np.float64).reshape(-1)
-        if not kernels.is_finite(product):
+        self.precision = max(self.precision, layout.library.precision(array))
+        product: Array = layout.flat(array)
+        if not self.space.is_finite(product):
             raise _checks.not_finite(name)
         return product
 
-    def _multiplication(self, B: Any) -> Callable[[Array], Any]:
+    def _multiplication(self, B: Any) -> Callable[[Vector], Any]:
+        layout, library = self.layout, self.layout.library
+        flat = attrs.evolve(layout, shape=(layout.entries,), template=None)
         if hasattr(B, "base_comm"):  # a pylops-mpi operator
             return self._distributed_multiplication(B)
         if hasattr(B, "matvec") and hasattr(B, "shape"):
@@ -118,26 +125,48 @@ class Operand:
                     f"g has shape {self.layout.shape}, but {self.name} has dims {dims}; "
                     "pass g in that shape, or flat."
                 )
+            if layout.is_complex:
+                return lambda v: B.matvec(flat.restore(v))
             return B.matvec  # type: ignore[no-any-return]
         if callable(B):
             # A column vector g still gives v -> Bv flat vectors.
-            if self.layout.is_plain_vector:
-                return lambda v: B(v.copy())
-            return lambda v: B(self.layout.restore(v.copy()))
-        if scipy.sparse.issparse(B):
-            matrix = B if B.format in ("csr", "csc", "dia", "bsr") else B.tocsr()
-            _checks.real_array(self.name, np.empty(0, matrix.dtype))
-        else:
-            matrix = _checks.real_array(self.name, B)
-            matrix = matrix.reshape(1, 1) if matrix.size == 1 else matrix
-        self._check_shape(matrix.shape)
-        tolerance = max(_ASYMMETRY, 10 * _checks.precision(matrix))
-        matrix = matrix.astype(np.float64, copy=False)
-        self._check_symmetry(matrix, tolerance)
+            restore = (flat if layout.is_plain_vector else layout).restore
+            return lambda v: B(restore(library.copy(v)))
+        matrix = self._checked_matrix(B)
+        if not self._is_plain:
+            return lambda v: matrix @ flat.restore(v)
         self.matrix = matrix if self.ranks.size == 1 else None
         if isinstance(matrix, np.ndarray):
             self.dense = matrix
         return lambda v: matrix @ v
+
+    def _checked_matrix(self, B: Any) -> Any:
+        layout, library = self.layout, self.layout.library
+        if not scipy.sparse.issparse(B):
+            matrix = layout.array(self.name, B)
+            if math.prod(matrix.shape) == 1:
+                matrix = library.reshape(matrix, (1, 1))
+        elif library.is_numpy:
+            matrix = B if B.format in ("csr", "csc", "dia", "bsr") else B.tocsr()
+            layout.array(self.name, np.empty(0, matrix.dtype))
+        else:
+            raise TypeError(
+                f"{self.name} is a SciPy sparse matrix, which needs NumPy, but the "
+                f"vectors are in {library}; pass a function that multiplies them."
+            )
+        self._check_shape(matrix.shape)
+        tolerance = max(_ASYMMETRY, 10 * library.precision(matrix))
+        # One probe finds asymmetry and NaN alike, without a second matrix.
+        probe = library.upload(np.random.default_rng(0).uniform(-1, 1, self.n))
+        probe = library.from_pairs(probe) if layout.is_complex else probe
+        if not library.is_numpy:
+            matrix = library.upload(matrix, probe.dtype)
+        elif library.is_complex(matrix):
+            matrix = matrix.astype(np.complex128, copy=False)
+        else:
+            matrix = matrix.astype(np.float64, copy=False)
+        self._check_symmetry(matrix, probe, tolerance)
+        return matrix
 
     def _distributed_multiplication(self, B: Any) -> Callable[[Array], Any]:
         whole = self.layout.global_size
@@ -159,21 +188,21 @@ class Operand:
                 f"{self.name} has shape {tuple(shape)}; pass a square, symmetric "
                 "operator or matrix, or a function v -> Bv."
             )
-        if shape[0] != self.n:
+        if shape[0] != self.layout.entries:
             raise ValueError(
                 f"g has shape {self.layout.shape}, but {self.name} has shape "
                 f"{tuple(shape)}; their sizes must match, so pass {shape[0]} entries."
             )
 
-    def _check_symmetry(self, matrix: Any, tolerance: float) -> None:
-        # One probe finds asymmetry and NaN alike, without a second matrix.
-        probe = np.random.default_rng(0).uniform(-1, 1, self.n)
+    def _check_symmetry(self, matrix: Any, probe: Vector, tolerance: float) -> None:
+        layout, alone = self.layout, Space.over(self.layout, Ranks())
+        conj = alone.xp.conj if layout.is_complex else lambda v: v
         with np.errstate(all="ignore"):
-            product = matrix @ probe
-            difference = kernels.norm(product - matrix.T @ probe)
+            product = layout.flat(matrix @ probe)
+            difference = alone.norm(product - layout.flat(conj(conj(probe) @ matrix)))
         if not math.isfinite(difference):
             raise _checks.not_finite(self.name)
-        if difference > tolerance * kernels.norm(product):
+        if difference > tolerance * alone.norm(product):
             raise ValueError(
                 f"{self.name} is not symmetric; if its symmetric part is what you "
                 f"mean, pass ({self.name} + {self.name}.T) / 2."

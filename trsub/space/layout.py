@@ -4,9 +4,9 @@ import math
 from typing import Any
 
 import attrs
-from numpy.typing import NDArray
 
-from trsub._checks import Array, real_array, vector
+from trsub._checks import Array, vector
+from trsub.space.library import NUMPY, Library, library_of
 
 
 def is_distributed(value: Any) -> bool:
@@ -33,26 +33,56 @@ def flatten(name: str, value: Any, n: int | None = None) -> Array:
 
 @attrs.frozen(eq=False)
 class Layout:
-    """The shape and type in which a user passed a long vector."""
+    """The shape, type and library in which a user passed a long vector.
+
+    A complex array stands for the real vector of its pairs (real, imaginary).
+    """
 
     shape: tuple[int, ...]
     _template: Any = None
+    library: Library = NUMPY
+    is_complex: bool = False
 
     @classmethod
-    def of(cls, name: str, value: Any) -> "Layout":
+    def of(
+        cls, name: str, value: Any, xp: Any = None, allow_complex: bool = False
+    ) -> "Layout":
         """Return the layout of the argument ``name``."""
-        shape = real_array(name, local_part(value)).shape
-        return cls(shape, value if is_distributed(value) else None)
+        local = local_part(value)
+        library = NUMPY if xp is None else library_of(xp, local)
+        array = library.array(name, local, allow_complex)
+        template = None if local is value else value
+        return cls(tuple(array.shape), template, library, library.is_complex(array))
+
+    @property
+    def entries(self) -> int:
+        """The number of entries of the user's array on this rank."""
+        return math.prod(self.shape)
 
     @property
     def size(self) -> int:
-        """The number of entries on this rank."""
-        return math.prod(self.shape)
+        """The length of the flat, real vector on this rank."""
+        return math.prod(self.shape) * (1 + self.is_complex)
 
-    def fits(self, array: NDArray[Any]) -> bool:
+    @property
+    def is_real_numpy(self) -> bool:
+        """Whether the flat vectors are the user's own kind of array, in NumPy."""
+        return self.library.is_numpy and not self.is_complex
+
+    def fits(self, array: Any) -> bool:
         """Tell whether a user's result has this shape, or is a vector of this size."""
-        is_vector = array.squeeze().ndim <= 1
-        return array.size == self.size and (is_vector or array.shape == self.shape)
+        shape = tuple(array.shape)
+        is_vector = sum(size != 1 for size in shape) <= 1
+        return shape == self.shape or (is_vector and math.prod(shape) == self.entries)
+
+    def array(self, name: str, value: Any) -> Any:
+        """Return this rank's part of a user's value as an array of the library."""
+        return self.library.array(name, local_part(value), self.is_complex)
+
+    def flat(self, array: Any, copy: bool = False) -> Any:
+        """Return such an array as a real vector in the working precision."""
+        library = self.library
+        return library.to_pairs(array) if self.is_complex else library.flat(array, copy)
 
     @property
     def is_plain_vector(self) -> bool:
@@ -64,9 +94,10 @@ class Layout:
         """The number of entries on all ranks of a pylops-mpi array, else None."""
         return None if self._template is None else math.prod(self._template.global_shape)
 
-    def restore(self, flat: Array) -> Any:
-        """Return ``flat`` in this layout, without copying or communicating."""
-        local = flat.reshape(self.shape)
+    def restore(self, flat: Any) -> Any:
+        """Return ``flat`` in this layout, without communicating or a needless copy."""
+        local = self.library.from_pairs(flat) if self.is_complex else flat
+        local = self.library.reshape(local, self.shape)
         if self._template is None:
             return local
         # The constructor communicates, and with a mask it leaks a communicator.

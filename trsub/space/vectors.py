@@ -1,5 +1,6 @@
 """The interface through which all work on long vectors goes."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
@@ -8,6 +9,7 @@ import numpy as np
 
 from trsub import _checks
 from trsub._checks import Array
+from trsub.space import kernels
 from trsub.space.layout import Layout, comm_of, local_part
 from trsub.space.ranks import Ranks
 from trsub.space.rows import Rows, Vector
@@ -25,68 +27,109 @@ class Space:
     Algorithms write their entrywise work as kernels in the array API standard,
     and :meth:`sweep` runs them. They never see a block or a rank.
 
+    This is the implementation for NumPy; a subclass serves other libraries.
+
     Attributes
     ----------
-    n, dimension : int
-        The number of entries on this rank, and on all.
+    n : int
+        The number of entries on this rank.
     """
-
-    xp: Any = np
-    dtype: Any = np.float64
 
     def __init__(self, layout: Layout, ranks: Ranks) -> None:
         self.layout, self.ranks, self.n = layout, ranks, layout.size
-        self.dimension = int(ranks.total(self.n))
+        self.library, self.dtype = layout.library, layout.library.dtype
 
-    @classmethod
-    def of(cls, name: str, value: Any, comm: Any = None) -> "Space":
-        """Return the space of a user's array."""
+    @staticmethod
+    def of(
+        name: str,
+        value: Any,
+        comm: Any = None,
+        xp: Any = None,
+        *,
+        allow_complex: bool = False,
+    ) -> "Space":
+        """Return the space of a user's array, in the library ``xp``.
+
+        With ``allow_complex``, a complex array is taken as real pairs.
+        """
         ranks = Ranks(comm_of(value) if comm is None else comm)
         with ranks.together():
-            layout = Layout.of(name, value)
-        return cls(layout, ranks)
+            layout = Layout.of(name, value, xp, allow_complex)
+        space = Space.over(layout, ranks)
+        space.dimension = int(ranks.total(space.n))
+        return space
+
+    @staticmethod
+    def over(layout: Layout, ranks: Ranks) -> "Space":
+        """Return the space of a layout, without communicating."""
+        if Space.serves(layout):
+            return Space(layout, ranks)
+        kind = next(kind for kind in Space.__subclasses__() if kind.serves(layout))
+        return kind(layout, ranks)
+
+    @staticmethod
+    def serves(layout: Layout) -> bool:
+        """Tell whether this is the implementation for a layout."""
+        return layout.library.is_numpy
+
+    @property
+    def xp(self) -> Any:
+        """The library's namespace, as the array API standard has it."""
+        return self.library.xp
+
+    @functools.cached_property
+    def dimension(self) -> int:
+        """The number of entries on all ranks, which must all ask the first time."""
+        return int(self.ranks.total(self.n))
 
     # Between the user and the space.
 
     def take(self, name: str, value: Any) -> tuple[Vector, float]:
         """Return a flat copy of a user's array, and the machine epsilon of its type."""
-        shape = self.layout.shape
-        if type(value) is np.ndarray and value.shape == shape and value.dtype == float:
+        layout = self.layout
+        is_clean = type(value) is np.ndarray and value.dtype == float
+        if is_clean and value.shape == layout.shape and layout.is_real_numpy:
             return value.flatten(), _checks.EPS
-        given = _checks.real_array(name, local_part(value))
-        if not self.layout.fits(given):
+        given = layout.array(name, value)
+        if not layout.fits(given):
             raise ValueError(
-                f"{name} has shape {given.shape}, but x0 has shape {shape}; it must "
-                "have that shape, or be flat."
+                f"{name} has shape {tuple(given.shape)}, but x0 has shape "
+                f"{layout.shape}; it must have that shape, or be flat."
             )
-        flat = np.array(given, dtype=np.float64, order="C").reshape(-1)
-        return flat, _checks.precision(given)
+        return layout.flat(given, copy=True), self.library.precision(given)
 
     def spread(self, name: str, value: Any, missing: float = math.nan) -> Vector:
         """Return a copy of one number for all entries, or of a number for each.
 
-        One number stays one, with no axis. None stands for ``missing``.
+        One number stays one, with no axis. None stands for ``missing``. In a
+        complex space, a real number holds for both parts of its entry.
         """
+        layout, library, xp = self.layout, self.library, self.xp
         given = local_part(value)
-        if not isinstance(given, np.ndarray) or given.dtype == object:
+        if not hasattr(given, "__dlpack__") or str(given.dtype) == "object":
             given = np.array(given, dtype=object)
             given = np.where(np.equal(given, None), missing, given)  # type: ignore[call-overload]
-        array = _checks.real_array(name, given)
-        if array.size == 1:
-            return self.upload(array.item())
-        if not self.layout.fits(array):
+            if any(issubclass(kind, complex) for kind in set(map(type, given.flat))):
+                given = given.astype(complex)
+        array = layout.array(name, given)
+        is_real = not library.is_complex(array)
+        if math.prod(array.shape) == 1 and is_real:
+            return library.reshape(library.flat(array, copy=True), ())
+        if not layout.fits(array):
             try:
-                array = np.broadcast_to(array, self.layout.shape)
-            except ValueError:
+                array = xp.broadcast_to(array, layout.shape)
+            except (ValueError, RuntimeError):
                 raise ValueError(
-                    f"{name} has shape {array.shape}, but x0 has shape "
-                    f"{self.layout.shape}; pass one number, or one for each variable."
+                    f"{name} has shape {tuple(array.shape)}, but x0 has shape "
+                    f"{layout.shape}; pass one number, or one for each variable."
                 ) from None
-        return self.upload(array.flatten())
+        if layout.is_complex and is_real:
+            return library.flat(xp.stack([array, array], axis=-1))
+        return layout.flat(array, copy=True)
 
     def give(self, v: Vector) -> Any:
         """Return a copy in the form that the user knows."""
-        return self.layout.restore(v.copy())
+        return self.layout.restore(self.library.copy(v))
 
     def restore(self, v: Vector) -> Any:
         """Return v itself in that form."""
@@ -96,11 +139,11 @@ class Space:
 
     def upload(self, array: Any, dtype: Any = None) -> Any:
         """Return a NumPy array as one of this space, possibly without a copy."""
-        return np.asarray(array, dtype=dtype or self.dtype)
+        return self.library.upload(array, dtype)
 
     def download(self, array: Any) -> Any:
         """Return an array of this space as one of NumPy, possibly without a copy."""
-        return array
+        return self.library.download(array)
 
     # Making and converting vectors.
 
@@ -147,6 +190,10 @@ class Space:
     def largest(self, v: Vector) -> Any:
         """Return max|v| of one block, for a kernel; NaN passes through."""
         return np.maximum.reduce(np.abs(v), initial=0.0)
+
+    def is_finite(self, v: Vector) -> bool:
+        """Tell whether this rank's entries are free of NaN and inf."""
+        return kernels.is_finite(v)
 
     def sweep(self, kernel: Callable[..., Swept], *operands: Any) -> Swept:
         """Run a kernel over the entries, in one pass and with at most one reduction.
@@ -197,8 +244,9 @@ def pack(parts: Sequence[Any]) -> Array:
 def unpack(message: Array, like: Sequence[Any]) -> list[Any]:
     """Undo :func:`pack`."""
     parts, start = [], 0
-    for shape in map(np.shape, like):
-        stop = start + int(np.prod(shape))
+    for part in like:
+        shape = tuple(part.shape) if hasattr(part, "shape") else np.shape(part)
+        stop = start + math.prod(shape)
         parts.append(message[start:stop].reshape(shape)[()])
         start = stop
     return parts
