@@ -63,6 +63,8 @@ class PairMemory:
         self._rounding = max(epsilon, 1e-15) * 10
         self._cancellation = epsilon**_LOST_DIGITS
         self._drift = math.sqrt(epsilon)
+        # The least unit, whose inverse is still well in the range of x's type.
+        self._least = 2**21 * float(self.space.xp.finfo(self.space.dtype).smallest_normal)
         # Each row's largest square since the Gram matrix was formed; with bounds only.
         self._high_water = np.zeros(0)
         ends = () if sizes is None else self.space.extremes(sizes)
@@ -311,7 +313,8 @@ class PairMemory:
 
     def _unit(self, g_max: float) -> float:
         """Return a power of two near the scaled gradient's largest entry."""
-        return math.ldexp(1.0, max(math.frexp(g_max * self._size_unit)[1], -1000))
+        size = g_max and max(max(g_max, self._least) * self._size_unit, self._least)
+        return math.ldexp(1.0, math.frexp(size)[1])
 
     def _to_rows(self, sizes: Vector | None, unit: float) -> Any:
         return 1 / unit if sizes is None else sizes * (1 / unit)

@@ -60,7 +60,9 @@ class DeviceRows(Rows):
         """Return the first ``count`` rows; any new ones are zero."""
         library, data, buffer = self._library, self.data, self._buffer
         old, n = data.shape
-        zeros = functools.partial(library.xp.zeros, dtype=data.dtype, device=library.device)
+        zeros = functools.partial(
+            library.xp.zeros, dtype=data.dtype, device=library.device
+        )
         if not library.is_mutable:
             buffer = library.xp.concat([data, zeros((max(count - old, 0), n))])
         elif count > buffer.shape[0]:
