@@ -8,10 +8,11 @@ import pylops
 import scipy.fft
 import scipy.special
 from harness import print_table
-from race import SOLVERS, evaluations, geometric_mean
+from race import cost, geometric_mean
 from sklearn.datasets import load_breast_cancer, load_digits
 
 Problem = tuple[Callable[[np.ndarray], Any], np.ndarray]
+NAMES = ("L-BFGS-B", "default", "model=LSR1", "scaling=None", "storage=float32")
 
 
 def logistic(rng: np.random.Generator, standardised: bool) -> Problem:
@@ -88,6 +89,8 @@ PROBLEMS: dict[str, Callable[[np.random.Generator], Problem]] = {
     "rotated, n=100, 1e4": lambda rng: rotated(rng, 100, 1e4),
     "rotated, n=2000, 1e4": lambda rng: rotated(rng, 2000, 1e4),
     "rotated, n=500, 1e5": lambda rng: rotated(rng, 500, 1e5),
+    "rotated, n=20, 1e6": lambda rng: rotated(rng, 20, 1e6),
+    "rotated, n=8, 1e10": lambda rng: rotated(rng, 8, 1e10),
 }
 
 
@@ -96,15 +99,15 @@ def main(seeds: int = 3, budget: int = 10_000) -> None:
     for name, make in PROBLEMS.items():
         instances = [make(np.random.default_rng(seed)) for seed in range(seeds)]
         row: list[Any] = [name]
-        for solver in SOLVERS:
-            counts = [evaluations(solver, *instance, budget) for instance in instances]
+        for solver in NAMES:
+            counts = [cost(solver, *instance, budget)[0] for instance in instances]
             unsolved = sum(np.isinf(counts))
             row.append(
                 f"{unsolved} unsolved" if unsolved else round(geometric_mean(counts))
             )
         rows.append(row)
     print_table(
-        f"Evaluations, geometric mean of {seeds} seeds", ["problem", *SOLVERS], rows
+        f"Evaluations, geometric mean of {seeds} seeds", ["problem", *NAMES], rows
     )
 
 

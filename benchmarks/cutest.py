@@ -1,5 +1,7 @@
-"""Evaluations on the unconstrained CUTEst problems, beside L-BFGS-B."""
+"""Evaluations and time on the CUTEst problems, beside L-BFGS-B."""
 
+import argparse
+import functools
 import json
 import multiprocessing
 import os
@@ -9,73 +11,94 @@ import cutest_problems
 import matplotlib.pyplot as plt
 import numpy as np
 from harness import RESULTS, print_table
-from race import SOLVERS, evaluations, geometric_mean
+from race import cost, geometric_mean
 from tqdm import tqdm
 
 BUDGET = 1000
 STARTS = ("standard", "perturbed")
+NAMES = {
+    "unconstrained": [
+        "L-BFGS-B",
+        "default",
+        "model=LSR1",
+        "scaling=None",
+        "storage=float32",
+        "memory=20",
+    ],
+    "bounded": ["L-BFGS-B", "default", "model=LSR1", "memory=20", "NLopt"],
+}
 
 
-def run(name: str) -> list[list[float]]:
-    """Return the evaluations for each start and solver."""
+def run(kind: str, solvers: list[str], name: str) -> list[list[tuple[float, float]]]:
+    """Return the evaluations and the seconds for each start and solver."""
     function, x0 = cutest_problems.load(name)
+    sides = tuple(cutest_problems.bounds(name)) if kind == "bounded" else None
     noise = np.random.default_rng(zlib.crc32(name.encode()) + 7).uniform(-1, 1, x0.shape)
     starts = (x0, x0 + 0.1 * np.maximum(np.abs(x0), 1) * noise)
-    return [
-        [evaluations(solver, function, x, BUDGET) for solver in SOLVERS] for x in starts
-    ]
+    return [[cost(s, function, x, BUDGET, sides) for s in solvers] for x in starts]
 
 
-def summary(counts: np.ndarray) -> list[list[object]]:
+def summary(solvers: list[str], costs: np.ndarray) -> list[list[object]]:
     rows: list[list[object]] = []
-    for solver, own in zip(SOLVERS, counts.T, strict=True):
-        both = np.isfinite(own) & np.isfinite(counts[:, 0])
-        ratio = geometric_mean(own[both] / counts[both, 0])
-        rows.append([solver, int(np.isfinite(own).sum()), ratio])
+    for solver, own in zip(solvers, costs.transpose(1, 0, 2), strict=True):
+        both = np.isfinite(own[:, 0]) & np.isfinite(costs[:, 0, 0])
+        ratios = map(geometric_mean, (own[both] / costs[both, 0]).T)
+        rows.append([solver, int(np.isfinite(own[:, 0]).sum()), *ratios])
     return rows
 
 
-def draw_profile(counts: np.ndarray) -> None:
+def draw_profile(solvers: list[str], costs: np.ndarray) -> None:
+    """Draw the share of the runs that each solver ends within a factor of the best."""
     figure, panels = plt.subplots(
-        1, 2, figsize=(9, 3.6), sharey=True, layout="constrained"
+        1, 2, figsize=(9, 3.4), sharey=True, layout="constrained"
     )
     factors = np.geomspace(1, 8, 200)
-    for panel, start, table in zip(
-        panels, STARTS, counts.transpose(1, 0, 2), strict=True
+    tables = costs.reshape(-1, len(solvers), 2).transpose(2, 0, 1)
+    for panel, measure, table in zip(
+        panels, ("evaluations", "time"), tables, strict=True
     ):
-        fewest = np.minimum(table.min(axis=1), BUDGET)
-        for solver, own in zip(SOLVERS, table.T, strict=True):
-            shares = [np.mean(own <= factor * fewest) for factor in factors]
-            panel.step(factors, shares, where="post", label=solver)
-        panel.set(
-            xscale="log", title=f"{len(table)} problems, {start} starts", ylim=(0, 1)
-        )
+        least = np.nan_to_num(table.min(axis=1), posinf=0.0)
+        for solver, own in zip(solvers, table.T, strict=True):
+            shares = [np.mean(own <= factor * least) for factor in factors]
+            label = solver if solver == "L-BFGS-B" else f"trsub, {solver}"
+            panel.step(factors, shares, where="post", label=label)
+        panel.set(xscale="log", xlabel=f"{measure}, as a multiple of the best", ylim=0)
         panel.set_xticks([1, 2, 4, 8], ["1", "2", "4", "8"])
         panel.minorticks_off()
-    figure.supxlabel("evaluations, as a multiple of the fewest", fontsize="medium")
-    panels[0].set_ylabel("share of problems solved")
+    figure.suptitle(f"{len(costs)} CUTEst problems from two starts; higher is better")
+    panels[0].set_ylabel("share of runs solved")
     panels[1].legend(loc="lower right")
     figure.savefig(RESULTS / "cutest_profile.png", dpi=90)
 
 
 def main() -> None:
-    sizes = cutest_problems.sizes()
-    os.environ["OMP_NUM_THREADS"] = "1"  # in the workers, one for each core
-    with multiprocessing.get_context("spawn").Pool() as pool:
-        results = list(tqdm(pool.imap(run, sizes), total=len(sizes), disable=None))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("kind", nargs="?", choices=NAMES, default="unconstrained")
+    parser.add_argument("--solvers", nargs="+", help="to run beside L-BFGS-B")
+    parser.add_argument("--workers", type=int, help="by default one for each core")
+    chosen = parser.parse_args()
+    kind, sizes = chosen.kind, cutest_problems.sizes(chosen.kind)
+    solvers = ["L-BFGS-B", *chosen.solvers] if chosen.solvers else NAMES[kind]
+    # One thread in each worker.
+    os.environ["OMP_NUM_THREADS"] = "1"
+    os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false"
+    with multiprocessing.get_context("spawn").Pool(chosen.workers) as pool:
+        runs = pool.imap(functools.partial(run, kind, solvers), sizes)
+        results = list(tqdm(runs, total=len(sizes), disable=None))
     RESULTS.mkdir(exist_ok=True)
-    (RESULTS / "cutest.json").write_text(
+    (RESULTS / f"cutest_{kind}.json").write_text(
         json.dumps(dict(zip(sizes, results, strict=True)))
     )
-    counts, large = np.array(results), np.array(list(sizes.values())) >= 50
-    for title, chosen in (("50 <= n <= 5000", large), ("n < 50", ~large)):
+    costs, large = np.array(results), np.array(list(sizes.values())) >= 50
+    for title, some in (("n >= 50", large), ("n < 50", ~large)):
         for i, start in enumerate(STARTS):
             print_table(
-                f"{chosen.sum()} problems with {title}, {start} starts",
-                ["solver", "solved", "evaluations / L-BFGS-B's"],
-                summary(counts[chosen, i]),
+                f"{some.sum()} problems with {title}, {start} starts",
+                ["solver", "solved", "evaluations over L-BFGS-B's", "time over its"],
+                summary(solvers, costs[some, i]),
             )
-    draw_profile(counts[large])
+    if kind == "unconstrained":
+        draw_profile(solvers[:3], costs[large, :, :3])
 
 
 if __name__ == "__main__":

@@ -1,76 +1,134 @@
 """Time outside the objective and peak memory of minimize, beside L-BFGS-B."""
 
 import argparse
+import functools
 import time
+from collections.abc import Callable
 from typing import Any
 
+import attrs
 import numpy as np
 from harness import peak_vectors, print_table
-from race import SOLVERS
+from race import Sides, lbfgsb, ours
 
-NAMES = ("L-BFGS-B", "default", "scaling=None")
+import trsub
 
 
-class Chain:
-    """The chained Rosenbrock function, which keeps count of its own time.
+def chain(x: np.ndarray) -> Any:
+    """Return the chained Rosenbrock function, without a call of BLAS.
 
-    If it uses BLAS, NumPy's threads wake and compete with those of SciPy's own BLAS.
+    BLAS would wake NumPy's threads, which slow L-BFGS-B by competing with SciPy's.
     """
+    valley, rest = x[1:] - x[:-1] ** 2, 1 - x[:-1]
+    gradient = np.zeros(len(x))
+    gradient[:-1] = -400 * x[:-1] * valley - 2 * rest
+    gradient[1:] += 200 * valley
+    return 100 * np.sum(valley * valley) + np.sum(rest * rest), gradient
 
-    def __init__(self, blas: bool = False) -> None:
-        self.blas, self.calls, self.seconds = blas, 0, 0.0
 
-    def __call__(self, x: np.ndarray) -> Any:
+def membrane(n: int) -> Callable[[np.ndarray], Any]:
+    """Return the energy of a stiff string that is pulled to random heights."""
+    rng = np.random.default_rng(1)
+    heights, springs = rng.normal(0, 3, n), 10 ** rng.uniform(-1, 0, n)
+
+    def energy(x: np.ndarray) -> Any:
+        pull, steps = springs * (x - heights), np.diff(x, prepend=0, append=0)
+        value = np.sum(pull * (x - heights)) + 100 * np.sum(steps * steps)
+        return value / 2, pull - 100 * np.diff(steps)
+
+    return energy
+
+
+def restless(n: int) -> Callable[[np.ndarray], Any]:
+    """Return a bowl whose gradient changes sides for half the variables at each call.
+
+    Those stay on their bound. No true function does this: it is the worst case.
+    """
+    curvatures, calls = np.geomspace(1, 1e5, n), []
+    chosen = np.random.default_rng(1).random(n) < 0.5
+
+    def energy(x: np.ndarray) -> Any:
+        calls.append(1)
+        gradient = curvatures * (x - 1)
+        value = np.sum(np.where(chosen, 0.0, gradient * (x - 1))) / 2
+        return value, np.where(chosen, 1.0 if len(calls) % 2 else -1e-30, gradient)
+
+    return energy
+
+
+@attrs.frozen
+class Case:
+    name: str
+    n: float
+    options: dict[str, Any] = attrs.Factory(dict)
+    memory: int = 10
+    iterations: int = 60
+    make: Callable[[int], Any] = lambda n: chain
+    sides: Sides = None
+
+    def run(self, solver: Any, function: Any, iterations: int) -> Any:
+        x0 = np.random.default_rng(0).uniform(-1, 1, int(self.n))
+        x0 = x0 * 0 if self.make is restless else x0
+        return functools.partial(
+            solver, function, x0, self.sides, memory=self.memory, maxiter=iterations
+        )
+
+    def solvers(self) -> list[Any]:
+        return [lbfgsb, ours(**self.options)]
+
+
+SINGLE, NONNEGATIVE = {"storage": "float32"}, (0, np.inf)
+CASES = [
+    *[Case("default", n) for n in (1e2, 1e3, 1e4, 1e6, 1e7)],
+    Case("model=LSR1", 1e3, {"model": trsub.LSR1}),
+    Case("memory=100", 500, memory=100, iterations=300),
+    Case("scaling=None", 1e6, {"scaling": None}),
+    Case("storage=float32", 1e6, SINGLE),
+    *[Case("bounds", n, make=membrane, sides=NONNEGATIVE) for n in (1e3, 1e6)],
+    *[Case("bounds, worst", n, make=restless, sides=NONNEGATIVE) for n in (1e3, 1e6)],
+]
+
+
+def milliseconds(case: Case, solver: Any) -> float:
+    function, seconds = case.make(int(case.n)), []
+
+    def timed(x: np.ndarray) -> Any:
         start = time.perf_counter()
-        valley, rest = x[1:] - x[:-1] ** 2, 1 - x[:-1]
-        gradient = np.zeros(len(x))
-        gradient[:-1] = -400 * x[:-1] * valley - 2 * rest
-        gradient[1:] += 200 * valley
-        squares = [v @ v if self.blas else np.sum(v * v) for v in (valley, rest)]
-        value = 100 * squares[0] + squares[1]
-        self.calls += 1
-        self.seconds += time.perf_counter() - start
-        return value, gradient
+        both = function(x)
+        seconds.append(time.perf_counter() - start)
+        return both
+
+    run, start = case.run(solver, timed, case.iterations), time.perf_counter()
+    run()
+    return 1e3 * (time.perf_counter() - start - sum(seconds)) / len(seconds)
 
 
-def milliseconds(
-    solver: str, x0: np.ndarray, iterations: int, blas: bool = False
-) -> float:
-    function, start = Chain(blas), time.perf_counter()
-    SOLVERS[solver](function, x0, maxiter=iterations)
-    return 1e3 * (time.perf_counter() - start - function.seconds) / function.calls
+def times(case: Case) -> list[Any]:
+    rounds = range(1 if case.n > 1e6 else 2 if case.n > 1e4 else 15)
+    runs = [[milliseconds(case, solver) for solver in case.solvers()] for _ in rounds]
+    theirs, own = np.min(runs, axis=0).tolist()
+    return [case.name, f"{case.n:.0e}", theirs, own, own / theirs]
 
 
-def times(x0: np.ndarray, blas: bool) -> list[Any]:
-    rounds = range(1 if len(x0) > 1e6 else 3)
-    runs = [[milliseconds(name, x0, 60, blas) for name in NAMES] for _ in rounds]
-    theirs, ours, unscaled = np.min(runs, axis=0).tolist()
-    return [f"{len(x0):.0e}", blas, theirs, ours, ours / theirs, unscaled / theirs]
-
-
-def memory(x0: np.ndarray) -> list[Any]:
-    theirs, ours = (
-        peak_vectors(lambda name=name: SOLVERS[name](Chain(), x0, maxiter=22), len(x0))
-        for name in NAMES[:2]
+def memory(case: Case) -> list[Any]:
+    function = case.make(int(case.n))
+    theirs, own = (
+        peak_vectors(case.run(solver, function, 22), int(case.n))
+        for solver in case.solvers()
     )
-    return [f"{len(x0):.0e}", theirs, ours, ours / theirs]
+    return [case.name, f"{case.n:.0e}", theirs, own, own / theirs]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sizes", type=float, nargs="*", default=[1e2, 1e4, 1e6, 1e7])
-    rng = np.random.default_rng(0)
-    starts = [rng.uniform(-1, 1, int(n)) for n in parser.parse_args().sizes]
-    print_table(
-        "Milliseconds per evaluation outside the objective: 60 iterations, 10 pairs",
-        ["n", "f uses BLAS", "L-BFGS-B", "ours", "ratio", "ratio, scaling=None"],
-        [times(x0, blas) for x0 in starts for blas in (False, True)],
-    )
-    print_table(
-        "Peak memory in vectors, with the objective's",
-        ["n", "L-BFGS-B", "ours", "ratio"],
-        map(memory, starts),
-    )
+    parser.add_argument("sizes", type=float, nargs="*", help="by default all")
+    parser.add_argument("--only", default="", help="a part of the cases' names")
+    chosen = parser.parse_args()
+    cases = [c for c in CASES if c.n in (chosen.sizes or [c.n]) and chosen.only in c.name]
+    header = ["case", "n", "L-BFGS-B", "ours", "ratio"]
+    print_table("Milliseconds per evaluation outside f", header, map(times, cases))
+    large = [case for case in cases if case.n == 1e6 and case.make is not restless]
+    print_table("Peak memory in vectors, with f's", header, map(memory, large))
 
 
 if __name__ == "__main__":

@@ -2,8 +2,9 @@
 
 import contextlib
 import math
+import time
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.optimize
@@ -11,50 +12,112 @@ import scipy.optimize
 import trsub
 
 Objective = Callable[[np.ndarray], Any]
+#: The lower and the upper bounds, or None.
+Sides = tuple[Any, Any] | None
 
 
-def lbfgsb(function: Objective, x0: np.ndarray, **options: Any) -> Any:
-    options = {"maxcor": 10, "ftol": 0, "gtol": 0} | options
-    return scipy.optimize.minimize(function, x0, (), "L-BFGS-B", True, options=options)
+def lbfgsb(
+    function: Objective,
+    x0: np.ndarray,
+    sides: Sides = None,
+    memory: int = 10,
+    **options: Any,
+) -> Any:
+    return scipy.optimize.minimize(
+        function,
+        x0,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=sides and scipy.optimize.Bounds(*sides),
+        options={"maxcor": memory, "ftol": 0, "gtol": 0} | options,
+    )
+
+
+def nlopt_lbfgs(function: Objective, x0: np.ndarray, sides: Sides) -> None:
+    import nlopt
+
+    def objective(x: np.ndarray, gradient: np.ndarray) -> float:
+        value, gradient[:] = function(x)
+        return float(value)
+
+    optimizer = nlopt.opt(nlopt.LD_LBFGS, len(x0))
+    optimizer.set_min_objective(objective)
+    optimizer.set_vector_storage(10)
+    optimizer.set_param("tolg", 1e-300)  # only the common test may stop it
+    if sides is not None:
+        optimizer.set_lower_bounds(np.broadcast_to(sides[0], x0.shape).astype(float))
+        optimizer.set_upper_bounds(np.broadcast_to(sides[1], x0.shape).astype(float))
+    with contextlib.suppress(nlopt.runtime_error, nlopt.RoundoffLimited):
+        optimizer.optimize(x0)
 
 
 def ours(**settings: Any) -> Callable[..., Any]:
-    return lambda f, x0, **more: trsub.minimize(
-        f, x0, jac=True, gtol=0, **settings, **more
-    )
+    def run(function: Objective, x0: np.ndarray, sides: Sides = None, **more: Any) -> Any:
+        bounds = sides and trsub.Box(*sides)
+        options = {"jac": True, "gtol": 0, "bounds": bounds} | settings | more
+        return trsub.minimize(function, x0, **options)
+
+    return run
 
 
 SOLVERS: dict[str, Callable[..., Any]] = {
     "L-BFGS-B": lbfgsb,
     "default": ours(),
+    "memory=20": ours(memory=20),
     "model=LSR1": ours(model=trsub.LSR1),
     "scaling=None": ours(scaling=None),
+    "storage=float32": ours(storage="float32"),
+    "NLopt": nlopt_lbfgs,
 }
+
+
+class Cost(NamedTuple):
+    """What it took to solve a problem; inf if it was not solved."""
+
+    evaluations: float
+    seconds: float
 
 
 class _Finished(Exception):
     pass
 
 
-def evaluations(solver: str, function: Objective, x0: np.ndarray, budget: int) -> float:
-    """Count evaluations until max|g| <= 1e-6 * clip(max|g0|, 1, 1e3); inf if never."""
-    tolerance = 1e-6 * np.clip(np.abs(function(x0)[1]).max(), 1, 1e3)
-    calls, reached = 0, math.inf
+def optimality(x: np.ndarray, gradient: np.ndarray, sides: Sides) -> float:
+    """Return max|g|, or with bounds max|clip(x - g) - x|."""
+    return np.abs(gradient if sides is None else np.clip(x - gradient, *sides) - x).max()
+
+
+def cost(
+    solver: str | Callable[..., Any],
+    function: Objective,
+    x0: np.ndarray,
+    budget: int,
+    sides: Sides = None,
+) -> Cost:
+    """Run until the optimality is at most 1e-6 * clip(its first value, 1, 1e3).
+
+    The seconds are the optimizer's and the objective's, without those of this test.
+    """
+    x0 = x0 if sides is None else np.clip(x0, *sides)
+    tolerance = 1e-6 * np.clip(optimality(x0, function(x0)[1], sides), 1, 1e3)
+    calls, testing, found = 0, 0.0, Cost(math.inf, math.inf)
 
     def watched(x: np.ndarray) -> Any:
-        nonlocal calls, reached
+        nonlocal calls, testing, found
         calls += 1
-        with np.errstate(all="ignore"):
-            value, gradient = function(x)
-        if np.isfinite(value) and np.abs(gradient).max() <= tolerance:
-            reached = calls
-        if calls >= min(budget, reached):
+        value, gradient = function(x)
+        evaluated = time.perf_counter()
+        if np.isfinite(value) and optimality(x, gradient, sides) <= tolerance:
+            found = Cost(calls, evaluated - start - testing)
+        if calls >= min(budget, found.evaluations):
             raise _Finished
+        testing += time.perf_counter() - evaluated
         return value, gradient
 
-    with contextlib.suppress(_Finished):
-        SOLVERS[solver](watched, x0)
-    return reached
+    with contextlib.suppress(_Finished), np.errstate(all="ignore"):
+        start = time.perf_counter()
+        SOLVERS.get(solver, solver)(watched, x0, sides)
+    return found
 
 
 def geometric_mean(values: Sequence[float] | np.ndarray) -> float:

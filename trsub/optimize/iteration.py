@@ -11,7 +11,14 @@ import numpy as np
 
 from trsub.optimize.local_model import LocalModel, Step
 from trsub.optimize.noise import Noise
-from trsub.optimize.radius import RadiusRule, Trial, first_radius, next_radius, widened
+from trsub.optimize.radius import (
+    RadiusRule,
+    Trial,
+    first_radius,
+    next_radius,
+    widened,
+    widened_in_box,
+)
 from trsub.optimize.region import Iterate, Region
 from trsub.optimize.result import Result
 from trsub.optimize.status import Status
@@ -101,6 +108,8 @@ class Iteration:
             curvature, stretch = self.model.learn(step, trial, old, new, precise)
             if accepted and self.nit == 1 and self._guesses_radius:
                 trial = widened(trial, curvature, f)
+            if step.clipped and precise:
+                trial = widened_in_box(trial)
         self.radius = min(next_radius(self.radius_rule, trial) * stretch, _LARGEST_RADIUS)
 
         # Stop.

@@ -16,7 +16,7 @@ from trsub.space import Vector
 from trsub.storage.runs import RunRecord
 
 # A clipped step must keep this share of the unclipped one's predicted reduction.
-_KEPT_SHARE = 0.1
+_KEPT_SHARE = 0.01
 _MAX_HALVINGS = 60
 
 
@@ -30,6 +30,7 @@ class Step:
     predicted: float  # the fall of the model
     #: What the model wants back when it learns from this step.
     detail: Any = None
+    clipped: bool = False
 
 
 class LocalModel(abc.ABC):

@@ -169,7 +169,7 @@ class NewtonModel(LocalModel):
         curvature = space.dot(scaled, B(scaled) if callable(B) else B @ scaled)
         unclipped = space.norm(whole.detail if sizes is None else whole.detail / sizes)
         length = whole.length * (space.norm(scaled) / unclipped)
-        return Step(point, length, slope, -slope - curvature / 2, move)
+        return Step(point, length, slope, -slope - curvature / 2, move, True)
 
     def _operator_at(self, at: Iterate) -> Any:
         if self._operator is None:

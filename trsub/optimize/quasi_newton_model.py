@@ -168,7 +168,9 @@ class QuasiNewtonModel(LocalModel):
             size, slope = math.sqrt(squares), products.item(0) * pairs.gradient_unit
             curvature = self._formula.curvature(pairs, self._gamma, products, squares)
         predicted = -length * (slope + length * curvature / 2)
-        return Step(move.point, length * size, length * slope, predicted, move)
+        return Step(
+            move.point, length * size, length * slope, predicted, move, move.clipped
+        )
 
     def _offer(self, factor: float) -> bool:
         memory = self._memory

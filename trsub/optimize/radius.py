@@ -6,6 +6,7 @@ import attrs
 
 # A first step along which the slope changed by a smaller share was far too short.
 _FAR_TOO_SHORT = 0.01
+_CONCAVE_GROWTH = 16
 
 
 @attrs.frozen
@@ -105,3 +106,13 @@ def widened(trial: Trial, curvature: float, f: float) -> Trial:
         -trial.slope / abs(curvature) if curvature else 1e16, 2 * abs(f) / -trial.slope
     )
     return attrs.evolve(trial, radius=max(trial.radius, trial.length * steps))
+
+
+def widened_in_box(trial: Trial) -> Trial:
+    """Return a clipped trial with a larger radius, if f was concave along it.
+
+    The solution then tends to be a vertex, and the box will stop a long step.
+    """
+    if trial.reduction < -trial.slope:
+        return trial
+    return attrs.evolve(trial, radius=max(trial.radius, _CONCAVE_GROWTH * trial.length))
