@@ -102,6 +102,33 @@ def subproblems(folder):
     assert doubled.value == pytest.approx(2 * trsub.solve(B, v[rows] / 2, 1.0).value)
 
 
+def weighted_norms(folder):
+    from pylops_mpi import DistributedArray
+
+    from tests.solvers.test_norms import optimum, problem
+
+    rows = own_rows(14)
+    for kind in ("equal", "two values", "weights"):
+        for seed, case in ((1, "definite"), (3, "hard")):
+            (gamma, Psi, middle), A, g, radius, weights = problem(seed, kind, case)
+            best, M = optimum(A, g, radius, weights)[0], weights[rows]
+            B = trsub.CompactMatrix(gamma, Psi[rows], middle, comm=WORLD)
+            for form, accuracy in ((B, 1e-11), (B.matvec, 1e-8)):
+                found = trsub.solve(form, g[rows], radius, norm=M, comm=WORLD)
+                p = whole(found.step)
+                assert agreed((found.value, found.multiplier))
+                assert g @ p + p @ A @ p / 2 == pytest.approx(best, accuracy)
+                assert p @ (weights * p) <= radius**2 * (1 + 1e-12)
+                assert trsub.certify(form, g[rows], radius, found, norm=M, comm=WORLD)
+    with pytest.raises(ValueError, match="not positive definite"):
+        trsub.solve(B, g[rows], 1.0, norm=-M if LAST else M)
+    scattered, M = DistributedArray.to_dist(g), DistributedArray.to_dist(weights)
+    own = DistributedArray.to_dist(Psi).local_array
+    B = trsub.CompactMatrix(gamma, own, middle, comm=WORLD)
+    p = trsub.solve(B, scattered, radius, norm=M).step.asarray()
+    assert g @ p + p @ A @ p / 2 == pytest.approx(best, 1e-11)
+
+
 def minimization(folder):
     n, rows = 50, own_rows(50)
     function, x0 = valley(n, rows)

@@ -52,6 +52,7 @@ def scenario(ranks, *arguments):
         *[("subproblems", ranks) for ranks in (1, 2, 3, 4)],
         *[("minimization", ranks) for ranks in (1, 2, 4)],
         *[("distributed_arrays", ranks) for ranks in (1, 3)],
+        ("weighted_norms", 3),
         ("bad_input", 3),
         ("collectives", 2),
         ("files", 3),

@@ -43,9 +43,7 @@ def test_the_solution_passes_and_estimates_are_named(kind):
     right = solution([3**0.5, -1.0, 0], 2.0)
     certificate = trsub.certify(KINDS[kind], G, 2.0, right)
     assert certificate.ok
-    assert ("lowest eigenvalue" in certificate.estimated) == (
-        kind in ("sparse", "function")
-    )
+    assert ("lowest eigenvalue" in certificate.estimated) == (kind == "function")
     without = trsub.certify(KINDS[kind], G, 2.0, attrs.evolve(right, multiplier=None))
     assert without.ok
     assert "multiplier" in without.estimated
@@ -55,7 +53,7 @@ def test_the_solution_passes_and_estimates_are_named(kind):
 
 def test_an_unfinished_search_is_not_ok():
     B, at_rest = scipy.sparse.diags_array(np.linspace(1e-3, 1, 500)), np.zeros(500)
-    found = trsub.Solution(at_rest, 0.0, 0.0)
+    B, found = B.dot, trsub.Solution(at_rest, 0.0, 0.0)
     assert trsub.certify(B, at_rest, 1.0, found).ok
     certificate = trsub.certify(B, at_rest, 1.0, found, max_matvecs=5)
     assert not certificate.ok

@@ -21,7 +21,7 @@ EVERY_KIND = [
     ("solver", "accuracy", "kinds"),
     [
         (trsub.OBS(), 1e-13, ["compact"]),
-        (trsub.MoreSorensen(), 1e-10, ["compact", "dense"]),
+        (trsub.MoreSorensen(), 1e-10, ["compact", "dense", "sparse"]),
         (trsub.SSM(), 1e-8, EVERY_KIND),
         (trsub.LSTRS(), 1e-6, EVERY_KIND),
         (trsub.Steihaug(), None, EVERY_KIND),

@@ -73,7 +73,7 @@ def test_a_faint_gradient_on_the_soft_variable_without_the_proof():
 @each(SSM, LSTRS, STEIHAUG)
 @pytest.mark.parametrize("n", [50, 400])
 def test_boundary_conditions_by_penalty(solver, n):
-    K, g = penalised(n), -np.ones(n)
+    K, g = penalised(n).dot, -np.ones(n)
     found = solver.solve(K, g, n**3 / 12.5)
     assert found.converged
     assert found.value == pytest.approx(-n * (n - 1) * (n - 2) / 24, rel=1e-9)

@@ -1,7 +1,10 @@
 """The interface of all subproblem solvers."""
 
 import abc
+import functools
+import inspect
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import attrs
@@ -10,9 +13,11 @@ import numpy as np
 from trsub import _checks
 from trsub._checks import Array
 from trsub.solvers import arguments
+from trsub.solvers.norms import Transformed, checked_norm
 from trsub.solvers.operand import Operand
 from trsub.solvers.solution import Case, Solution
 from trsub.space import kernels
+from trsub.space.layout import flatten
 
 
 class SubproblemSolver(abc.ABC):
@@ -20,20 +25,29 @@ class SubproblemSolver(abc.ABC):
 
     A subclass defines :meth:`find_step`, and :meth:`refusal` if it needs more
     of B than products. One that only wraps other solvers may define
-    :meth:`solve` instead.
+    :meth:`solve` instead. Either way it takes ``norm`` with no code of its own:
+    it gets the problem in variables in which the region is a ball.
     """
 
     #: Whether the solver works on vectors that are split over MPI ranks.
     distributed: ClassVar[bool] = False
     # Set where find_step starts by splitting g, which finds NaN without a pass.
     _splits_gradient: ClassVar[bool] = False
+    # Set where a dense B and a full norm are better kept apart than multiplied out.
+    _factors_pencils: ClassVar[bool] = False
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         if "solve" in vars(cls) and cls.find_step is SubproblemSolver.find_step:
             cls.find_step = _find_step_by_solve  # type: ignore[method-assign]
+        if "norm" not in inspect.signature(cls.solve, follow_wrapped=False).parameters:
+            # attrs mends super() only in the functions that it finds in the class.
+            cls._solve_in_ball = cls.solve  # type: ignore[attr-defined]
+            cls.solve = _taking_norm(cls.solve)  # type: ignore[method-assign]
 
-    def solve(self, B: Any, g: Any, radius: float, *, comm: Any = None) -> Solution:
+    def solve(
+        self, B: Any, g: Any, radius: float, *, norm: Any = None, comm: Any = None
+    ) -> Solution:
         """Solve the subproblem.
 
         Parameters
@@ -45,6 +59,9 @@ class SubproblemSolver(abc.ABC):
             The gradient, of any shape.
         radius : float
             Finite, and zero or more. At zero the multiplier is ``inf``.
+        norm : array_like or sparse matrix, optional
+            M, for the region ``p'Mp <= radius**2``: positive weights, or a dense or
+            sparse positive definite matrix. Then ``(B + multiplier*M) p = -g``.
         comm : mpi4py communicator, optional
             Over which g is split; needed only if neither B nor g carries it.
 
@@ -52,6 +69,10 @@ class SubproblemSolver(abc.ABC):
         -------
         Solution
         """
+        if norm is not None:
+            in_ball = functools.partial(SubproblemSolver.solve, self, comm=comm)
+            explicit = not self._factors_pencils
+            return _solve_in_norm(self, in_ball, B, g, radius, norm, comm, explicit)
         operand, flat, radius = arguments.checked(B, g, radius, comm)
         refusal = _objection(type(self), operand)
         splits = self._splits_gradient and not refusal
@@ -60,11 +81,7 @@ class SubproblemSolver(abc.ABC):
                 if not kernels.is_finite(flat):
                     raise _checks.not_finite("g")
         if refusal:
-            able = ", ".join(_able_solvers(operand)) or "none of the built-in solvers"
-            raise TypeError(
-                f"{type(self).__name__} cannot use this B ({type(B).__name__}): "
-                f"{refusal}. Solvers that can: {able}."
-            )
+            raise _refused(self, operand, refusal)
         if radius == 0:
             if splits:  # the same reduction as ranks with another radius make
                 operand.spectrum().split(flat, "g")
@@ -97,6 +114,77 @@ class SubproblemSolver(abc.ABC):
         """Return why the solver cannot use B, or None if it can."""
         return None
 
+    def norm_refusal(self) -> str | None:
+        """Return why the solver takes no ``norm`` at all, or None if it does."""
+        return None
+
+
+def _taking_norm(solve: Callable[..., Solution]) -> Any:
+    """Add the argument ``norm`` to a subclass's own ``solve``."""
+
+    @functools.wraps(solve)
+    def solve_with_norm(
+        self: SubproblemSolver, *args: Any, norm: Any = None, **kwargs: Any
+    ) -> Solution:
+        if norm is None:
+            return solve(self, *args, **kwargs)
+        named = [kwargs.pop(key) for key in ("B", "g", "radius") if key in kwargs]
+        B, g, radius, *rest = *args, *named
+
+        def in_ball(*problem: Any) -> Solution:
+            return solve(self, *problem, *rest, **kwargs)
+
+        return _solve_in_norm(self, in_ball, B, g, radius, norm, kwargs.get("comm"), True)
+
+    return solve_with_norm
+
+
+def _solve_in_norm(
+    solver: SubproblemSolver,
+    in_ball: Callable[[Any, Any, float], Solution],
+    B: Any,
+    g: Any,
+    radius: float,
+    M: Any,
+    comm: Any,
+    explicit: bool,
+) -> Solution:
+    operand, flat, radius = arguments.checked(B, g, radius, comm)
+    norm = checked_norm(M, operand, flat)
+    B, g = norm.operator(operand, explicit), norm.gradient(operand, flat)
+    if refusal := solver.norm_refusal():
+        raise _refused(solver, arguments.checked(B, g, radius, comm)[0], refusal, True)
+    found = in_ball(B, g, norm.radius(radius))
+    step = flatten(f"The step of {type(solver).__name__}", found.step, operand.n)
+    sigma = found.multiplier
+    return attrs.evolve(
+        found,
+        step=operand.layout.restore(norm.root.solve(step)),
+        multiplier=None if sigma is None else sigma / norm.unit / norm.unit,
+        matvecs=max(operand.matvecs, found.matvecs),
+    )
+
+
+def _refused(
+    solver: SubproblemSolver, B: Operand, refusal: str, has_norm: bool = False
+) -> TypeError:
+    source = B.source
+    if isinstance(source, Transformed):
+        source = source.original.source
+        if not has_norm and isinstance(solver, SpectralSolver):
+            refusal += ", and only equal weights keep one compact"
+        has_norm = True
+    able = [
+        kind.__name__
+        for kind in _built_in_solvers()
+        if not _objection(kind, B) and not (has_norm and kind().norm_refusal())
+    ]
+    return TypeError(
+        f"{type(solver).__name__} cannot use this B ({type(source).__name__})"
+        f"{' with this norm' if has_norm else ''}: {refusal}. Solvers that can: "
+        f"{', '.join(sorted(set(able))) or 'none of the built-in solvers'}."
+    )
+
 
 def _objection(solver: type[SubproblemSolver], B: Operand) -> str | None:
     if B.ranks.size > 1 and not solver.distributed:
@@ -110,14 +198,16 @@ def _find_step_by_solve(
     return self.solve(B.source, g, radius)
 
 
-def _able_solvers(B: Operand, family: Any = SubproblemSolver) -> list[str]:
-    names = set()
+def _built_in_solvers(family: Any = SubproblemSolver) -> list[type[SubproblemSolver]]:
+    found = []
     for solver in family.__subclasses__():
         if solver.__module__.startswith("trsub."):
-            names.update(_able_solvers(B, solver))
-            if not solver.__abstractmethods__ and not _objection(solver, B):
-                names.add(solver.__name__)
-    return sorted(names)
+            found += _built_in_solvers(solver)
+            # attrs leaves behind the class that it replaced, without its settings.
+            is_final = "__slots__" in vars(solver) and not solver.__abstractmethods__
+            if is_final and not solver.__name__.startswith("_"):
+                found.append(solver)
+    return found
 
 
 class SpectralSolver(SubproblemSolver):

@@ -15,10 +15,12 @@ from trsub._checks import Array
 from trsub.operators.spectrum import operator_size
 from trsub.solvers import arguments
 from trsub.solvers.duality_gap import DualityGap
+from trsub.solvers.factoring import AFFORDABLE, direct_systems, systems_from_products
 from trsub.solvers.krylov import lanczos
+from trsub.solvers.norms import Transformed, checked_norm
 from trsub.solvers.operand import Operand
 from trsub.solvers.scaled_operator import OutOfProducts, ScaledOperator
-from trsub.solvers.shifted_systems import rounding_limit, systems_of
+from trsub.solvers.shifted_systems import ShiftedSystems, rounding_limit
 from trsub.solvers.solution import Solution
 from trsub.space import kernels
 from trsub.space.layout import flatten
@@ -27,6 +29,8 @@ from trsub.space.layout import flatten
 _EXACT_LIMIT = 3000
 _NORM_PRODUCTS = 20
 _SEARCH_PRODUCTS = 2000
+# These find the size of a negative eigenvalue to a few per cent.
+_BISECTIONS = 9
 # The default tolerance is this multiple of the products' precision, within the range.
 _PRECISION_FACTOR = 64
 _TOLERANCES = (1e-8, 1e-3)
@@ -121,16 +125,18 @@ def certify(
     radius: float,
     solution: Solution,
     *,
+    norm: Any = None,
     tolerance: float | None = None,
     max_matvecs: int = 20_000,
     comm: Any = None,
 ) -> Certificate:
-    """Check that a solution is a global minimizer in the Euclidean ball.
+    """Check that a solution is a global minimizer in the ball, or the ellipsoid.
 
     Parameters
     ----------
-    B, g, radius, comm
-        As for :func:`solve`.
+    B, g, radius, norm, comm
+        As for :func:`solve`. With a norm, all errors are those in the variables
+        in which the region is a ball.
     solution : Solution
         Without a multiplier, the one that fits its step best is used.
     tolerance : float, optional
@@ -147,8 +153,10 @@ def certify(
     Notes
     -----
     The extreme eigenvalues are exact for compact operators, and for dense
-    arrays up to n = 3000. Otherwise a seeded Lanczos run estimates them; it
-    overlooks a violation with a probability of about 1e-6. The gap comes from
+    arrays up to n = 3000. For a sparse matrix that can be factored, and a compact
+    operator with weights, a factorisation rules out negative curvature.
+    Otherwise a seeded Lanczos run looks for it, and overlooks a violation with
+    a probability of about 1e-6. The gap comes from
     duality, with an allowance for rounding that follows the size of each row of
     B. So it stays sharp on graded matrices, where the backward error says little.
 
@@ -174,6 +182,26 @@ def certify(
                 "returned, or trsub.Solution(step, value)."
             )
         step = flatten("solution.step", solution.step, operand.n)
+    if norm is not None:
+        region = checked_norm(norm, operand, gradient)
+        B, g = region.operator(operand, False), region.gradient(operand, gradient)
+        operand, gradient, radius = arguments.checked(B, g, region.radius(radius), comm)
+        sigma = solution.multiplier
+        sigma = None if sigma is None else sigma * region.unit * region.unit
+        step = region.root.times(step)
+        solution = Solution(step, solution.value, sigma)
+    return _certificate(operand, gradient, radius, step, solution, tolerance, max_matvecs)
+
+
+def _certificate(
+    operand: Operand,
+    gradient: Array,
+    radius: float,
+    step: Array,
+    solution: Solution,
+    tolerance: float | None,
+    max_matvecs: int,
+) -> Certificate:
     if not math.isfinite(norm := operand.norm(step)) or radius == 0:
         error = 0.0 if norm == 0 else math.inf
         tolerance = _TOLERANCES[0] if tolerance is None else tolerance
@@ -197,18 +225,29 @@ def certify(
         return Certificate(inf, 0.0, inf, 0.0, 0.0, tolerance, optimality_gap=inf)
     size = operator.unit
     gap, rounding, message = math.inf, 0.0, _UNFINISHED
+    length = min(radius, _WIDEST * norm) or radius
+    operator.unit = max(size, operand.norm(gradient) / length) or 1.0
+    direct = direct_systems(operator, _EXACT_LIMIT, AFFORDABLE)
     with contextlib.suppress(OutOfProducts):
         operator.max_matvecs = operand.matvecs + max_matvecs + 1
-        bound = _duality_gap(operator, gradient, radius, step, product, sigma)
+        systems = direct or systems_from_products(operator)
+        # A multiplier that is only rounding error would spoil the bound of a short step.
+        shift = max(sigma, 0.0) if 2 * norm > radius else 0.0
+        bound = _duality_gap(
+            operator, systems, gradient / length, step / length, product, shift
+        )
         gap, rounding = bound.relative(tolerance)
         limit = max(rounding_limit(operator.precision), tolerance)
         is_hidden = rounding > limit and not gap - rounding > tolerance
         message = _HIDDEN if is_hidden else ""
     if not is_exact:
-        estimated += ["norm", "lowest eigenvalue"]
+        estimated += ["norm"] if direct else ["norm", "lowest eigenvalue"]
         if gap > tolerance:  # a small gap has already ruled out negative curvature
             below = -sigma - tolerance * (size + sigma)
-            lowest = min(lowest, _lowest_below(operand, below, max_matvecs))
+            if direct:
+                lowest = min(lowest, _bisected(direct, operator.unit, sigma, below))
+            else:
+                lowest = min(lowest, _lowest_below(operand, below, max_matvecs))
     size = max(size, -lowest) + abs(sigma)
     residual = product + sigma * direction + gradient / unit
     scale = size * (norm > 0) + operand.norm(gradient) / unit
@@ -237,27 +276,20 @@ def certify(
 
 def _duality_gap(
     operator: ScaledOperator,
+    systems: ShiftedSystems,
     g: Array,
-    radius: float,
-    step: Array,
+    x: Array,
     product: Array,
     sigma: float,
 ) -> DualityGap:
-    """Change to units in which the radius, and the larger of B and g, are 1.
+    """Change to the operator's unit, for a problem in the unit ball.
 
-    ``product`` is that of B with the step's direction.
+    ``product`` is that of B with the direction of x.
     """
-    B = operator.B
-    norm, g_norm = B.norm(step), B.norm(g)
-    length = min(radius, _WIDEST * norm) or radius
-    operator.unit = max(operator.unit, g_norm / length) or 1.0
-    x, g = step / length, g / length / operator.unit
-    product = product / operator.unit * (norm / length)
-    # A multiplier that is only rounding error would spoil the bound of a short step.
-    sigma = max(sigma, 0.0) / operator.unit if 2 * norm > radius else 0.0
+    B, g = operator.B, g / operator.unit
+    product = product / operator.unit * B.norm(x)
     value = B.dot(x, g) + B.dot(x, product) / 2
-    systems = systems_of(operator, _EXACT_LIMIT)
-    return DualityGap(B, systems, x, product + g, value, sigma, B.norm(g))
+    return DualityGap(B, systems, x, product + g, value, sigma / operator.unit, B.norm(g))
 
 
 def _ratio(error: float, scale: float) -> float:
@@ -271,14 +303,31 @@ def _measured(B: Operand) -> tuple[ScaledOperator, float, bool]:
     if B.has_spectrum:
         spectrum = B.spectrum()
         return ScaledOperator(B, operator_size(spectrum), math.inf), spectrum.min, True
-    if B.dense is not None and B.n <= _EXACT_LIMIT:
-        values = np.linalg.eigvalsh(B.dense)
+    source = B.source
+    is_pencil = isinstance(source, Transformed) and source.norm.matrix is not None
+    dense = (source.original if is_pencil else B).dense
+    if dense is not None and B.n <= _EXACT_LIMIT:
+        values = np.linalg.eigvalsh(source.multiplied_out() if is_pencil else dense)
         size = float(np.abs(values).max())
         return ScaledOperator(B, size, math.inf), float(values[0]), True
     lowest, size = lanczos.ends(B.__matmul__, _start(B), B.ranks, _NORM_PRODUCTS)
     operator = ScaledOperator(B, size, math.inf)
     operator.noise = operator.nonlinearity(B.__matmul__, size)
     return operator, lowest, False
+
+
+def _bisected(systems: ShiftedSystems, unit: float, sigma: float, bound: float) -> float:
+    """Return a number from the lowest eigenvalue up to the bound, or else inf."""
+    if systems.factor(-bound / unit, margin=1) is not None:
+        return math.inf
+    # The eigenvalue lies between these distances below -sigma.
+    near, far = (-bound - sigma) / unit, -systems.lowest[0] - sigma / unit
+    near = max(near, _checks.EPS * far)
+    for _ in range(_BISECTIONS if far > near else 0):
+        middle = math.sqrt(near) * math.sqrt(far)
+        is_below = systems.factor(sigma / unit + middle, margin=1) is None
+        near, far = (middle, far) if is_below else (near, middle)
+    return -sigma - near * unit
 
 
 def _start(B: Operand) -> Array:

@@ -2,11 +2,16 @@
 
 from typing import Any
 
+import attrs
 import numpy as np
+import scipy.sparse
 
+from trsub._checks import Array
 from trsub.solvers.base import SubproblemSolver
+from trsub.solvers.factoring import elimination_of, is_low_rank
 from trsub.solvers.more_sorensen import MoreSorensen
 from trsub.solvers.obs import OBS
+from trsub.solvers.operand import Operand
 from trsub.solvers.solution import Solution
 from trsub.solvers.ssm import SSM
 from trsub.space.layout import comm_of
@@ -14,6 +19,38 @@ from trsub.space.layout import comm_of
 _OBS, _MORE_SORENSEN, _SSM = OBS(), MoreSorensen(), SSM()
 # Past this size, a few hundred products cost less than a few factorisations.
 _FACTOR_LIMIT = 3000
+# A typical run of MoreSorensen costs as much as this many factorisations.
+_FACTORISATIONS = 6
+# Few runs of SSM cost less than this many products; see benchmarks/sparse.py.
+_QUICKEST = 200
+
+
+@attrs.frozen
+class _Automatic(SubproblemSolver):
+    """The choice where it depends on the norm, or on the pattern of a sparse B.
+
+    The cost of factoring can be estimated, but that of SSM cannot. So SSM runs
+    until it has spent what factoring would, which at worst doubles the time.
+    """
+
+    distributed = True
+    _factors_pencils = True
+
+    def find_step(self, B: Operand, g: Array, radius: float) -> Solution:
+        if is_low_rank(B):
+            return (_OBS if B.has_spectrum else _MORE_SORENSEN).find_step(B, g, radius)
+        elimination = elimination_of(B)
+        if elimination is None or (elimination.is_dense and B.n > _FACTOR_LIMIT):
+            return _SSM.find_step(B, g, radius)
+        budget = min(int(_FACTORISATIONS * elimination.cost), _SSM.max_matvecs)
+        if budget > _QUICKEST:
+            found = SSM(max_matvecs=budget).find_step(B, g, radius)
+            if found.converged or (budget == _SSM.max_matvecs and elimination.refusal):
+                return found
+        return (_SSM if elimination.refusal else _MORE_SORENSEN).find_step(B, g, radius)
+
+
+_AUTOMATIC = _Automatic()
 
 
 def best_solver(B: Any, split: bool) -> SubproblemSolver:
@@ -26,7 +63,7 @@ def best_solver(B: Any, split: bool) -> SubproblemSolver:
         return _MORE_SORENSEN
     if isinstance(B, np.ndarray) and B.size <= _FACTOR_LIMIT**2:
         return _MORE_SORENSEN
-    return _SSM
+    return _AUTOMATIC if scipy.sparse.issparse(B) else _SSM
 
 
 def checked_solver(solver: Any) -> SubproblemSolver | None:
@@ -45,6 +82,7 @@ def solve(
     radius: float,
     solver: SubproblemSolver | None = None,
     *,
+    norm: Any = None,
     comm: Any = None,
 ) -> Solution:
     """Minimize ``g'p + p'Bp/2`` subject to ``||p|| <= radius``.
@@ -60,7 +98,13 @@ def solve(
         Finite, and zero or more.
     solver : SubproblemSolver, optional
         By default :class:`OBS` for a compact operator, :class:`MoreSorensen` for
-        a dense array up to n = 3000, and :class:`SSM` for all else.
+        a dense array up to n = 3000 or a compact operator with weights, and
+        :class:`SSM` for products. A sparse matrix is factored if that is cheap, or
+        once SSM has spent as much.
+    norm : array_like or sparse matrix, optional
+        M, for the region ``p'Mp <= radius**2``: positive weights, flat or in the
+        shape of g, or a dense or sparse positive definite matrix. Then
+        ``(B + multiplier*M) p = -g``. Over MPI, pass this rank's weights.
     comm : mpi4py communicator, optional
         Over which g is split; needed only if neither B nor g carries it.
 
@@ -74,7 +118,14 @@ def solve(
     >>> B = trsub.CompactMatrix(2.0, [[1.0], [0.0]], [[2.0]])  # diag(4, 2)
     >>> trsub.solve(B, [4.0, 2.0], radius=10.0).step
     array([-1., -1.])
+    >>> trsub.solve(B, [4.0, 0.0], radius=1.0, norm=[16, 1]).step.round(12) + 0
+    array([-0.25,  0.  ])
     """
+    if norm is not None:
+        chosen = checked_solver(solver) or _AUTOMATIC
+        return chosen.solve(
+            B, g, radius, norm=norm, **({} if comm is None else {"comm": comm})
+        )
     chosen = checked_solver(solver) or best_solver(
         B, split=comm is not None or comm_of(g) is not None
     )

@@ -10,12 +10,19 @@ import math
 import attrs
 
 from trsub import _checks
-from trsub._checks import DENSE_LIMIT, EPS, Array
+from trsub._checks import EPS, Array
 from trsub.solvers.base import SubproblemSolver
+from trsub.solvers.factoring import (
+    AFFORDABLE,
+    direct_systems,
+    elimination_of,
+    is_low_rank,
+    systems_from_products,
+)
 from trsub.solvers.krylov.lanczos import Product
 from trsub.solvers.operand import Operand
 from trsub.solvers.safeguard import ROUNDING_MESSAGE
-from trsub.solvers.shifted_systems import ShiftedSystems, rounding_limit, systems_of
+from trsub.solvers.shifted_systems import ShiftedSystems, rounding_limit
 from trsub.solvers.solution import Solution
 from trsub.solvers.unit_problem import Point, UnitProblem
 
@@ -30,9 +37,9 @@ _SETTLED = 1e-6
 class MoreSorensen(SubproblemSolver):
     r"""The global solution by Newton's method, with a factorisation for each trial.
 
-    It takes dense arrays up to n = 10,000, which it factors by Cholesky, and
-    compact operators of any size, through their spectrum. For L-BFGS that is
-    the MSS method of Erway and Marcia.
+    It factors dense arrays up to n = 10,000, and sparse matrices whose factor has
+    up to 50 million entries. It takes compact operators of any size, also with
+    weights as the norm. For L-BFGS that is the MSS method of Erway and Marcia.
 
     Parameters
     ----------
@@ -47,7 +54,7 @@ class MoreSorensen(SubproblemSolver):
     A bracket safeguards the multiplier. Inverse iteration gives a direction of
     least curvature, which raises the bracket's lower end, and in the hard case
     carries the step to the boundary. Every test allows for rounding variable by
-    variable, so a dense B may be graded.
+    variable, so a matrix may be graded.
 
     Examples
     --------
@@ -58,6 +65,7 @@ class MoreSorensen(SubproblemSolver):
     """
 
     distributed = True
+    _factors_pencils = True
 
     tol: float = _checks.setting(_checks.fraction, 1e-12)
     maxiter: int = _checks.setting(_checks.count, 200)
@@ -65,26 +73,33 @@ class MoreSorensen(SubproblemSolver):
     @classmethod
     def refusal(cls, B: Operand) -> str | None:
         """Refuse what cannot be factored."""
-        if B.has_spectrum:
+        if is_low_rank(B):
             return None
-        if B.dense is None:
-            return "it needs a dense array or a compact operator"
-        if B.ranks.size > 1:
+        if B.dense is not None and B.ranks.size > 1:
             return "it cannot factor a dense array that is split over ranks"
-        if B.n > DENSE_LIMIT:
-            return f"it factors dense arrays only up to the limit n = {DENSE_LIMIT}"
-        return None
+        elimination = elimination_of(B)
+        if elimination is not None:
+            return elimination.refusal
+        return (
+            "it needs a dense array or a compact operator, or a sparse matrix on one "
+            "rank; and a compact operator takes no sparse norm"
+        )
 
     def find_step(self, B: Operand, g: Array, radius: float) -> Solution:
         """Narrow the bracket until a step is stationary."""
-        return solve_by_factoring(UnitProblem(B, g, radius), self.tol, self.maxiter)
+        problem = UnitProblem(B, g, radius)
+        return solve_by_factoring(problem, self.tol, self.maxiter, cost=math.inf)
 
 
 def solve_by_factoring(
-    problem: UnitProblem, tol: float, maxiter: int, iterations: int = 0
+    problem: UnitProblem,
+    tol: float,
+    maxiter: int,
+    iterations: int = 0,
+    cost: float = AFFORDABLE,
 ) -> Solution:
     """Run the Moré-Sorensen iteration, counting on from ``iterations``."""
-    systems = systems_of(problem, DENSE_LIMIT)
+    systems = direct_systems(problem, cost=cost) or systems_from_products(problem)
     search = _Search(problem, systems, tol)
     done = search.is_trivial()
     while not done and search.trials < maxiter:

@@ -11,6 +11,7 @@ import numpy as np
 
 from trsub._checks import EPS, Array
 from trsub.solvers.krylov.lanczos import Product, random_direction
+from trsub.solvers.norms import Transformed
 from trsub.solvers.operand import Operand
 
 #: Up to this size, a matrix-free B may be formed and factored.
@@ -43,7 +44,13 @@ class ScaledOperator:
     @property
     def precision(self) -> float:
         """The relative error of a product."""
-        return max(self.B.precision, self.noise)
+        return max(self.type_precision, self.noise)
+
+    @property
+    def type_precision(self) -> float:
+        """The machine epsilon of the user's products."""
+        source = self.B.source
+        return (source.original if isinstance(source, Transformed) else self.B).precision
 
     @property
     def products_left(self) -> int:

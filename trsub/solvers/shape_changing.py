@@ -62,6 +62,10 @@ class ShapeChanging(SpectralSolver):
 
     norm: str = attrs.field(default="inf", converter=_checked_norm)
 
+    def norm_refusal(self) -> str | None:
+        """Refuse every ellipsoid."""
+        return "its region has a shape of its own"
+
     def find_step(self, B: Operand, g: Array, radius: float) -> Solution:
         """Solve the independent parts, each a diagonal problem in a ball."""
         return solve_in_eigenbasis(B, g, lambda found: self._solve(found, g, radius))

@@ -7,11 +7,9 @@ grading of B: what it solves with lies between B - E and B + E.
 """
 
 import abc
-import functools
 import math
 
 import numpy as np
-import scipy.linalg
 
 from trsub._checks import EPS, Array
 from trsub._floats import length
@@ -23,7 +21,8 @@ from trsub.solvers.scaled_operator import OutOfProducts, ScaledOperator, inverse
 
 # A shift that matters only to rows of zeros.
 _TINY = 1e-200
-_NORM_PRODUCTS = 10
+#: The Lanczos steps that estimate a norm.
+NORM_PRODUCTS = 10
 # Rows within this factor of the smallest are scaled alike, which keeps clusters of
 # eigenvalues together.
 _ALIKE = 100
@@ -80,7 +79,7 @@ class ShiftedSystems(abc.ABC):
         )
 
 
-class _DiagonalErrors(ShiftedSystems):
+class DiagonalErrors(ShiftedSystems):
     """Systems with ``E = precision * diag(row_sizes + shift)``."""
 
     def __init__(self, operator: ScaledOperator, precision: float) -> None:
@@ -89,37 +88,15 @@ class _DiagonalErrors(ShiftedSystems):
         self.largest_error = precision * operator.ranks.largest(self._sizes)
 
     def error(self, x: Array, shift: float) -> float:
+        """Return x'Ex."""
         return self._precision * self._operator.B.dot(x, (self._sizes + shift) * x)
 
-    def _shifts(self, shift: float, margin: int) -> Array:
+    def shifts(self, shift: float, margin: int) -> Array:
+        """Return the diagonal of ``shift*I + margin*E``."""
         return shift + margin * self._precision * (self._sizes + shift)
 
 
-class _Cholesky(_DiagonalErrors):
-    def __init__(self, operator: ScaledOperator, matrix: Array, precision: float) -> None:
-        super().__init__(operator, precision)
-        matrix += matrix.T
-        matrix /= 2
-        self._matrix, self._work = matrix, np.empty_like(matrix, order="F")
-        diagonal = matrix.diagonal()
-        radii = np.abs(matrix).sum(axis=1) - np.abs(diagonal)
-        frobenius = float(np.linalg.norm(matrix))
-        below = max(float((diagonal - radii).min()), -frobenius)
-        self.lowest = (below, float(diagonal.min()))
-        self.highest = min(float((diagonal + radii).max()), frobenius)
-
-    def factor(self, shift: float, margin: int = 0) -> Product | None:
-        self._work.T[:] = self._matrix
-        diagonal = self._matrix.diagonal() + self._shifts(shift, margin)
-        np.fill_diagonal(self._work, diagonal)
-        try:
-            found = scipy.linalg.cho_factor(self._work, True, True, check_finite=False)
-        except np.linalg.LinAlgError:
-            return None
-        return functools.partial(scipy.linalg.cho_solve, found, check_finite=False)
-
-
-class _ConjugateGradients(_DiagonalErrors):
+class IterativeSystems(DiagonalErrors):
     """Lanczos tests the equilibrated matrix for definiteness, and CG solves with it."""
 
     def __init__(self, operator: ScaledOperator, norm: float, precision: float) -> None:
@@ -130,8 +107,9 @@ class _ConjugateGradients(_DiagonalErrors):
         self._start = lanczos.random_direction(operator.B.n, operator.ranks, 2**31 + 1)
 
     def factor(self, shift: float, margin: int = 0) -> Product | None:
+        """Test the shifted operator."""
         operator, ranks = self._operator, self._operator.ranks
-        shifts, sizes = self._shifts(shift, margin), self._sizes + shift
+        shifts, sizes = self.shifts(shift, margin), self._sizes + shift
         if ranks.total(float(np.count_nonzero(sizes == 0))):
             return None
         scale = inverse_root(sizes)
@@ -154,7 +132,7 @@ class _ConjugateGradients(_DiagonalErrors):
         return solve if search.cleared else None
 
 
-class _Spectral(ShiftedSystems):
+class SpectralSystems(ShiftedSystems):
     """Stored eigenvalues err relative to the largest, but gamma is exact."""
 
     _PRECISION = 8 * EPS
@@ -174,6 +152,7 @@ class _Spectral(ShiftedSystems):
         self.largest_error = self._PRECISION * size
 
     def factor(self, shift: float, margin: int = 0) -> Product | None:
+        """Shift the eigenvalues."""
         values = self._values + shift + margin * self._PRECISION * (self._sizes + shift)
         if values.min() <= 0:
             return None
@@ -186,33 +165,9 @@ class _Spectral(ShiftedSystems):
         return solve
 
     def error(self, x: Array, shift: float) -> float:
+        """Return x'Ex."""
         parts = self._spectrum.split(x)
         coordinates = np.append(parts.inside, parts.outside)
         # Storing x puts a rounding error of all of it into the stored subspace.
         stored = self._PRECISION * self.largest_error * length(coordinates) ** 2
         return self._PRECISION * float((self._sizes + shift) @ coordinates**2) + stored
-
-
-def systems_of(operator: ScaledOperator, dense_limit: int) -> ShiftedSystems:
-    """Return the most direct systems that B allows.
-
-    A matrix-free B costs some products here, and may raise ``OutOfProducts``.
-    """
-    B, unit = operator.B, operator.unit
-    if B.has_spectrum:
-        return _Spectral(operator)
-    if B.dense is not None and B.n <= dense_limit and B.ranks.size == 1:
-        return _Cholesky(operator, B.dense / unit, (2 + 2 * math.sqrt(B.n)) * EPS)
-    scale = inverse_root(operator.row_sizes)
-
-    def equilibrated(v: Array) -> Array:
-        return scale * operator.times(scale * v)
-
-    start = lanczos.random_direction(B.n, B.ranks, 2**31 + 2)
-    _, norm = lanczos.ends(equilibrated, start, B.ranks, _NORM_PRODUCTS)
-    noise = max(operator.nonlinearity(equilibrated, norm), B.precision)
-    precision = 4 * noise * max(norm, 1.0)
-    if operator.is_small:
-        matrix = np.array([operator.times(column) for column in np.eye(B.n)])
-        return _Cholesky(operator, matrix, precision)
-    return _ConjugateGradients(operator, norm, precision)

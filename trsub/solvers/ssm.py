@@ -67,6 +67,7 @@ class SSM(SubproblemSolver):
     """
 
     distributed = True
+    _factors_pencils = True
 
     tol: float = _checks.setting(_checks.fraction, 1e-8)
     verify: bool = True

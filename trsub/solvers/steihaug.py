@@ -54,6 +54,12 @@ class Steihaug(SubproblemSolver):
     maxiter: int | None = _checks.setting(_checks.count, None)
     preconditioner: Any = attrs.field(default=None, eq=id)
 
+    def norm_refusal(self) -> str | None:
+        """Refuse a second norm beside that of the preconditioner."""
+        if self.preconditioner is None:
+            return None
+        return "its preconditioner already sets the norm, so pass only one of the two"
+
     def find_step(self, B: Operand, g: Array, radius: float) -> Solution:
         """Run conjugate gradients from zero."""
         precondition = None

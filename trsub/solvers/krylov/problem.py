@@ -3,6 +3,7 @@
 import math
 
 from trsub._checks import EPS, Array
+from trsub.solvers.factoring import is_low_rank
 from trsub.solvers.krylov import lanczos
 from trsub.solvers.operand import Operand
 from trsub.solvers.scaled_operator import OutOfProducts
@@ -65,7 +66,7 @@ class KrylovProblem(UnitProblem):
         self._is_reviewed = True
         if self.is_faulty:
             return False
-        if self.B.has_spectrum:
+        if is_low_rank(self.B):
             return True
         if self.is_small:
             return self.products_left > 2 * self.B.n

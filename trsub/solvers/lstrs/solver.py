@@ -61,6 +61,8 @@ class LSTRS(SubproblemSolver):
     hard -1.166667
     """
 
+    _factors_pencils = True
+
     tol: float = _checks.setting(_checks.fraction, 1e-8)
     verify: bool = True
     max_matvecs: int = _checks.setting(_checks.product_limit, 100_000)

@@ -1,0 +1,92 @@
+"""Which shifted systems an operator allows."""
+
+import math
+import weakref
+
+import numpy as np
+
+from trsub._checks import DENSE_LIMIT, Array
+from trsub.solvers.cholesky import Elimination, elimination_for
+from trsub.solvers.krylov import lanczos
+from trsub.solvers.low_rank_systems import LowRankSystems
+from trsub.solvers.matrix_systems import MatrixSystems, PencilSystems
+from trsub.solvers.norms import Transformed
+from trsub.solvers.operand import Operand
+from trsub.solvers.scaled_operator import ScaledOperator, inverse_root
+from trsub.solvers.shifted_systems import (
+    NORM_PRODUCTS,
+    IterativeSystems,
+    ShiftedSystems,
+    SpectralSystems,
+)
+
+#: Where products are an alternative, no factorisation may cost more of them.
+AFFORDABLE = 10_000
+
+# An ordering is costly, and the choice of a solver, its refusal and its run all need it.
+_ELIMINATIONS: "weakref.WeakKeyDictionary[Operand, Elimination]" = (
+    weakref.WeakKeyDictionary()
+)
+
+
+def is_low_rank(B: Operand) -> bool:
+    """Tell whether B is compact, in the Euclidean norm or with weights."""
+    if isinstance(B.source, Transformed):
+        return B.source.original.has_spectrum and B.source.norm.matrix is None
+    return B.has_spectrum
+
+
+def elimination_of(B: Operand) -> Elimination | None:
+    """Return how to factor the shifted B, if its entries are at hand."""
+    if isinstance(B.matrix, np.ndarray):
+        return elimination_for(B.matrix)
+    matrices = [B.matrix]
+    if isinstance(B.source, Transformed):
+        original, M = B.source.original, B.source.norm.matrix
+        # Beside a dense M, a dense copy of a compact B costs little.
+        is_formed = isinstance(M, np.ndarray) and hasattr(original.source, "todense")
+        matrices = [M] if is_formed and original.has_spectrum else [original.matrix, M]
+    if any(matrix is None for matrix in matrices):
+        return None
+    if B not in _ELIMINATIONS:
+        _ELIMINATIONS[B] = elimination_for(*matrices)
+    return _ELIMINATIONS[B]
+
+
+def direct_systems(
+    operator: ScaledOperator, dense_limit: int = DENSE_LIMIT, cost: float = math.inf
+) -> ShiftedSystems | None:
+    """Return systems that need no products, if B has them within these limits."""
+    B, unit, source = operator.B, operator.unit, operator.B.source
+    if B.has_spectrum:
+        return SpectralSystems(operator)
+    if is_low_rank(B):
+        return LowRankSystems(source.original, source.norm.weights, unit)
+    elimination = elimination_of(B)
+    if elimination is None or elimination.cost > cost or elimination.refusal:
+        return None
+    if elimination.is_dense and B.n > dense_limit:
+        return None
+    if not isinstance(source, Transformed):
+        matrix = B.matrix / unit
+        return MatrixSystems(operator, matrix, elimination, elimination.precision)
+    original = source.original
+    matrix = original.source.todense() if original.matrix is None else original.matrix
+    return PencilSystems(operator, matrix / unit, elimination, source.norm)
+
+
+def systems_from_products(operator: ScaledOperator) -> ShiftedSystems:
+    """Return systems for any B. It costs products, and may raise ``OutOfProducts``."""
+    B, scale = operator.B, inverse_root(operator.row_sizes)
+
+    def equilibrated(v: Array) -> Array:
+        return scale * operator.times(scale * v)
+
+    start = lanczos.random_direction(B.n, B.ranks, 2**31 + 2)
+    _, norm = lanczos.ends(equilibrated, start, B.ranks, NORM_PRODUCTS)
+    noise = max(operator.nonlinearity(equilibrated, norm), operator.type_precision)
+    precision = 4 * noise * max(norm, 1.0)
+    if operator.is_small:
+        matrix = np.array([operator.times(column) for column in np.eye(B.n)])
+        return MatrixSystems(operator, matrix, elimination_for(matrix), precision)
+    return IterativeSystems(operator, norm, precision)
