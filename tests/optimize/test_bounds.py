@@ -74,7 +74,7 @@ def test_a_start_outside(minimize):
     assert_close(result.x, theirs.x, 1e-6)
 
 
-@pytest.mark.parametrize("jac", [rosen_der])
+@pytest.mark.parametrize("jac", [rosen_der, None])
 def test_a_fixed_variable(minimize, jac):
     seen = []
     lower, upper = np.array([-9, -9, 2]), np.array([9, 9, 2])
@@ -84,7 +84,7 @@ def test_a_fixed_variable(minimize, jac):
     assert np.abs(rosen_der(result.x)[:2]).max() <= 1e-5
 
 
-@pytest.mark.parametrize("jac", [lambda x: 0.5 / np.sqrt(x)])
+@pytest.mark.parametrize("jac", [lambda x: 0.5 / np.sqrt(x), None])
 def test_an_infinite_slope_at_the_solution(minimize, jac):
     jac = jac and np.errstate(all="ignore")(jac)
     result = minimize(np.sqrt, 1.0, 0, 10, jac=jac)

@@ -222,7 +222,7 @@ def test_finite_differences_converge_truly(model):
     ],
 )
 def test_differences_that_vanish_by_rounding_are_not_convergence(model, function):
-    result = trsub.minimize(function, [-1.2, 1.0], model=model)
+    result = trsub.minimize(function, [-1.2, 1.0], model=model, gtol=1e-5)
     if result.success:
         assert np.abs(rosen_der(result.x)).max() <= 2e-5
     else:

@@ -154,10 +154,8 @@ def test_both_styles_of_callback():
 
 
 def test_unknown_options_get_a_warning():
-    with pytest.warns(
-        scipy.optimize.OptimizeWarning, match=r"ftol, maxcor \(use memory\)"
-    ):
-        through_scipy(rosenbrock, START, jac=True, options={"ftol": 0, "maxcor": 3})
+    with pytest.warns(scipy.optimize.OptimizeWarning, match="options: xtol, norm$"):
+        through_scipy(rosenbrock, START, jac=True, options={"xtol": 0, "norm": 3})
 
 
 @pytest.mark.parametrize("solver", [None, trsub.SSM(), trsub.LSTRS()])

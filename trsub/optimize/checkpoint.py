@@ -5,7 +5,6 @@ import math
 import os
 import time
 import warnings
-from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeWarning
@@ -42,13 +41,13 @@ class Checkpoint:
         return time.monotonic() - self._saved_at >= self._interval
 
     def save(
-        self, run: Iteration, counts: dict[str, Any], history: list[list[float]]
+        self, run: Iteration, objective: RunRecord, history: list[list[float]]
     ) -> None:
         """Write the run as it stands between two trials."""
         record, space = RunRecord(), run.space
         record.update("problem", shape=space.layout.shape, settings=run.settings())
-        record.update("objective", **counts)
-        record.arrays |= run.fixed_arrays()
+        record.header |= objective.header
+        record.arrays |= objective.arrays | run.fixed_arrays()
         record.arrays["history"] = np.array(history, dtype=float)
         run.save(record)
         header, arrays = record.header, record.arrays
@@ -64,7 +63,7 @@ class Checkpoint:
         with ranks.together(), stored.reading():
             record = RunRecord.of(stored)
             _check_same_problem(run, record, stored)
-            objective.restore(record.section("objective"))
+            objective.load(record)
             history = record.array("history", (None, len(COLUMNS)))
         run.load(record)
         self._check_objective(run, objective)
@@ -83,7 +82,7 @@ class Checkpoint:
                 # An infinite slope into a bound is the same if it is infinite again.
                 now, _ = run.region.iterate(at.x, f, g, 0.0)
                 change, size = space.norm(now.g - at.g), space.norm(at.g)
-            floor = share * run.stopping.first_optimality
+            floor = share * run.progress.first_optimality
             same_g = change <= max(1e-3 * size, floor)
         has_failed = run.status not in (None, Status.CONVERGED)
         if math.isfinite(f) and not (same_f and (same_g or has_failed)):
@@ -97,6 +96,7 @@ class Checkpoint:
             )
         if has_failed or not (same_f and same_g):
             run.start_over()
+            objective.forget()
         else:
             run.reconsider()
 

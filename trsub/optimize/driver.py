@@ -9,9 +9,10 @@ from typing import Any
 
 from trsub.optimize.checkpoint import Checkpoint
 from trsub.optimize.iteration import Iteration
-from trsub.optimize.objective import Objective
+from trsub.optimize.objective import Objective, OutOfCalls
 from trsub.optimize.reporting import Reporter
 from trsub.optimize.status import Status
+from trsub.storage.runs import RunRecord
 
 # The signals that are held back until the run is saved, if these still handle them.
 _DEFAULT_HANDLERS = {
@@ -41,13 +42,15 @@ class Driver:
         self._at_rest = True
         self._signal = 0
         # The objective's state at the last rest, if the file does not have it yet.
-        self._unsaved: dict[str, Any] | None = None
+        self._unsaved: RunRecord | None = None
 
     def drive(self, maxiter: int, maxfev: int) -> None:
         """Go on until the run has a status."""
         run = self._run
         if self._checkpoint is not None:
             self._reporter.rows = self._checkpoint.resume(run, self._objective)
+            if run.status is not None:
+                self._objective.review(run)
         try:
             with self._orderly_signals():
                 limit = self._loop_and_save(maxiter, maxfev)
@@ -77,24 +80,24 @@ class Driver:
         checkpoint, ranks = self._checkpoint, self._ranks
         stopped = False
         while True:
-            calls = objective.nfev
-            limit = objective.review(run, maxfev)
-            if (self._unsaved or objective.nfev > calls) and not limit:
-                self._unsaved = objective.state()
             if stopped:
                 return Status.CALLBACK
-            if limit or run.status is not None:
-                return limit
+            if run.status is not None:
+                return None
             if run.nit >= maxiter and not run.is_starting:
                 return Status.MAXITER
             if objective.nfev + objective.cost > maxfev:
                 return Status.MAXFEV
-            evaluation = objective.evaluate(run.propose())
+            try:
+                evaluation = objective.evaluate(run.propose())
+            except OutOfCalls:
+                return Status.MAXFEV
             self._at_rest = False
             moved, first = run.digest(*evaluation), not reporter.rows
             del evaluation
             if moved or first:
                 reporter.record(run, objective.nfev)
+            objective.review(run)
             if checkpoint is not None:
                 self._unsaved = objective.state()
             self._at_rest = True

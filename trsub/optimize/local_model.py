@@ -73,6 +73,10 @@ class LocalModel(abc.ABC):
         Returns s'y, and the factor by which the model's norm has changed.
         """
 
+    def escape(self, at: Iterate, path_length: float, tolerance: float) -> Step | None:
+        """Return a step that should lower f from a stationary point, if one is known."""
+        return None
+
     def fault(self, at: Iterate, radius: float) -> str | None:
         """Return what is wrong with the solver's answer, if anything is."""
         return None

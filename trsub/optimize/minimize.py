@@ -24,7 +24,8 @@ from trsub.solvers.base import SubproblemSolver
 from trsub.space import Space
 
 _SCHEMES = ("2-point", "3-point")
-_RENAMED = {"maxcor": "memory", "maxfun": "maxfev", "iprint": "progress"}
+# L-BFGS-B's options for what this method does not have, or chooses by itself.
+_IGNORED = {"maxls", "iprint", "eps", "finite_diff_rel_step", "workers"}
 
 
 def minimize(
@@ -41,13 +42,15 @@ def minimize(
     preconditioner: Any = None,
     storage: Any = None,
     gtol: float | None = None,
+    ftol: float | None = None,
     maxiter: int | None = 15_000,
-    maxfev: int | None = 15_000,
+    maxfev: int | None = None,
     callback: Callable[..., Any] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     comm: Any = None,
     hess: Callable[..., Any] | None = None,
     hessp: Callable[..., Any] | None = None,
+    use_hessian: bool = True,
     radius_rule: RadiusRule | None = None,
     initial_radius: float | None = None,
     checkpoint_interval: float = 60.0,
@@ -55,6 +58,8 @@ def minimize(
     history: bool = False,
     tol: float | None = None,
     disp: bool = False,
+    maxcor: int | None = None,
+    maxfun: int | None = None,
     constraints: Any = (),
     **unknown_options: Any,
 ) -> OptimizeResult:
@@ -94,8 +99,11 @@ def minimize(
         kept, not copied.
     storage : {"float64", "float32"}, optional
         The precision in which the pairs are kept; by default that of x.
-    gtol : float, default 1e-5
-        Succeed when ``max|g| <= gtol``. There is no other test for success.
+    gtol : float, optional
+        Succeed when ``max|g| <= gtol``. By default the run succeeds once x is a
+        minimizer as far as the arithmetic can tell; see :doc:`/minimizing`.
+    ftol : float, optional
+        Also succeed when a step lowers f by at most ``ftol * max(|f|, 1)``.
     maxiter, maxfev : int, default 15000
         The most steps taken, and the most calls of ``fun``.
     callback : callable, optional
@@ -109,6 +117,8 @@ def minimize(
     hess, hessp : callable, optional
         ``hess(x, *args)`` returns the Hessian as a matrix or operator, or
         ``hessp(x, v, *args)`` its product with v. Either replaces ``model``.
+    use_hessian : bool, default True
+        False ignores ``hess`` and ``hessp``, which some libraries pass unasked.
     radius_rule : RadiusRule, optional
         By default :class:`QuickRadius`.
     initial_radius : float, optional
@@ -121,10 +131,12 @@ def minimize(
         Whether the result carries ``history``.
     tol, disp
         SciPy's names for ``gtol`` and for ``progress="table"``.
+    maxcor, maxfun
+        L-BFGS-B's names for ``memory`` and ``maxfev``.
     constraints
         Not supported; it must be None or empty.
     **unknown_options
-        Ignored, with an OptimizeWarning.
+        Ignored; with an OptimizeWarning, unless L-BFGS-B has them.
 
     Returns
     -------
@@ -156,9 +168,11 @@ def minimize(
                 "constraints other than bounds are not supported; use SciPy's minimize "
                 "with method='trust-constr' and hess=trsub.HessianUpdate(trsub.LBFGS)."
             )
-        if gtol is None:
-            gtol = 1e-5 if tol is None else _checks.nonnegative("tol", tol)
-        hessian = None if hess is None and hessp is None else Hessian(hess, hessp, args)
+        gtol = setup.tolerance("tol", tol) if gtol is None else gtol
+        memory = _either("memory", memory, "maxcor", maxcor)
+        maxfev = _either("maxfev", maxfev, "maxfun", maxfun)
+        has_hessian = use_hessian and not (hess is None and hessp is None)
+        hessian = Hessian(hess, hessp, args) if has_hessian else None
     run = setup.build_run(
         space,
         x0,
@@ -172,11 +186,12 @@ def minimize(
         radius_rule=radius_rule,
         initial_radius=initial_radius,
         gtol=gtol,
+        ftol=ftol,
         hessian=hessian,
     )
     with ranks.together():
         maxiter, maxfev = _budget("maxiter", maxiter, 0), _budget("maxfev", maxfev, 1)
-        objective = _objective(fun, jac, args, run, scaling)
+        objective = _objective(fun, jac, args, run, scaling, maxfev)
         if objective.cost > maxfev:
             raise ValueError(
                 f"maxfev is {maxfev}, but without jac one gradient takes "
@@ -198,10 +213,22 @@ def minimize(
 
 
 def _warn_of(options: dict[str, Any]) -> None:
-    if options:
-        names = (f"{k} (use {_RENAMED[k]})" if k in _RENAMED else k for k in options)
-        message = f"Unknown solver options: {', '.join(names)}"
+    unknown = [name for name in options if name not in _IGNORED]
+    if unknown:
+        message = f"Unknown solver options: {', '.join(unknown)}"
         warnings.warn(message, OptimizeWarning, stacklevel=3)
+
+
+def _either(name: str, value: Any, alias: str, other: Any) -> Any:
+    """Return the count that was given under either of its names."""
+    if other is None:
+        return value
+    if value is not None and value != other:
+        raise ValueError(
+            f"{name} is {value}, but {alias}, which is another name for it, is {other}; "
+            "pass only one of them."
+        )
+    return other if other == math.inf else _checks.count(alias, other, 1)
 
 
 def _budget(name: str, value: Any, least: int) -> int:
@@ -210,7 +237,9 @@ def _budget(name: str, value: Any, least: int) -> int:
     return sys.maxsize if value == math.inf else _checks.count(name, value, least)
 
 
-def _objective(fun: Any, jac: Any, args: Any, run: Iteration, scaling: Any) -> Objective:
+def _objective(
+    fun: Any, jac: Any, args: Any, run: Iteration, scaling: Any, maxfev: int
+) -> Objective:
     fun = _checks.checked_callable("fun", fun)
     if jac is True or callable(jac):
         return Objective(fun, jac, args, run.space)
@@ -223,4 +252,4 @@ def _objective(fun: Any, jac: Any, args: Any, run: Iteration, scaling: Any) -> O
             "jac is missing, and finite differences cannot run over MPI; pass jac."
         )
     sizes = setup.checked_scaling(scaling, run.space)[0]
-    return Differences(fun, args, run, sizes, central=jac == "3-point")
+    return Differences(fun, args, run, sizes, maxfev, central=jac == "3-point")

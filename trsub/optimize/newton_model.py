@@ -14,6 +14,7 @@ import attrs
 import numpy as np
 import scipy.sparse
 
+from trsub.optimize.hessians import negative_curvature, symmetrised
 from trsub.optimize.local_model import LocalModel, Step, projected_search, solver_fault
 from trsub.optimize.preconditioned import Preconditioner
 from trsub.optimize.radius import Trial
@@ -27,6 +28,10 @@ from trsub.solvers.solution import Case
 from trsub.solvers.steihaug import Steihaug
 from trsub.space import Vector
 from trsub.storage.runs import RunRecord
+
+_CURVED_VALLEY = 100
+# Each is ten times shorter than the one before.
+_MAX_FAILED_ESCAPES = 20
 
 
 class NewtonModel(LocalModel):
@@ -44,6 +49,9 @@ class NewtonModel(LocalModel):
         self._solver, self.sizes, self._P = solver, sizes, P
         self._steepest, self._nhev = 0.0, 0  # the longest gradient so far
         self._g: Vector = None
+        self._asymmetry = 0.0
+        self._failed_escapes, self._is_escaping = 0, False
+        self._lowest: tuple[float, Vector] | None = None
         self._free: Vector | None = None
         # These two are found when they are first needed at an iterate.
         self._operator: Any = None
@@ -54,7 +62,7 @@ class NewtonModel(LocalModel):
 
     def start(self, at: Iterate) -> None:
         """Note the gradient."""
-        self._operator = self._g_norm = None
+        self._operator = self._g_norm = self._lowest = None
         self._free = None if at.free is None else self._space.cast(at.free)
         weights = self._weights()
         self._g = at.g if weights is None else at.g * weights
@@ -102,9 +110,40 @@ class NewtonModel(LocalModel):
         self, step: Step, trial: Trial, old: Iterate, new: Iterate, precise: bool
     ) -> tuple[float, float]:
         """Move on if the step was taken."""
+        if self._is_escaping:
+            self._failed_escapes = 0 if trial.ratio > 0.1 else self._failed_escapes + 1
+            self._is_escaping = False
         if trial.accepted:
             self.start(new)
         return self._space.dot(new.g, step.detail) - step.slope, 1.0
+
+    def escape(self, at: Iterate, path_length: float, tolerance: float) -> Step | None:
+        """Return a step along negative curvature; a shorter one if that has failed."""
+        space, sizes = self._space, self.sizes
+        size = max(space.norm(at.x if sizes is None else at.x / sizes), 1.0)
+        size = size if self._P is not None else max(size, path_length)
+        self._lowest = self._lowest or self._lowest_curvature(at, size)
+        self._failed_escapes += self._is_escaping  # f was not finite there
+        self._is_escaping = False
+        if self._lowest is None or self._failed_escapes > _MAX_FAILED_ESCAPES:
+            return None
+        curvature, direction = self._lowest
+        length = size * 0.1**self._failed_escapes
+        scaled = direction * length
+        scaled = scaled if self._free is None else scaled * self._free
+        move = scaled if sizes is None else scaled * sizes
+        slope, fall = space.dot(self._g, scaled), -curvature * length * length / 2
+        steps = [
+            Step(
+                at.x + move * sign, length, sign * slope, fall - sign * slope, move * sign
+            )
+            for sign in (1, -1)
+        ]
+        if self._free is not None:
+            steps = [self._clipped(at, step, 1.0) for step in steps]
+        best = max(steps, key=lambda step: step.predicted)
+        self._is_escaping = best.predicted > (tolerance if self._failed_escapes else 0)
+        return best if self._is_escaping else None
 
     def fault(self, at: Iterate, radius: float) -> str | None:
         """Check a solver of the user's on the present model."""
@@ -126,16 +165,36 @@ class NewtonModel(LocalModel):
         }
 
     def save(self, record: RunRecord) -> None:
-        """Write the two numbers that outlast an iterate."""
+        """Write the numbers that outlast an iterate."""
         # A Hessian in hand will be evaluated again, and must not count twice.
         nhev = self._nhev - (self._operator is not None)
-        record.update("newton", largest_gradient=self._steepest, nhev=nhev)
+        record.update(
+            "newton",
+            largest_gradient=self._steepest,
+            nhev=nhev,
+            failed_escapes=self._failed_escapes,
+        )
 
     def load(self, record: RunRecord, at: Iterate) -> None:
         """Take them back."""
         saved = record.section("newton")
         self._steepest, self._nhev = saved["largest_gradient"], saved["nhev"]
+        self._failed_escapes = saved["failed_escapes"]
         self.start(at)
+
+    def _lowest_curvature(self, at: Iterate, size: float) -> tuple[float, Vector] | None:
+        space = self._space
+        if self._free is not None and space.norm(self._free) == 0:
+            return None
+        # Beside a curved valley of minima, g itself causes this much curvature.
+        slack = _CURVED_VALLEY * space.norm(self._g) / size
+        try:
+            B = self._operator_at(at)
+            return negative_curvature(B, space, max(slack, self._asymmetry))
+        except ValueError as error:
+            if "NaN or inf" in str(error):  # a minimizer may lack second derivatives
+                return None
+            raise
 
     def _weights(self) -> Vector | None:
         if self.sizes is None or self._free is None:
@@ -185,7 +244,11 @@ class NewtonModel(LocalModel):
         """
         space, weights = self._space, self._weights()
         with space.ranks.together():
+            given, asymmetry = symmetrised(given)
             checked = Operand(given, space.layout, space.ranks, "the Hessian")
+        self._asymmetry = (
+            asymmetry if self.sizes is None and space.ranks.size == 1 else 0.0
+        )
         matrix: Any = checked.dense
         if scipy.sparse.issparse(given) and space.ranks.size == 1:
             matrix = scipy.sparse.csr_array(given, dtype=np.float64)

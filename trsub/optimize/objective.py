@@ -8,9 +8,13 @@ from typing import Any
 from trsub import _checks
 from trsub._checks import EPS
 from trsub.optimize.iteration import Iteration
-from trsub.optimize.status import Status
 from trsub.space import Layout, Space, Vector
 from trsub.space.layout import flatten
+from trsub.storage.runs import RunRecord
+
+
+class OutOfCalls(Exception):
+    """An evaluation needs more calls of ``fun`` than ``maxfev`` leaves."""
 
 
 class Objective:
@@ -24,7 +28,7 @@ class Objective:
 
     @property
     def cost(self) -> int:
-        """The calls of ``fun`` that the next point takes."""
+        """The least calls of ``fun`` that the next point takes."""
         return 1
 
     def evaluate(self, x: Vector) -> tuple[float, Vector, float]:
@@ -51,22 +55,27 @@ class Objective:
 
     def sample(self, x: Vector) -> tuple[float, Vector | None]:
         """Return f, and the gradient if one call gives it, without counting that call."""
-        counts = self.state()
+        counts = self.nfev, self.njev
         f, g, _ = self.evaluate(x)
-        self.restore(counts)
+        self.nfev, self.njev = counts
         return f, g
 
-    def review(self, run: Iteration, maxfev: int) -> Status | None:
-        """Overrule a status that is not borne out; return MAXFEV if that must wait."""
-        return None
+    def review(self, run: Iteration) -> None:
+        """Overrule a status that is not borne out."""
 
-    def state(self) -> dict[str, Any]:
-        """Return the entries of a checkpoint's section "objective"."""
-        return {"nfev": self.nfev, "njev": self.njev}
+    def forget(self) -> None:
+        """Drop what was learnt about f."""
 
-    def restore(self, state: dict[str, Any]) -> None:
-        """Take them back."""
-        self.nfev, self.njev = state["nfev"], state["njev"]
+    def state(self) -> RunRecord:
+        """Return the objective's part of a checkpoint, as it is now."""
+        record = RunRecord()
+        record.update("objective", nfev=self.nfev, njev=self.njev)
+        return record
+
+    def load(self, record: RunRecord) -> None:
+        """Take it back."""
+        saved = record.section("objective")
+        self.nfev, self.njev = saved["nfev"], saved["njev"]
 
 
 class Hessian:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import attrs
 import numpy as np
 
 from trsub import _checks
@@ -37,19 +38,21 @@ def build_run(
     storage: Any,
     radius_rule: Any,
     initial_radius: float | None,
-    gtol: float,
+    gtol: float | None,
+    ftol: float | None,
     hessian: Callable[[Any], Any] | None,
 ) -> Iteration:
     """Check the arguments of :class:`TrustRegion`, and put the parts together."""
     ranks = space.ranks
     with ranks.together():
         x = _checked_start(space, x0)
-        stopping = StoppingRule(_checks.nonnegative("gtol", gtol))
+        stopping = StoppingRule(tolerance("gtol", gtol), tolerance("ftol", ftol))
         rule, radius = _checked_radius_rule(radius_rule), _checked_radius(initial_radius)
         sizes, learning = checked_scaling(scaling, space)
         dtype, solver = _checked_storage(storage, space), checked_solver(solver)
         _check_combination(solver, scaling, preconditioner, hessian)
-        ranks.expect_equal(gtol=stopping.gtol, preconditioner=preconditioner is not None)
+        given = {k: -1.0 if v is None else v for k, v in attrs.asdict(stopping).items()}
+        ranks.expect_equal(**given, preconditioner=preconditioner is not None)
     region = Region(space, bounds)
     P = None
     if preconditioner is not None:
@@ -66,6 +69,11 @@ def build_run(
         learner = None if learning is None else Learner(learning, pairs)
         local = QuasiNewtonModel(B, formula_for(B, solver), pairs, learner)
     return Iteration(region.inside(x), region, local, rule, radius, stopping)
+
+
+def tolerance(name: str, value: Any) -> float | None:
+    """Return a tolerance as a number, or None if it was not given."""
+    return None if value is None else _checks.nonnegative(name, value)
 
 
 def checked_scaling(scaling: Any, space: Space) -> tuple[Vector | None, Scaling | None]:

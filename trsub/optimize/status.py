@@ -6,13 +6,13 @@ import enum
 class Status(enum.IntEnum):
     """Why a minimization ended. Only ``CONVERGED`` is a success."""
 
-    #: ``max|g| <= gtol``.
+    #: A test for success is met; the result's ``message`` says which.
     CONVERGED = 0
     #: ``maxiter`` steps were taken.
     MAXITER = 1
     #: ``maxfev`` allows no further evaluation.
     MAXFEV = 2
-    #: Rounding errors in f or g prevent further progress.
+    #: A kink, noise or rounding errors prevent further progress.
     STALLED = 3
     #: f or g is NaN or inf at the start.
     NOT_FINITE_AT_START = 4
@@ -22,7 +22,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 6
     #: f rises along directions in which the gradient says that it falls.
     WRONG_GRADIENT = 7
-    #: Finite differences cannot resolve the gradient to ``gtol``.
+    #: Finite differences cannot resolve the gradient well enough.
     COARSE_DIFFERENCES = 8
     #: The solver's step does not lower the model, or not by what the solver says.
     WRONG_SOLVER = 9
@@ -36,12 +36,12 @@ class Status(enum.IntEnum):
 
 
 _MESSAGES = {
-    Status.CONVERGED: "Converged: max|g| is at most gtol.",
+    Status.CONVERGED: "Converged.",
     Status.MAXITER: "Stopped at the iteration limit; raise maxiter to go on.",
     Status.MAXFEV: "Stopped at the limit on function evaluations; raise maxfev to go on.",
     Status.STALLED: (
-        "No further progress, with max|g| above gtol: gtol is probably below the "
-        "rounding error of the gradient, or f is noisy or not smooth here."
+        "No further progress, and no test for success is met: f is noisy, not smooth "
+        "or very ill conditioned here, or gtol is below the gradient's rounding error."
     ),
     Status.NOT_FINITE_AT_START: (
         "f or its gradient is not finite (NaN or inf) at x0; start where both are finite."
@@ -58,8 +58,9 @@ _MESSAGES = {
         "wrong; check jac and its sign with scipy.optimize.check_grad."
     ),
     Status.COARSE_DIFFERENCES: (
-        "Finite differences cannot resolve the gradient to gtol, because of rounding "
-        "in f; pass jac, remove a large constant from f, or raise gtol."
+        "Finite differences cannot resolve the gradient well enough, because of "
+        "rounding, noise or a kink in f; pass jac, remove a large constant from f, or "
+        "pass a larger gtol."
     ),
     Status.WRONG_SOLVER: (
         "The solver's step does not have the value that it reports, or does not lower "

@@ -1,108 +1,98 @@
-"""When a run ends, and why."""
+"""When a run has succeeded."""
 
+import enum
 import math
 
 import attrs
 
+from trsub.optimize.local_model import LocalModel
+from trsub.optimize.progress import Progress
 from trsub.optimize.radius import Trial
 from trsub.optimize.region import Iterate
-from trsub.optimize.status import Status
-from trsub.storage.runs import RunRecord
 
-# f is diverging once it is this many times lower than its size at the start.
-_DIVERGENCE = 1e10
-# Past either of these it is then unbounded; soon after, products would overflow.
-_FARTHEST, _DEEPEST = 1e100, -1e250
-# So it is if the gradient has not flattened in this many trials.
-_LONG_RUN = 1000
-# Trials that improve neither f nor max|g|, before the run counts as stalled.
-_PATIENCE = 100
-_LEAST_RADIUS = 1e-290
+#: By default, max|g| must fall to this if it can.
+GTOL = 1e-5
+# That says little if max|g| was never larger than the first; it must then fall to
+# the second as a share of its largest value.
+_SMALL_GRADIENT, _GRADIENT_SHARE = 0.1, 1e-7
+# What may be left: of the way, of the fall so far, and of f itself.
+_DISTANCE_SHARE, _FALL_SHARE, _VALUE_SHARE = 1e-3, 1e-12, 1e-6
+# A run whose last steps made a larger share of its fall has not looked around yet.
+_ABRUPT = 1e-4
+
+
+class Success(enum.StrEnum):
+    """The tests for success, as their messages."""
+
+    GTOL = "Converged: max|g| is at most gtol."
+    FTOL = "Converged: the relative fall of f in the last step is at most ftol."
+    SETTLED = "Converged: max|g| is at most 1e-5, and x and f have settled."
+    ROUNDING = "Converged: what is left to gain is below the rounding or noise in f."
 
 
 @attrs.define
 class StoppingRule:
-    """Watches the trials for success, for a stall, and for an f without a minimum."""
+    """The user's tolerances. Without ``gtol``, the run must show that little is left."""
 
-    gtol: float
-    least_optimality: float = math.inf
-    first_optimality: float = 0.0
-    f_scale: float = 0.0  # the size of f's changes near the start
-    idle: float = 0.0  # trials since f or max|g| last improved
-    may_restart: bool = False
+    gtol: float | None = None
+    ftol: float | None = None
 
-    def begin(self, at: Iterate) -> Status | None:
-        """Judge a point from which the run starts, or starts again."""
-        self.first_optimality = self.first_optimality or at.optimality
-        self.idle = 0.0
-        return Status.CONVERGED if at.optimality <= self.gtol else None
+    def threshold(self, seen: Progress) -> float:
+        """Return the value of max|g| from which on the run may succeed."""
+        if self.gtol is not None:
+            return self.gtol
+        largest = seen.largest_optimality
+        if largest >= _SMALL_GRADIENT:
+            return GTOL
+        return max(GTOL * (largest / _SMALL_GRADIENT) ** 3, _GRADIENT_SHARE * largest)
 
-    def resume(self, at: Iterate, status: Status | None) -> Status | None:
-        """Judge a restored run, which may have had another tolerance."""
-        return Status.CONVERGED if at.optimality <= self.gtol else None
+    def test_point(
+        self, at: Iterate, seen: Progress, model: LocalModel, tolerance: float
+    ) -> Success | None:
+        """Return the test that an iterate meets, given the rounding or noise in f."""
+        if self.gtol is not None:
+            return Success.GTOL if at.optimality <= self.gtol else None
+        if at.optimality > GTOL:
+            return None
+        if at.optimality == 0:
+            return Success.SETTLED
+        if seen.recent_fall > max(_ABRUPT * seen.fall, tolerance):
+            return None
+        if at.optimality <= self.threshold(seen) and has_settled(at, seen, model):
+            return Success.SETTLED
+        _, gain = seen.remainder(model.gradient_norm())
+        return Success.ROUNDING if gain <= tolerance else None
 
-    def renewed(self) -> "StoppingRule":
-        """Return the same rule, without what it has seen."""
-        return StoppingRule(self.gtol)
+    def test_step(
+        self, trial: Trial, sy: float, old_f: float, f: float
+    ) -> Success | None:
+        """Apply L-BFGS-B's test on ftol, to a step that its line search would take."""
+        if self.ftol is None or old_f - f > self.ftol * max(abs(old_f), abs(f), 1.0):
+            return None
+        is_wolfe = trial.ratio > 0.1 and sy > -0.1 * trial.slope
+        return Success.FTOL if is_wolfe else None
 
-    def observe(
-        self, trial: Trial, old: Iterate, new: Iterate, precise: bool, far: bool
-    ) -> None:
-        """Note a trial, in which f changed beyond rounding, or x moved far."""
-        if trial.accepted:
-            if precise or new.optimality < self.least_optimality:
-                self.idle, self.least_optimality = 0.0, new.optimality
-            self.may_restart |= precise
-            self.f_scale = self.f_scale or max(abs(old.f), trial.reduction)
-        # Long steps may be progress that neither f nor max|g| shows yet.
-        self.idle += 0.1 if trial.accepted and far else 1.0
 
-    def verdict(
-        self, at: Iterate, nit: int, trials: int, radius: float, x_max: float
-    ) -> Status | None:
-        """Return CONVERGED, UNBOUNDED or STALLED, or None to go on."""
-        if at.optimality <= self.gtol:
-            return Status.CONVERGED
-        if self.is_diverging(at) and (
-            at.f < _DEEPEST
-            or x_max > _FARTHEST
-            or (trials > _LONG_RUN and self.is_still_steep(at))
-        ):
-            return Status.UNBOUNDED
-        if self.idle > _PATIENCE + nit / 4 or radius < _LEAST_RADIUS:
-            return Status.STALLED
-        return None
+def has_settled(at: Iterate, seen: Progress, model: LocalModel) -> bool:
+    """Tell whether x and f have little left to change.
 
-    def is_diverging(self, at: Iterate) -> bool:
-        """Tell whether f is negative, and far beyond its size at the start."""
-        return at.f < -_DIVERGENCE * self.f_scale < 0
-
-    def is_still_steep(self, at: Iterate) -> bool:
-        """Tell whether the gradient is nearly as large as at the start."""
-        return at.optimality > self.first_optimality / 10
-
-    def grant_restart(self) -> bool:
-        """Allow a stuck run a fresh start, if f has fallen since the last one."""
-        granted, self.may_restart = self.may_restart, False
-        if granted:
-            self.idle = 0.0
-        return granted
-
-    def save(self, record: RunRecord) -> None:
-        """Write what has been seen."""
-        record.update(
-            "stopping",
-            least_optimality=self.least_optimality,
-            first_optimality=self.first_optimality,
-            f_scale=self.f_scale,
-            idle_trials=self.idle,
-            may_restart=self.may_restart,
-        )
-
-    def load(self, record: RunRecord) -> None:
-        """Take it back."""
-        saved = record.section("stopping")
-        self.least_optimality = saved["least_optimality"]
-        self.first_optimality = saved["first_optimality"]
-        self.f_scale, self.idle = saved["f_scale"], saved["idle_trials"]
-        self.may_restart = saved["may_restart"]
+    The way so far is no measure after a distant start, and the sizes of x and f
+    are none if they hold a large constant or tend to zero. So both are asked.
+    """
+    distance, gain = seen.remainder(model.gradient_norm())
+    size, fall = abs(at.f), seen.fall
+    of_way, of_value = _DISTANCE_SHARE, _VALUE_SHARE
+    # In small units, and after a fall by many orders, a small gradient says little.
+    if seen.largest_optimality < _SMALL_GRADIENT / 10:
+        of_way, of_value = of_way**2, of_value**2
+    elif size < of_way**3 * fall:
+        of_value = of_value**2
+    if not gain < math.inf or of_value * size < gain < size / 10:
+        return False
+    if not (distance <= of_way * seen.path_length or gain <= _FALL_SHARE * fall):
+        return False
+    if gain <= _FALL_SHARE * max(size, _FALL_SHARE * fall):
+        return True
+    x_length, _ = model.lengths(at)
+    tends_to_origin = x_length / 10 < distance <= of_way * seen.path_length / 10
+    return distance <= of_way * x_length or tends_to_origin

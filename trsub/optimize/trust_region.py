@@ -9,8 +9,9 @@ from trsub.operators.lbfgs import LBFGS
 from trsub.operators.models import Model
 from trsub.optimize.objective import checked_evaluation
 from trsub.optimize.radius import RadiusRule
-from trsub.optimize.setup import build_run
+from trsub.optimize.setup import build_run, tolerance
 from trsub.optimize.status import Status
+from trsub.optimize.stopping import GTOL
 from trsub.solvers.base import SubproblemSolver
 from trsub.space import Space
 
@@ -26,7 +27,7 @@ class TrustRegion:
     ----------
     x0, bounds, model, memory, solver, scaling, preconditioner, storage
         As for :func:`minimize`.
-    radius_rule, initial_radius, gtol, comm
+    radius_rule, initial_radius, gtol, ftol, comm
         As for :func:`minimize`.
     hessian : callable, optional
         ``hessian(x)`` returns the Hessian as anything that :func:`solve` takes,
@@ -56,7 +57,8 @@ class TrustRegion:
         storage: Any = None,
         radius_rule: RadiusRule | None = None,
         initial_radius: float | None = None,
-        gtol: float = 1e-5,
+        gtol: float | None = None,
+        ftol: float | None = None,
         hessian: Callable[[Any], Any] | None = None,
         comm: Any = None,
     ) -> None:
@@ -73,6 +75,7 @@ class TrustRegion:
             radius_rule=radius_rule,
             initial_radius=initial_radius,
             gtol=gtol,
+            ftol=ftol,
             hessian=hessian,
         )
 
@@ -83,16 +86,20 @@ class TrustRegion:
 
     @status.setter
     def status(self, status: Status | None) -> None:
-        self._run.status, self._run.cause = status, None
+        self._run.status, self._run.cause, self._run.success = status, None, None
 
     @property
     def gtol(self) -> float:
-        """The value of ``optimality`` at which the run succeeds."""
-        return self._run.stopping.gtol
+        """The value of ``optimality`` at which the run succeeds; by default, may do so.
+
+        Setting it replaces the default test, and None brings that back.
+        """
+        gtol = self._run.stopping.gtol
+        return GTOL if gtol is None else gtol
 
     @gtol.setter
-    def gtol(self, gtol: float) -> None:
-        self._run.stopping.gtol = gtol
+    def gtol(self, gtol: float | None) -> None:
+        self._run.stopping.gtol = tolerance("gtol", gtol)
 
     @property
     def x(self) -> Any:

@@ -4,6 +4,7 @@ A later release may add an entry that has a default, or a section, to the same
 version. Anything else needs a new version, and a migration from the one before.
 """
 
+import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -39,11 +40,19 @@ SECTIONS: dict[str, dict[str, tuple[Callable[[Any], Any], Any]]] = {
         "nit": (int, _REQUIRED),
         "trials": (int, _REQUIRED),
         "last_was_finite": (bool, True),
+        "success": (_optional(str), None),
+        "ftol": (_optional(float), None),
+        "probe": (_list_of(float), []),
+        "noise_check": (_optional(float), None),
     },
     "objective": {
         "nfev": (int, _REQUIRED),
         "njev": (int, _REQUIRED),
         "central_differences": (bool, False),
+        "tuning": (str, "none"),
+        "tuned_f": (_optional(float), None),
+        "measured_noise": (float, 0.0),
+        "measured_precision": (float, 0.0),
     },
     "noise": {
         "lowest_f": (float, _REQUIRED),
@@ -51,6 +60,8 @@ SECTIONS: dict[str, dict[str, tuple[Callable[[Any], Any], Any]]] = {
         "precision": (float, _REQUIRED),
         "level": (float, _REQUIRED),
         "mismatches": (_list_of(float), _REQUIRED),
+        "scatter": (_list_of(float), []),
+        "single_values": (int, 0),
     },
     "stopping": {
         "least_optimality": (float, _REQUIRED),
@@ -58,6 +69,16 @@ SECTIONS: dict[str, dict[str, tuple[Callable[[Any], Any], Any]]] = {
         "f_scale": (float, _REQUIRED),
         "idle_trials": (float, _REQUIRED),
         "may_restart": (bool, _REQUIRED),
+        "largest_optimality": (float, 1.0),
+        "milestone": (float, math.inf),
+        "longest_step": (float, 0.0),
+        "fall": (float, 0.0),
+        "path_length": (float, 0.0),
+        "recent_fall": (float, 0.0),
+        "curvatures": (_list_of(float), []),
+        "largest_curvature": (float, 0.0),
+        "noisy_trials": (int, 0),
+        "doubtful_trials": (int, 0),
     },
     "pairs": {
         "steps": (_list_of(int), _REQUIRED),
@@ -73,6 +94,7 @@ SECTIONS: dict[str, dict[str, tuple[Callable[[Any], Any], Any]]] = {
     "newton": {
         "largest_gradient": (float, _REQUIRED),
         "nhev": (int, _REQUIRED),
+        "failed_escapes": (int, 0),
     },
 }
 
@@ -88,6 +110,7 @@ ARRAYS = {
     "diagonal": True,
     "lower": False,
     "upper": False,
+    "differences": False,
 }
 
 
