@@ -24,6 +24,13 @@ _KINK = 1e-20
 _WINDOW = 10
 # How fast a step with a large fall is forgotten.
 _FADING = 1e-3
+# A step that cuts max|g| by the first factor may have hit the floor of a valley,
+# which takes this many trials to show, unless one cuts it by the second. In a narrow
+# valley, the second is enough to suspect a flatter one.
+_SUDDEN, _SHARP, _LOOK_AROUND = 1e3, 10, 6
+_NARROW = 1e5
+# Only an exact model cuts it by this factor.
+_EXACT = 1e13
 
 
 @attrs.define
@@ -40,6 +47,8 @@ class Progress:
     fall: float = 0.0
     path_length: float = 0.0
     recent_fall: float = 0.0
+    #: The trials that must pass before a small gradient is believed.
+    wait: int = 0
     #: s'y/s's of the latest steps, and the largest that f has confirmed.
     curvatures: list[float] = attrs.Factory(list)
     largest_curvature: float = 0.0
@@ -73,6 +82,8 @@ class Progress:
         curvature = sy / length / length if length else 0.0
         accepted = reduction > 0
         advanced = accepted and precise
+        if self.wait:
+            self.wait -= 1
         if accepted:
             if precise or size < self.least_optimality:
                 self.idle_trials, self.least_optimality = 0.0, size
@@ -89,8 +100,8 @@ class Progress:
             self.path_length += length
             faded = _FADING * self.recent_fall
             self.recent_fall = reduction if reduction > faded else faded
-            if size < 1e-13 * old.optimality:  # only an exact model does that
-                self.recent_fall = 0.0
+            if _SHARP * size < old.optimality:
+                self._note_cut(old.optimality, size)
         # Long steps may be progress that neither f nor max|g| shows yet.
         self.idle_trials += 0.1 if accepted and ulps == math.inf else 1.0
         if not precise or reduction < trial.predicted / 2:
@@ -159,6 +170,16 @@ class Progress:
         if granted:
             self.idle_trials, self.noisy_trials, self.longest_step = 0.0, 0, 0.0
         return granted
+
+    def _note_cut(self, before: float, after: float) -> None:
+        least = min(map(abs, self.curvatures), default=math.inf)
+        if _EXACT * after < before:
+            self.wait, self.recent_fall = 0, 0.0
+        elif _EXACT * after < self.largest_optimality:
+            self.wait = 0
+        else:
+            is_narrow = self.largest_curvature > _NARROW * least
+            self.wait = _LOOK_AROUND if is_narrow or _SUDDEN * after < before else 0
 
     def save(self, record: RunRecord) -> None:
         """Write what has been seen."""

@@ -56,7 +56,7 @@ class StoppingRule:
             return None
         if at.optimality == 0:
             return Success.SETTLED
-        if seen.recent_fall > max(_ABRUPT * seen.fall, tolerance):
+        if seen.wait or seen.recent_fall > max(_ABRUPT * seen.fall, tolerance):
             return None
         if at.optimality <= self.threshold(seen) and has_settled(at, seen, model):
             return Success.SETTLED

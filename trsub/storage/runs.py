@@ -75,6 +75,7 @@ SECTIONS: dict[str, dict[str, tuple[Callable[[Any], Any], Any]]] = {
         "fall": (float, 0.0),
         "path_length": (float, 0.0),
         "recent_fall": (float, 0.0),
+        "wait": (int, 0),
         "curvatures": (_list_of(float), []),
         "largest_curvature": (float, 0.0),
         "noisy_trials": (int, 0),
