@@ -46,11 +46,16 @@ def vector(name: str, value: Any, n: int | None = None) -> Array:
     """Return ``value`` flat, contiguous and in float64; possibly as a view."""
     array = real_array(name, value)
     if n is not None and array.size != n:
-        raise ValueError(
-            f"{name} has shape {array.shape}, but the problem has {n} variables; "
-            f"pass an array of size {n}."
-        )
+        raise wrong_size(name, array.shape, n)
     return np.ascontiguousarray(array, dtype=np.float64).reshape(-1)
+
+
+def wrong_size(name: str, shape: tuple[int, ...], n: int) -> ValueError:
+    """Return the error for a vector that does not have n entries."""
+    return ValueError(
+        f"{name} has shape {tuple(shape)}, but the problem has {n} variables; "
+        f"pass an array of size {n}."
+    )
 
 
 def precision(array: Any) -> float:

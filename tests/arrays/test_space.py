@@ -1,4 +1,5 @@
 import copy
+import inspect
 import pickle
 import subprocess
 import sys
@@ -19,8 +20,7 @@ CURVATURES, CENTRE = np.logspace(0, 2, N), np.linspace(-1, 1, N)
 
 
 def run_in(space, x0, **settings):
-    names = "bounds memory solver preconditioner storage radius_rule initial_radius"
-    defaults = dict.fromkeys([*names.split(), "hessian"])
+    defaults = dict.fromkeys(inspect.getfullargspec(build_run).kwonlyargs)
     defaults |= {"model": trsub.LBFGS, "scaling": "auto", "gtol": 0.0, "memory": 3}
     return build_run(space, x0, **defaults | settings)
 

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import trsub
-from tests.oracles import assert_close, bfgs, peak_bytes, recursion
+from tests.oracles import assert_close, bfgs, recursion
 from trsub.operators.archive import identity
 from trsub.operators.compact import small_operator
 from trsub.operators.models import own_operator
@@ -78,38 +78,20 @@ def test_what_is_no_model(model):
 @given(
     n=st.sampled_from([1, 3, 30]),
     m=st.integers(0, 4),
-    unit=st.sampled_from([1e-200, 1.0, 1e200]),
-    in_place=st.booleans(),
     seed=st.integers(0, 99),
 )
-def test_replaced_pairs_give_the_textbook_recursion(n, m, unit, in_place, seed):
+def test_replaced_pairs_give_the_textbook_recursion(n, m, seed):
     rng = np.random.default_rng(seed)
     S = rng.standard_normal((m, n)).astype(np.float32)
     Y = S * rng.uniform(1, 5, (m, n)).astype(np.float32)
     B = trsub.LBFGS.from_pairs(np.ones(n), np.ones(n), Slotted(None), memory=4)
-    if in_place:
-        # Each y is a difference of rows; a zero, a repeated and an unused row follow.
-        g = rng.standard_normal(n)
-        rows = unit * np.vstack([S, Y + g, g, 0 * g, g, np.nan * g, g])
-        weights = np.eye(2 * m + 4, 2 * m)
-        weights[2 * m : 2 * m + 3, m:] = [[-2], [1], [1]]
-        B.adopt_rows(rows, 2 * m + 4, weights[:, :m] / unit, weights[:, m:] / unit, 3.0)
-    else:
-        B.replace_pairs(S, Y, 3.0)
+    B.replace_pairs(S, Y, 3.0)
     S, Y = S.astype(float), Y.astype(float)
     assert_close(B.todense(), recursion(bfgs, 3.0 if m else 1.0, S.T, Y.T), 1e-10)
     np.testing.assert_allclose(B.stored_pairs(), (S, Y), atol=1e-13)
     for s in rng.standard_normal((12, n)):
         assert B.update(s, 2 * s)
         assert_close(B @ s, 2 * s, 1e-10)
-
-
-def test_adopted_rows_are_not_copied(rng):
-    rows = rng.standard_normal((21, 200_000)).cumsum(axis=0)
-    B, weights = trsub.LSR1(200_000), np.eye(21)
-    used = peak_bytes(lambda: B.adopt_rows(rows, 21, weights[:, :10], weights[:, 11:], 1))
-    assert used < rows.nbytes / 4
-    assert B.n_pairs == 10
 
 
 def test_a_small_operator():

@@ -1,14 +1,14 @@
 """Orthonormal vectors, and the maps between long vectors and coordinates."""
 
 import math
+from typing import Any
 
 import attrs
 import numpy as np
 
-from trsub._checks import Array, not_finite, vector
-from trsub._floats import length, power_of_two
-from trsub.space import kernels
-from trsub.space.ranks import Ranks
+from trsub._checks import EPS, Array, not_finite, vector
+from trsub._floats import column_units, length, power_of_two
+from trsub.space import Space, Vector
 
 # Below this share of v'v, the part outside a frame is formed, not inferred.
 _INFERRED_SHARE = 0.25
@@ -21,15 +21,35 @@ class Frame:
     ``rows`` is well conditioned, so the small ``transform`` costs no accuracy.
     """
 
-    rows: Array
+    rows: Any
     transform: Array
-    ranks: Ranks
-    dimension: int  # of the whole space, over all ranks
+    space: Space
+
+    @classmethod
+    def empty(cls, space: Space) -> "Frame":
+        """Return the frame of no vectors."""
+        return cls(space.empty(0), np.empty((0, 0)), space)
 
     def __len__(self) -> int:
         return len(self.transform)
 
-    def coordinates(self, v: Array) -> Array:
+    def suited_to(self, value: Any) -> "Frame":
+        """Return the frame; one without rows takes an array's device and precision."""
+        space = self.space
+        if self.rows.shape[0] or (library := space.library.like(value)) is space.library:
+            return self
+        return Frame.empty(Space.flat(space.n, space.ranks, library, space.dimension))
+
+    def vectors(self, columns: Array) -> Any:
+        """Return as rows the long vectors with these columns of coordinates."""
+        space, weights = self.space, columns.T @ self.transform
+        if space.epsilon() == EPS:
+            return space.upload(weights) @ self.rows
+        # The weights may be out of float32's range, though the vectors are not.
+        units = column_units(columns)[:, None]
+        return (space.upload(weights / units) @ self.rows) * space.upload(units)
+
+    def coordinates(self, v: Vector) -> Array:
         """Return the inner products of v with the frame; NaN passes through."""
         _, unit, products = self._project(v)
         with np.errstate(invalid="ignore"):
@@ -38,84 +58,78 @@ class Frame:
     def expand(
         self,
         coordinates: Array,
-        v: Array | None = None,
+        v: Vector | None = None,
         factor: float = 0.0,
         overwrite: bool = False,
-    ) -> Array:
+    ) -> Vector:
         """Return the vector with these coordinates, plus ``factor * v``.
 
         With ``overwrite``, the result may take the place of v.
         """
-        size = length(coordinates)
+        space, size = self.space, length(coordinates)
+        low, high = space.library.safe_squares
         if v is None or factor == 0:
             v, factor = None, 1.0
-        if size == 0 or 1e-150 < size / abs(factor) < 1e150:
+        if size == 0 or low < size / abs(factor) < high:
             weights = (coordinates / factor) @ self.transform
-            return kernels.combine(self.rows, weights, v, factor, overwrite)
+            return space.combine(self.rows, weights, v, factor, overwrite)
         with np.errstate(invalid="ignore"):
             weights = (coordinates / size) @ self.transform
-            result = kernels.combine(self.rows, weights, None, size)
-            if v is not None:
-                result += factor * v
-        return result
+            result = space.combine(self.rows, weights, None, size)
+            return result if v is None else space.add_scaled(result, factor, v)
 
-    def split(self, v: Array, name: str) -> "Split":
+    def split(self, v: Vector, name: str) -> "Split":
         """Separate v into coordinates and the part orthogonal to the frame."""
-        given = v
+        space, given = self.space, v
         v, unit, products = self._project(v)
         squares = float(products[-1])
         if not math.isfinite(squares):
             raise not_finite(name)
         inside = overlap = self.transform @ products[:-1]
         outside = squares - float(inside @ inside)
-        if len(self) == self.dimension:
+        if len(self) == space.dimension:
             outside = 0.0
         elif outside < _INFERRED_SHARE * squares:
-            v, products = kernels.subtract(self.rows, inside @ self.transform, v)
-            products = self.ranks.sum(products)
+            v, products = space.subtract(self.rows, inside @ self.transform, v)
             overlap = self.transform @ products[:-1]
             inside = inside + overlap
             outside = float(products[-1] - overlap @ overlap)
             # A residual that again lies mostly inside is only rounding error.
-            if outside < max(_INFERRED_SHARE * products[-1], 1e-100 * squares):
+            least = max(1e-100 * squares, space.tiny())
+            if outside < max(_INFERRED_SHARE * products[-1], least):
                 outside = 0.0
         norm = math.sqrt(outside)
-        residual = v if norm else np.empty(0)
+        residual = v if norm else None
         return Split(
             self, inside * unit, norm * unit, residual, overlap, norm, v is not given
         )
 
-    def expand_outside(self, coordinates: Array, outside: float) -> Array:
+    def expand_outside(self, coordinates: Array, outside: float) -> Vector:
         """Return ``expand(coordinates)`` plus some orthogonal vector of this length."""
-        if len(self) == self.dimension:
+        if len(self) == self.space.dimension:
             raise ValueError(
                 "outside must be 0, because the stored subspace is the whole space."
             )
-        # Take the axis with the least overlap. The squared overlaps of all axes
-        # sum to len(self), so a few hold a small one.
-        head = self.transform @ self.rows[:, : 4 * len(self) + 1]
-        shares = (head * head).sum(axis=0)
-        owner = self.ranks.gather([shares.min(initial=np.inf)]).argmin()
-        axis = shares.argmin() if owner == self.ranks.rank else None
-        overlap = self.ranks.sum(np.zeros(len(self)) if axis is None else head[:, axis])
+        # Take an axis that has little overlap with the frame.
+        axis, overlap = self.space.short_column(self.transform, self.rows)
         factor = outside / math.sqrt(1 - overlap @ overlap)
         result = self.expand(coordinates - factor * overlap)
-        if axis is not None:
-            result[axis] += factor
-        return result
+        return self.space.add_to_entry(result, axis, factor)
 
-    def _project(self, v: Array) -> tuple[Array, float, Array]:
+    def _project(self, v: Vector) -> tuple[Vector, float, Array]:
         """Return v in a unit in which nothing overflows, the unit, and products."""
+        space = self.space
         with np.errstate(all="ignore"):
-            products = self.ranks.sum(kernels.project(self.rows, v))
-        if kernels.SAFE_SQUARES[0] < products[-1] < kernels.SAFE_SQUARES[1]:
+            products = space.project(self.rows, v)
+        low, high = space.library.safe_squares
+        if low < products[-1] < high:
             return v, 1.0, products
-        max_norm = self.ranks.largest(v)
+        (max_norm,) = space.max_norms(v)
         if not 0 < max_norm < math.inf:
             return v, 1.0, products
         unit = float(power_of_two(np.array(max_norm)))
-        v = v / unit
-        return v, unit, self.ranks.sum(kernels.project(self.rows, v))
+        v = space.divide(v, unit)
+        return v, unit, space.project(self.rows, v)
 
 
 @attrs.frozen(eq=False)
@@ -136,7 +150,7 @@ class Split:
     inside: Array
     outside: float
     # The orthogonal part points along residual minus its overlap with the frame.
-    _residual: Array = attrs.field(repr=False)
+    _residual: Vector = attrs.field(repr=False)
     _overlap: Array = attrs.field(repr=False)
     _residual_norm: float = attrs.field(repr=False)
     _owns_residual: bool = attrs.field(repr=False)
@@ -149,17 +163,16 @@ class Split:
         promises that this object is not used again, which saves a vector.
         """
         frame = self._frame
-        inside = vector("inside", inside, len(frame))
+        inside = vector("inside", frame.space.download(inside), len(frame))
         if outside == 0:
-            return frame.expand(inside)
-        if self._residual_norm == 0:
-            return frame.expand_outside(inside, outside)
-        coordinates = inside - outside * (self._overlap / self._residual_norm)
-        factor = outside / self._residual_norm
-        if not 1e-290 < abs(factor) < 1e290:
-            return frame.expand(
-                coordinates, self._residual / self._residual_norm, outside, True
-            )
-        return frame.expand(
-            coordinates, self._residual, factor, last and self._owns_residual
-        )
+            result = frame.expand(inside)
+        elif self._residual_norm == 0:
+            result = frame.expand_outside(inside, outside)
+        else:
+            v, norm = self._residual, self._residual_norm
+            coordinates = inside - outside * (self._overlap / norm)
+            factor, overwrite = outside / norm, last and self._owns_residual
+            if not 1e-290 < abs(factor) < 1e290:
+                v, factor, overwrite = frame.space.divide(v, norm), outside, True
+            result = frame.expand(coordinates, v, factor, overwrite)
+        return result  # type: ignore[no-any-return]

@@ -6,24 +6,25 @@ A. Stathopoulos and K. Wu, "A block orthogonalization procedure with constant
 synchronization requirements", SIAM J. Sci. Comput. 23 (2002).
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from trsub._checks import EPS, Array, not_finite
+from trsub._checks import Array, not_finite
 from trsub._floats import column_units, power_of_two
 from trsub.basis.frame import Frame
-from trsub.space import kernels
+from trsub.space import Rows, Vector
 
-# A row that gives each vector less than this share of its length is noise.
-_NEGLIGIBLE = 4 * EPS
-# What rounding may hide in a squared length that is found by subtraction.
-_GRAM_ERROR = 1e-13
+# A row that gives each vector less than so many epsilons of its length is noise.
+_NEGLIGIBLE = 4
+# The epsilons that rounding may hide in a squared length found by subtraction.
+_GRAM_ERROR = 450
 # Rows are kept as they are if their squared cosines with earlier rows sum to less,
 _MAX_COUPLING = 0.0025
 # or if they are the first, and their Gram matrix has no smaller eigenvalue.
 _MIN_EIGENVALUE = 0.05
-# A sweep resolves seven digits of dependence, so three are the most seen.
+# A sweep resolves half of the digits, so three are the most seen.
 _MAX_SWEEPS = 12
 
 
@@ -35,27 +36,41 @@ class BlockGramSchmidt:
     ``coordinates' @ frame + weights' @ pending``.
     """
 
-    def __init__(self, buffer: Array, frame: Frame, weights: Array) -> None:
-        self._buffer = buffer
+    def __init__(self, buffer: Rows, frame: Frame, weights: Array) -> None:
+        self._buffer, self._space = buffer, frame.space
         self._frame = frame
         self._weights = weights
         self._coordinates = np.zeros((len(frame), weights.shape[1]))
 
     @property
-    def _pending(self) -> Array:
-        return self._buffer[len(self._frame) :][: len(self._weights)]
+    def _pending(self) -> slice:
+        return slice(len(self._frame), len(self._frame) + len(self._weights))
 
-    def form_gram(self, fill: Callable[[slice], None] | None = None) -> None:
-        """Let ``fill`` write each block of pending rows, and take their products."""
-        k, j = len(self._frame), len(self._weights)
-        parts = []
-        with np.errstate(all="ignore"):
-            for span in kernels.block_spans(k + j, j, self._buffer.shape[1]):
-                if fill is not None:
-                    fill(span)
-                parts.append(kernels.against_all(self._buffer[: k + j, span], k))
-            products = self._frame.ranks.sum(kernels.add_up(parts, (j, k + j)))
-            self._overlap = self._frame.transform @ products[:, :k].T
+    def _row(self, index: int) -> Vector:
+        return self._buffer.data[len(self._frame) + index, :]
+
+    @np.errstate(all="ignore")
+    def measure(self) -> None:
+        """Take the products of the pending rows as they are."""
+        self._set_products(self._space.row_products(self._buffer, self._pending))
+
+    @np.errstate(all="ignore")
+    def load(self, groups: Sequence[Any]) -> None:
+        """Copy the rows of some matrices to the pending rows, and measure those."""
+        self._set_products(self._space.load_rows(self._buffer, self._pending, groups))
+
+    @np.errstate(all="ignore")
+    def mix(
+        self, mix: Array, source: Any, factors: Sequence[tuple[slice, Vector]] = ()
+    ) -> None:
+        """Make the pending rows ``mix @ source``, and measure them."""
+        self._set_products(
+            self._space.mix_rows(self._buffer, self._pending, mix, source, factors)
+        )
+
+    def _set_products(self, products: Array) -> None:
+        k = len(self._frame)
+        self._overlap = self._frame.transform @ products[:, :k].T
         self._gram = products[:, k:]
 
     def is_ready(self) -> bool:
@@ -73,25 +88,25 @@ class BlockGramSchmidt:
         return units
 
     def _scale_rows(self, extreme: list[int], names: Sequence[str]) -> None:
-        local = [kernels.largest(self._pending[i]) for i in extreme]
-        maxima = self._frame.ranks.gather(local).max(axis=0)
+        maxima = self._space.max_norms(*map(self._row, extreme))
         units = np.ones(len(self._weights))
         for i, largest in zip(extreme, maxima, strict=True):
             if not np.isfinite(largest):
                 raise not_finite(names[i])
             if largest > 0:
-                units[i] = power_of_two(largest)
-                self._pending[i] /= units[i]
+                units[i] = power_of_two(np.array(largest))
+                row = self._space.divide(self._row(i), units[i])
+                self._buffer.put(len(self._frame) + i, row)
             else:
                 units[i] = 0.0
         self._weights = self._weights * units[:, None]
-        if maxima.any():
-            self.form_gram()
+        if any(maxima):
+            self.measure()
 
     def finish(self) -> tuple[Frame, Array]:
         """Return the extended frame, and the vectors' coordinates as columns."""
         squares = ((self._gram @ self._weights) * self._weights).sum(axis=0)
-        noise = _NEGLIGIBLE * np.sqrt(np.abs(squares))
+        noise = _NEGLIGIBLE * self._space.epsilon() * np.sqrt(np.abs(squares))
         for _ in range(_MAX_SWEEPS):
             self._deflate(noise)
             if count := self._count_orthogonal():
@@ -107,7 +122,7 @@ class BlockGramSchmidt:
 
     def _out_of_range(self) -> Array:
         squares = self._gram.diagonal()
-        low, high = kernels.SAFE_SQUARES
+        low, high = self._space.library.safe_squares
         return np.asarray(~((low < squares) & (squares < high)))
 
     def _deflate(self, noise: Array) -> None:
@@ -115,15 +130,15 @@ class BlockGramSchmidt:
             return
         squares = self._gram.diagonal()
         outside = np.abs(squares - (self._overlap**2).sum(axis=0))
-        outside = np.sqrt(outside + _GRAM_ERROR * squares)
+        outside = np.sqrt(outside + _GRAM_ERROR * self._space.epsilon() * squares)
         needed = (outside[:, None] * np.abs(self._weights) > noise).any(axis=1)
         if needed.all():
             return
         self._coordinates += self._overlap[:, ~needed] @ self._weights[~needed]
         kept = np.flatnonzero(needed)
-        for new, old in enumerate(kept):
+        for new, old in enumerate(kept.tolist()):
             if new != old:
-                self._pending[new] = self._pending[old]
+                self._buffer.put(len(self._frame) + new, self._row(old))
         self._weights = self._weights[kept]
         self._overlap = self._overlap[:, kept]
         self._gram = self._gram[np.ix_(kept, kept)]
@@ -160,8 +175,7 @@ class BlockGramSchmidt:
         overlap = np.concatenate([self._overlap, inverse @ outside])
         coordinates = overlap[:, :count] @ self._weights[:count]
         coordinates[:k] += self._coordinates
-        rows = self._buffer[: k + count]
-        self._frame = Frame(rows, transform, old.ranks, old.dimension)
+        self._frame = Frame(self._buffer.data[: k + count, :], transform, self._space)
         self._coordinates, self._overlap = coordinates, overlap[:, count:]
         self._weights, self._gram = self._weights[count:], self._gram[count:, count:]
 
@@ -179,9 +193,4 @@ class BlockGramSchmidt:
         mix = np.concatenate([removal, units], axis=1)
         self._coordinates += self._overlap @ self._weights
         self._weights = (rotation * lengths) @ self._weights
-        source, pending = self._buffer[: mix.shape[1]], self._pending
-
-        def rotate(span: slice) -> None:
-            pending[:, span] = kernels.mixed(mix, source[:, span])
-
-        self.form_gram(rotate)
+        self.mix(mix, self._buffer.data[: mix.shape[1], :])

@@ -6,14 +6,12 @@ from typing import Any
 
 import attrs
 import numpy as np
-from numpy.typing import NDArray
 
 from trsub._checks import Array
 from trsub._floats import column_units
 from trsub.basis.frame import Frame
 from trsub.basis.gram_schmidt import BlockGramSchmidt
-from trsub.space import kernels
-from trsub.space.ranks import Ranks
+from trsub.space import NUMPY, Library, Ranks, Rows, Space, Vector
 
 # A larger capacity is reached by doubling, since it may never be needed.
 _ROWS_AT_ONCE = 140
@@ -32,25 +30,37 @@ class Basis:
         The number of variables on all ranks.
     capacity : int
         The most rows that will be needed.
+    library : Library
+        Where the rows are kept.
     """
 
-    def __init__(self, n: int, ranks: Ranks, dimension: int, capacity: int = 0) -> None:
-        self.capacity = capacity
-        self.frame = Frame(np.empty((0, n)), np.empty((0, 0)), ranks, dimension)
-        self._buffer = self.frame.rows
-        self._views: weakref.WeakSet[Frame] = weakref.WeakSet()
+    def __init__(
+        self,
+        n: int,
+        ranks: Ranks,
+        dimension: int,
+        capacity: int = 0,
+        library: Library = NUMPY,
+    ) -> None:
+        self.__setstate__(
+            (capacity, Frame.empty(Space.flat(n, ranks, library, dimension)))
+        )
+
+    @classmethod
+    def of(cls, frame: Frame, capacity: int = 0) -> "Basis":
+        """Return a basis that takes over a frame and its rows."""
+        basis = cls.__new__(cls)
+        basis.__setstate__((capacity, frame))
+        return basis
 
     def __getstate__(self) -> tuple[int, Frame]:
         return self.capacity, self.frame
 
     def __setstate__(self, state: tuple[int, Frame]) -> None:
         self.capacity, self.frame = state
-        self._buffer = self.frame.rows
-        self._views = weakref.WeakSet()
-
-    def hold(self, frame: Frame) -> None:
-        """Take over a frame and its rows."""
-        self.__setstate__((self.capacity, frame))
+        self.space = self.frame.space
+        self._buffer = self.space.rows(self.frame.rows)
+        self._views: weakref.WeakSet[Frame] = weakref.WeakSet()
 
     def view(self, directions: Array) -> Frame:
         """Return the frame of these orthonormal columns of coordinates.
@@ -61,100 +71,83 @@ class Basis:
         self._views.add(view)
         return view
 
-    def extended(self, groups: Sequence[tuple[str, NDArray[Any]]]) -> tuple[Frame, Array]:
+    def extended(self, groups: Sequence[tuple[str, Any]]) -> tuple[Frame, Array]:
         """Return a frame that also spans new vectors, and their coordinates.
 
         Each group is an argument's name and its vectors, as rows. The basis is
         unchanged until the caller assigns the new frame to ``frame``.
         """
-        names = [name for name, rows in groups for _ in range(len(rows))]
+        names = [name for name, rows in groups for _ in range(rows.shape[0])]
         if not names:
             return self.frame, np.empty((len(self.frame), 0))
         self._reserve(len(self.frame) + len(names))
-
-        def load(span: slice) -> None:
-            start = len(self.frame)
-            for _, rows in groups:
-                self._buffer[start : start + len(rows), span] = rows[:, span]
-                start += len(rows)
-
         process = BlockGramSchmidt(self._buffer, self.frame, np.eye(len(names)))
-        process.form_gram(load)
+        process.load([rows for _, rows in groups])
         units = process.normalize(names)
         frame, coordinates = process.finish()
         return frame, coordinates * units
 
-    def borrowed(self, rows: Array) -> tuple[Frame, Array] | None:
+    def borrowed(self, rows: Any) -> tuple[Frame, Array] | None:
         """Return a frame on the caller's rows, if they can serve unchanged."""
-        process = BlockGramSchmidt(rows, self.frame, np.eye(len(rows)))
-        process.form_gram()
+        process = BlockGramSchmidt(
+            self.space.rows(rows), self.frame, np.eye(rows.shape[0])
+        )
+        process.measure()
         return process.finish() if process.is_ready() else None
 
-    def adopt(self, buffer: Array, count: int, weights: Array) -> Array:
-        """Span the columns of ``buffer[:count].T @ weights``; return their coordinates.
+    def moved(self, library: Library, epsilon: float) -> tuple["Basis", Array | None]:
+        """Return this basis, which is good to ``epsilon``, in another library.
 
-        The basis must be empty. It takes over the buffer, and works in place.
+        In another precision it is orthogonalised anew, and comes with the matrix
+        that changes the old coordinates to the new ones.
         """
-        if weights.size == 0:
-            return np.empty((0, weights.shape[1]))
-        buffer[np.flatnonzero(~weights.any(axis=1))] = 0.0  # they may hold anything
-        process = BlockGramSchmidt(buffer, self.frame, weights[:count])
-        process.form_gram()
-        units = process.normalize(["A stored pair"] * count)
-        self.frame, coordinates = process.finish()
-        self._buffer = buffer
-        return coordinates * units
+        old, frame = self.space, self.frame
+        space = Space.flat(old.n, old.ranks, library, old.dimension)
+        rows = old.download(frame.rows)
+        if library.epsilon == epsilon:
+            frame = Frame(space.upload(rows), frame.transform, space)
+            return Basis.of(frame, self.capacity), None
+        basis = Basis.of(Frame.empty(space), self.capacity)
+        basis.frame, change = basis.extended([("The basis", frame.transform @ rows)])
+        return basis, change
 
-    def rebuild(self, groups: Sequence[tuple[Array, Array | None]]) -> Array:
+    def rebuild(self, groups: Sequence[tuple[Array, Vector | None]]) -> Array:
         """Span only the given vectors, and return their new coordinates.
 
         Each group holds columns of coordinates, and optionally a long vector
         by which those vectors are multiplied entry by entry.
         """
         units = np.concatenate([column_units(columns) for columns, _ in groups])
-        mixes, places, weights = [], [], np.zeros((len(units), len(units)))
+        mixes, factors, weights = [], [], np.zeros((len(units), len(units)))
         row = column = 0
-        for columns, _ in groups:
+        for columns, v in groups:
             own = slice(column, column + columns.shape[1])
             directions, triangle = np.linalg.qr(columns / units[own])
-            places.append(slice(row, row + len(triangle)))
-            weights[places[-1], own] = triangle
+            place = slice(row, row + len(triangle))
+            weights[place, own] = triangle
             mixes.append(directions.T @ self.frame.transform)
-            row, column = places[-1].stop, own.stop
-        mix, source = np.concatenate(mixes), self.frame.rows
-        if self._views or len(self._buffer) < row:
+            factors += [] if v is None else [(place, v)]
+            row, column = place.stop, own.stop
+        source = self.frame.rows
+        if self._views or self._buffer.data.shape[0] < row:
             self._buffer = self._new_buffer(row)
             self._views.clear()
-
-        scratch = kernels.scratch(row, source.shape[1])
-
-        def remix(span: slice) -> None:
-            out = scratch[:, : span.stop - span.start]
-            block = np.matmul(mix, source[:, span], out=out)
-            for place, (_, factors) in zip(places, groups, strict=True):
-                if factors is None:
-                    self._buffer[place, span] = block[place]
-                else:
-                    out = self._buffer[place, span]
-                    np.multiply(block[place], factors[span], out=out)
-
-        empty = np.empty((0, 0))
-        self.frame = attrs.evolve(self.frame, rows=self._buffer[:0], transform=empty)
+        self.frame = Frame.empty(self.space)
         if row == 0:
             return np.empty((0, column))
         process = BlockGramSchmidt(self._buffer, self.frame, weights[:row])
-        process.form_gram(remix)
+        process.mix(np.concatenate(mixes), source, factors)
         self.frame, coordinates = process.finish()
         return coordinates * units
 
-    def _new_buffer(self, rows: int) -> Array:
+    def _new_buffer(self, rows: int) -> Rows:
         room = min(self.capacity, max(2 * rows, _ROWS_AT_ONCE))
-        return np.empty((max(rows, room), self.frame.rows.shape[1]))
+        return self.space.rows(self.space.empty(max(rows, room)))
 
     def _reserve(self, rows: int) -> None:
-        if rows > len(self._buffer) or not self._buffer.flags.writeable:
+        if rows > self._buffer.data.shape[0]:
             k = len(self.frame)
             self._buffer = self._new_buffer(rows)
-            self._buffer[:k] = self.frame.rows
-            self.frame = attrs.evolve(self.frame, rows=self._buffer[:k])
+            self._buffer.write(slice(0, k), self.frame.rows)
+            self.frame = attrs.evolve(self.frame, rows=self._buffer.data[:k, :])
             self._views.clear()

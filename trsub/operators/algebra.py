@@ -10,7 +10,7 @@ from scipy.sparse import issparse
 from scipy.sparse.linalg import LinearOperator
 
 from trsub import _checks
-from trsub.space import Ranks
+from trsub.space import NUMPY, Library, Ranks
 
 
 class _Bare(LinearOperator):  # type: ignore[misc]
@@ -27,13 +27,20 @@ def _is_pylops(x: Any) -> bool:
     return "pylops" in sys.modules and isinstance(x, sys.modules["pylops"].LinearOperator)
 
 
+def _array_shape(x: Any) -> tuple[int, ...]:
+    is_operator = isinstance(x, LinearOperator) or _is_pylops(x) or issparse(x)
+    return () if is_operator else np.shape(x)
+
+
+def is_matrix(x: Any, n: int) -> bool:
+    """Tell whether x is a dense array of several columns of n rows."""
+    shape = _array_shape(x)
+    return len(shape) == 2 and shape[0] == n and shape[1] != 1
+
+
 def is_one_vector(x: Any, n: int) -> bool:
-    """Tell whether x is an array of any shape, other than several columns of n rows."""
-    if isinstance(x, LinearOperator) or _is_pylops(x) or issparse(x):
-        return False
-    shape = np.shape(x)
-    is_matrix = len(shape) == 2 and shape[0] == n and shape[1] != 1
-    return len(shape) > 0 and not is_matrix
+    """Tell whether x is an array of any shape, other than such a matrix."""
+    return len(_array_shape(x)) > 0 and not is_matrix(x, n)
 
 
 class Combinable(LinearOperator):  # type: ignore[misc]
@@ -106,7 +113,8 @@ class Combinable(LinearOperator):  # type: ignore[misc]
     def todense(self) -> NDArray[Any]:
         """Return the matrix as an array, for n up to 10,000."""
         self._check_dense()
-        return np.asarray(self.matmat(np.eye(self.shape[1])))
+        dense = self.matmat(np.eye(self.shape[1]))
+        return np.asarray(dense) if self._library().is_numpy else dense
 
     def eigs(self, *args: Any, **kwargs: Any) -> Any:
         """Return eigenvalues as a PyLops operator does, for PyLops' solvers."""
@@ -123,6 +131,8 @@ class Combinable(LinearOperator):  # type: ignore[misc]
         n = self.shape[0]
         if n == self.shape[1] and is_one_vector(x, -1) and math.prod(np.shape(x)) == n:
             return self.T.dot(x)
+        if not self._library().is_numpy and len(_array_shape(x)) == 2:
+            return self.T.matmat(self._library().array("the matrix", x).T).T
         return self._kept(super().__rmul__(x))
 
     def __truediv__(self, x: Any) -> Any:
@@ -147,13 +157,25 @@ class Combinable(LinearOperator):  # type: ignore[misc]
         remedy = "use B @ v, B.solve or B.spectrum"
         _checks.refuse_large_dense("todense", max(self.shape), remedy)
 
+    def _library(self) -> Library:
+        return NUMPY
+
+    def _require_numpy(self) -> None:
+        if not self._library().is_numpy:
+            raise TypeError(
+                "Sums, multiples and products of operators need NumPy, but this one is "
+                f"in {self._library()}; write a function such as lambda v: 2 * (B @ v)."
+            )
+
     def _as_pylops(self) -> Any:
+        self._require_numpy()
         import pylops
 
         return pylops.aslinearoperator(self)
 
     def _kept(self, result: Any) -> Any:
         if isinstance(result, LinearOperator):
+            self._require_numpy()
             return _Combination(result, self._ranks)
         return result
 

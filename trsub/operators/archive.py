@@ -3,7 +3,8 @@
 import os
 from typing import Any
 
-from trsub.operators.compact import OWN_ATTRIBUTES, CompactMatrix
+from trsub import _checks
+from trsub.operators.compact import OWN_ATTRIBUTES, CompactMatrix, stored_rows
 from trsub.operators.description import describe_rule, user_settings
 from trsub.operators.lbfgs import LBFGS
 from trsub.operators.lsr1 import LSR1
@@ -16,7 +17,7 @@ from trsub.small.gamma import (
     LatestGamma,
     SafeGamma,
 )
-from trsub.space import Ranks
+from trsub.space import Ranks, library_of
 from trsub.storage import files
 
 _CLASSES = {kind.__name__: kind for kind in (CompactMatrix, LSR1, LBFGS)}
@@ -52,6 +53,7 @@ def load(
     *,
     gamma: GammaRule | None = None,
     comm: Any = None,
+    xp: Any = None,
 ) -> Any:
     """Return the operator that ``B.save(path)`` wrote, exactly as it was.
 
@@ -67,6 +69,10 @@ def load(
         Needed if B had a gamma rule of your own.
     comm : mpi4py communicator, optional
         Needed if B had one, and of the same size.
+    xp : module, optional
+        The array library of the result, on whose default device it is put. By
+        default NumPy, whatever B was in. If that library cannot hold the precision
+        that was saved, the basis is orthogonalised anew in its own.
 
     Raises
     ------
@@ -88,13 +94,15 @@ def load(
         stored.check_version(1)
         header = stored.header
         B = _blank(stored, model)
-        SymmetricOperator.__init__(B, stored.array("rows", (None, None)).shape[1], ranks)
+        rows = stored_rows(stored)
+        SymmetricOperator.__init__(B, rows.shape[1], ranks)
         if isinstance(B, CompactQuasiNewton):
             given = model.gamma_rule if isinstance(model, CompactQuasiNewton) else None
             rule = _rule(stored, [gamma, given, B.default_gamma])
             is_default = header["rule_is_default"] and rule == B.default_gamma
             B.restore_settings(int(header["memory"]), None if is_default else rule)
         restore(B, header, stored)
+    B.move_to(library_of(xp, rows), _checks.precision(rows))
     return B
 
 

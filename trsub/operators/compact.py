@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from trsub import _checks
-from trsub._checks import Array
+from trsub._checks import EPS, Array
 from trsub._floats import column_lengths
 from trsub.basis import Basis, Frame
 from trsub.operators.algebra import SCIPY_ATTRIBUTES, is_one_vector
@@ -22,7 +22,7 @@ from trsub.operators.description import describe_class, plain_values
 from trsub.operators.inverse import ShiftedInverse
 from trsub.operators.spectrum import Spectrum
 from trsub.operators.symmetric import SymmetricOperator
-from trsub.space import Ranks
+from trsub.space import Library, Ranks, Space, Vector, library_of
 from trsub.space.layout import is_distributed, local_part
 from trsub.space.ranks import fingerprint
 from trsub.storage import files
@@ -52,6 +52,9 @@ class CompactMatrix(SymmetricOperator):
         It is never written to, and you must not change it while B is in use.
     comm : mpi4py communicator, optional
         If given, ``Psi`` and every long vector hold this rank's rows only.
+    xp : module, optional
+        An array library such as ``torch`` or ``jax.numpy``. The operator then works
+        on the device of ``Psi`` and in its precision; see :doc:`/arrays`.
 
     Notes
     -----
@@ -71,6 +74,8 @@ class CompactMatrix(SymmetricOperator):
     array([1. , 0.2, 0.2])
     """
 
+    _spectrum: Spectrum | None
+
     def __init__(
         self,
         gamma: float,
@@ -79,20 +84,23 @@ class CompactMatrix(SymmetricOperator):
         *,
         copy: bool = True,
         comm: Any = None,
+        xp: Any = None,
     ) -> None:
         ranks = Ranks(comm)
         with ranks.together():
-            gamma = _checks.number("gamma", gamma)
-            columns, middle = _checked_factors(Psi, M)
+            library = library_of(xp, Psi)
+            gamma = _checks.number("gamma", library.download(gamma))
+            columns = as_columns("Psi", Psi, library)
+            middle = _checked_middle(tuple(columns.shape), library.download(M))
             ranks.expect_equal(gamma=gamma, M=fingerprint(middle))
-        n = len(columns)
-        basis = Basis(n, ranks, whole_dimension("Psi", n, ranks))
-        found = None
-        if not copy and columns.shape[1] and ranks.total(columns.dtype != float) == 0:
+        space = checked_space("Psi", columns.shape[0], ranks, library)
+        basis, found = Basis.of(Frame.empty(space)), None
+        needs_copy = float(columns.dtype != space.dtype)
+        if not copy and len(middle) and space.totals([needs_copy]) == [0]:
             found = basis.borrowed(columns.T)
         basis.frame, coordinates = found or basis.extended([("Psi", columns.T)])
-        super().__init__(n, ranks)
-        self._basis = basis
+        super().__init__(space.n, ranks)
+        self._use(basis)
         self._set(gamma, _core(coordinates, middle))
 
     @classmethod
@@ -104,14 +112,46 @@ class CompactMatrix(SymmetricOperator):
         :meta private:
         """
         matrix: Self = cls.__new__(cls)
-        SymmetricOperator.__init__(matrix, basis.frame.rows.shape[1], basis.frame.ranks)
+        SymmetricOperator.__init__(matrix, basis.space.n, basis.space.ranks)
         matrix._basis = basis
         matrix._set(gamma, core)
         return matrix
 
+    def space_for(self, value: Any) -> Space:
+        """Return the space in which the operator acts on a user's array.
+
+        For use inside the package only.
+
+        :meta private:
+        """
+        return self._basis.frame.suited_to(value).space
+
+    def move_to(self, library: Library, epsilon: float | None = None) -> None:
+        """Keep the long vectors in this library; so far they are good to ``epsilon``.
+
+        For use inside the package only.
+
+        :meta private:
+        """
+        old = self._basis.space.library
+        epsilon = epsilon or old.epsilon
+        if library != old or epsilon != old.epsilon:
+            basis, change = self._basis.moved(library, epsilon)
+            self._use(basis)
+            self._spectrum = None
+            if change is not None:
+                self._change_coordinates(change)
+
+    def _change_coordinates(self, change: Array) -> None:
+        self._set(self._gamma, _core(change, self._core))
+
+    def _use(self, basis: Basis) -> None:
+        self._basis = basis
+        self.dtype = np.dtype(float if basis.space.epsilon() == EPS else np.float32)
+
     def _set(self, gamma: float, core: Array) -> None:
         self._gamma, self._core = gamma, core
-        self._spectrum: Spectrum | None = None
+        self._spectrum = None
 
     @property
     def gamma(self) -> float:
@@ -143,7 +183,7 @@ class CompactMatrix(SymmetricOperator):
             If ``B + shift*I`` is singular to working precision.
         """
         with self._ranks.together():
-            array = _checks.real_array("v", local_part(v))
+            array = self.space_for(v).library.array("v", local_part(v))
             inverse = self._inverse(shift)
         if is_distributed(v) or array.ndim == 0 or is_one_vector(array, self.shape[0]):
             return inverse.matvec(v)
@@ -166,11 +206,14 @@ class CompactMatrix(SymmetricOperator):
     def todense(self) -> Array:
         """Return the n-by-n array, for n up to 10,000."""
         self._check_dense()
-        n = self.shape[0]
-        vectors = self._basis.frame.transform @ self._basis.frame.rows
-        dense = vectors.T @ (self._core / 2) @ vectors
-        dense += dense.T
-        dense.flat[:: n + 1] += self._gamma
+        space, n = self._basis.space, self.shape[0]
+        vectors = space.upload(self._basis.frame.transform) @ self._basis.frame.rows
+        dense: Array = vectors.T @ space.upload(self._core / 2) @ vectors
+        dense += space.library.copy(dense.T)
+        if space.library.is_numpy:
+            dense.flat[:: n + 1] += self._gamma
+        else:
+            dense += space.upload(np.diag(np.full(n, self._gamma)))
         return dense
 
     def copy(self) -> Self:
@@ -193,14 +236,16 @@ class CompactMatrix(SymmetricOperator):
             "class": describe_class(self),
             "attributes": plain,
             "unsaved": sorted(added.keys() - plain.keys()),
-            "dimension": frame.dimension,
+            "dimension": frame.space.dimension,
             "gamma": self._gamma,
         }
-        arrays = {"rows": frame.rows, "transform": frame.transform, "core": self._core}
-        return header, arrays
+        rows = frame.space.download(frame.rows)
+        return header, {"rows": rows, "transform": frame.transform, "core": self._core}
 
     def restore_state(self, header: dict[str, Any], stored: files.Stored) -> None:
         """Take back what :meth:`export_state` gave, for the same class and size.
+
+        The operator is then in NumPy, and :meth:`move_to` must follow.
 
         For use inside the package only.
 
@@ -209,15 +254,14 @@ class CompactMatrix(SymmetricOperator):
         n, dimension = self.shape[0], int(header["dimension"])
         if self._ranks.size == 1 and dimension != n:
             raise ValueError(f"the dimension is {dimension}")
-        rows = stored.array("rows", (None, n))
+        rows = stored_rows(stored).astype(np.float64, copy=False)
         square = (len(rows), len(rows))
-        frame = Frame(rows, stored.array("transform", square), self._ranks, dimension)
-        self._basis = self._new_basis(dimension)
-        self._basis.hold(frame)
+        space = Space.flat(n, self._ranks, dimension=dimension)
+        self._use(self._basis_of(Frame(rows, stored.array("transform", square), space)))
         self._set(float(header["gamma"]), stored.array("core", square))
 
-    def _new_basis(self, dimension: int) -> Basis:
-        return Basis(self.shape[0], self._ranks, dimension)
+    def _basis_of(self, frame: Frame) -> Basis:
+        return Basis.of(frame)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_spectrum": None}
@@ -228,8 +272,8 @@ class CompactMatrix(SymmetricOperator):
             f"gamma={self._gamma:.6g})"
         )
 
-    def _apply(self, v: Array) -> Array:
-        frame = self._basis.frame
+    def _apply(self, v: Vector) -> Vector:
+        frame = self._basis.frame.suited_to(v)
         return frame.expand(self._core @ frame.coordinates(v), v, self._gamma)
 
     def _eigenpairs(self) -> tuple[Array, Array]:
@@ -238,49 +282,54 @@ class CompactMatrix(SymmetricOperator):
         return offsets, directions
 
     def _inverse(self, shift: float) -> ShiftedInverse:
-        inverse = ShiftedInverse(self.shape[0], self._ranks, self.spectrum(), shift)
+        shift = self._basis.space.download(shift)
+        inverse = ShiftedInverse(self.spectrum(), shift)
         self._ranks.expect_equal(shift=float(np.ravel(shift)[0]))
         return inverse
 
 
 def small_operator(gamma: float, core: Array) -> CompactMatrix:
     """Return the k-by-k operator ``gamma*I + core``, which keeps ``core`` unchecked."""
-    k, ranks = len(core), Ranks()
-    basis, identity = Basis(k, ranks, k), np.eye(k)
-    basis.frame = Frame(identity, identity, ranks, k)
-    return CompactMatrix.on_basis(basis, gamma, core)
+    k, identity = len(core), np.eye(len(core))
+    frame = Frame(identity, identity, Space.flat(k, Ranks(), dimension=k))
+    return CompactMatrix.on_basis(Basis.of(frame), gamma, core)
 
 
-def whole_dimension(name: str, n: int, ranks: Ranks) -> int:
-    """Return the number of variables on all ranks, which must not be 0."""
-    dimension = int(ranks.total(n))
-    if dimension == 0:
+def checked_space(name: str, n: int, ranks: Ranks, library: Library) -> Space:
+    """Return the space of n variables on this rank, which may not be empty on all."""
+    space = Space.flat(n, ranks, library)
+    if space.dimension == 0:
         raise ValueError(f"{name} gives a problem of size 0; pass at least 1 variable.")
-    return dimension
+    return space
 
 
-def as_columns(name: str, value: ArrayLike) -> NDArray[Any]:
+def stored_rows(stored: files.Stored) -> NDArray[Any]:
+    """Return the long vectors of a file, in the precision that they were kept in."""
+    is_single = stored.arrays["rows"].dtype.itemsize == 4
+    return stored.array("rows", (None, None), dtype=np.float32 if is_single else float)
+
+
+def as_columns(name: str, value: ArrayLike, library: Library) -> Any:
     """Return an n-by-m array; a single vector is one column."""
-    array = _checks.real_array(name, value)
+    array = library.array(name, value)
     if array.ndim not in (1, 2):
-        raise ValueError(f"{name} has shape {array.shape}; pass an n-by-m array.")
+        raise ValueError(f"{name} has shape {tuple(array.shape)}; pass an n-by-m array.")
     return array[:, None] if array.ndim == 1 else array
 
 
-def _checked_factors(Psi: ArrayLike, M: ArrayLike) -> tuple[NDArray[Any], NDArray[Any]]:
-    columns, middle = as_columns("Psi", Psi), _checks.real_array("M", M)
-    n, m = columns.shape
+def _checked_middle(shape: tuple[int, ...], M: ArrayLike) -> NDArray[Any]:
+    (n, m), middle = shape, _checks.real_array("M", M)
     if m <= 1 and middle.size == m:
         middle = middle.reshape(m, m)
     if middle.shape != (m, m):
         remedy = "pass Psi.T" if middle.shape == (n, n) else f"M must be {m}-by-{m}"
         raise ValueError(
-            f"Psi has shape {columns.shape} and M has shape {middle.shape}, but M "
+            f"Psi has shape {shape} and M has shape {middle.shape}, but M "
             f"needs a row and a column for each column of Psi; {remedy}."
         )
     if not np.isfinite(middle).all():
         raise _checks.not_finite("M")
-    return columns, middle
+    return middle
 
 
 def _core(coordinates: Array, middle: NDArray[Any]) -> Array:

@@ -42,7 +42,8 @@ class LSR1(CompactQuasiNewton):
     def admits(self, B: Array, s: Array, y: Array) -> bool:
         """Tell whether the denominator is safely away from zero."""
         residual = y - B @ s
-        rounding = 32 * EPS * (math.sqrt(y @ y) + math.sqrt(np.vdot(B, B) * (s @ s)))
+        size = math.sqrt(y @ y) + math.sqrt(np.vdot(B, B) * (s @ s))
+        rounding = max(32 * EPS, 4 * self._basis.space.epsilon()) * size
         least = max(MIN_COSINE * math.sqrt(residual @ residual), rounding)
         return bool(abs(residual @ s) > least * math.sqrt(s @ s))
 

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 from trsub import _checks
 from trsub.operators.quasi_newton import CompactQuasiNewton
 from trsub.small.gamma import FixedGamma, GammaRule
-from trsub.space import Ranks
+from trsub.space import NUMPY, Library, Ranks
 
 #: An instance, or a class or other factory that is called with n.
 Model: TypeAlias = CompactQuasiNewton | Callable[..., CompactQuasiNewton]
@@ -22,11 +22,13 @@ def own_operator(
     gamma: Any = None,
     *,
     default_memory: int = 10,
+    library: Library = NUMPY,
 ) -> CompactQuasiNewton:
     """Return a new operator for a descent method, or a copy of an instance.
 
     ``memory`` and ``gamma`` are None unless the user gave them. It is an error
-    if they contradict what an instance or a factory has fixed.
+    if they contradict what an instance or a factory has fixed. The result is in
+    ``library``, of which the type's constructor need not know.
     """
     with ranks.together():
         check_model(model)
@@ -42,6 +44,7 @@ def own_operator(
     # A factory may hand out one object again and again.
     B = B if _is_type(_unwrapped(model)[0]) else B.copy()
     B.prefer_descent_gamma()
+    B.move_to(library)
     return B
 
 

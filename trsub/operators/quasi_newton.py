@@ -4,21 +4,24 @@ import abc
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from trsub import _checks
 from trsub._checks import EPS, Array
+from trsub._floats import column_lengths
 from trsub.basis import Basis, Frame
-from trsub.operators.compact import CompactMatrix, as_columns, whole_dimension
+from trsub.operators.compact import CompactMatrix, as_columns, checked_space
 from trsub.operators.description import describe_rule
-from trsub.operators.symmetric import SymmetricOperator
-from trsub.small.gamma import FixedGamma, GammaRule, LatestGamma
+from trsub.operators.symmetric import SymmetricOperator, local_vector
+from trsub.small.gamma import MIN_COSINE, FixedGamma, GammaRule, LatestGamma
 from trsub.small.window import Recursion, Window
-from trsub.space import Ranks
+from trsub.space import Ranks, Space, library_of
 from trsub.storage.files import Stored
 
 # An eigenvalue this close to gamma belongs to a direction that no pair changes.
 _UNCHANGED = 8 * EPS
+# A cosine between s and y of so many epsilons is rounding error.
+_ORTHOGONAL = 4
 # S with more columns than rows counts as transposed past this many columns:
 # without and with an explicit memory.
 _WIDE_COLUMNS = (16, 200)
@@ -41,6 +44,9 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
         Under a rule, gamma is 1 until the first pair is stored.
     comm : mpi4py communicator, optional
         If given, every long vector holds this rank's rows only.
+    xp : module, optional
+        An array library such as ``torch`` or ``jax.numpy``. The operator then works
+        on the device of its first pair and in that precision; see :doc:`/arrays`.
 
     Notes
     -----
@@ -64,15 +70,16 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
         gamma: float | GammaRule | None = None,
         *,
         comm: Any = None,
+        xp: Any = None,
     ) -> None:
         ranks = Ranks(comm)
         with ranks.together():
             n = _checks.count("n", n, least=0 if ranks.size > 1 else 1)
-            self._memory = _checks.count("memory", memory)
-            self._given_rule = self._checked_rule(gamma)
+            self._memory, library = _checks.count("memory", memory), library_of(xp)
+            self._given_rule = self._checked_rule(library.download(gamma))
             ranks.expect_equal(memory=self._memory, gamma=self._initial_gamma())
         SymmetricOperator.__init__(self, n, ranks)
-        self._clear(whole_dimension("n", n, ranks))
+        self._clear(checked_space("n", n, ranks, library))
 
     @abc.abstractmethod
     def admits(self, B: Array, s: Array, y: Array) -> bool:
@@ -106,6 +113,7 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
         memory: int | None = None,
         *,
         comm: Any = None,
+        xp: Any = None,
         **settings: Any,
     ) -> Self:
         """Return the operator that updating with each pair in turn gives.
@@ -116,7 +124,7 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
             The steps and the changes of the gradient, oldest first. Both are
             copied. Over 16 columns and fewer rows than columns count as a
             transposed array, unless ``memory`` is given.
-        gamma, comm
+        gamma, comm, xp
             As for the class.
         memory : int, optional
             By default m, or 10 if there are no pairs.
@@ -125,28 +133,32 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
         """
         ranks = Ranks(comm)
         with ranks.together():
-            steps, changes = as_columns("S", S), as_columns("Y", Y)
+            library = library_of(xp, S)
+            steps, changes = as_columns("S", S, library), as_columns("Y", Y, library)
             if steps.shape != changes.shape:
                 raise ValueError(
-                    f"S has shape {steps.shape} and Y has shape {changes.shape}; both "
-                    "must be n-by-m, so check whether one is transposed."
+                    f"S has shape {tuple(steps.shape)} and Y has shape "
+                    f"{tuple(changes.shape)}; both must be n-by-m, so check whether one "
+                    "is transposed."
                 )
             n, m = steps.shape
             kept = (m or 10) if memory is None else _checks.count("memory", memory)
             ranks.expect_equal(pairs=m)
         widest = _WIDE_COLUMNS[0] if memory is None else max(_WIDE_COLUMNS[1], kept)
-        if m > max(whole_dimension("S", n, ranks), widest):
+        if m > max(checked_space("S", n, ranks, library).dimension, widest):
             raise ValueError(
-                f"S and Y have shape {steps.shape}, which looks transposed: each pair "
+                f"S and Y have shape {(n, m)}, which looks transposed: each pair "
                 "is a column, so pass S.T and Y.T. If there really are more pairs "
                 f"than variables, pass memory={m} or call update for each."
             )
         if comm is not None:
             settings["comm"] = comm
-        B = cls(n, memory=kept, gamma=gamma, **settings)
-        B._store("S", steps.T[:kept], "Y", changes.T[:kept])
-        for j in range(kept, m):
-            B._store("S", steps.T[j : j + 1], "Y", changes.T[j : j + 1])
+        B = cls(n, memory=kept, gamma=library.download(gamma), **settings)
+        if xp is not None:  # a subclass's constructor need not know of xp
+            B.move_to(library)
+        first = min(kept, m)
+        for some in [slice(0, first), *(slice(j, j + 1) for j in range(first, m))]:
+            B._store("S", steps.T[some, :], "Y", changes.T[some, :])
         return B
 
     @property
@@ -164,7 +176,7 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
         """The number of pairs stored, whether in use or not."""
         return len(self._window)
 
-    def pairs(self) -> tuple[Array, Array]:
+    def pairs(self) -> tuple[Any, Any]:
         """Return S and Y of the pairs in use, as new n-by-m arrays, oldest first."""
         S, Y = self._long_pairs(list(self._window.in_use))
         return S.T, Y.T
@@ -180,12 +192,24 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
             True if the pair was stored. False if the formula does not admit
             it, and then B is unchanged.
         """
-        step, change = self._vector("s", s), self._vector("y", y)
-        return self._store("s", step[None], "y", change[None])
+        old, frame, stored = self._basis, self._basis.frame.suited_to(s), False
+        step, change = (
+            local_vector("s", s, frame.space),
+            local_vector("y", y, frame.space),
+        )
+        if frame is old.frame:
+            return self._store("s", step[None, :], "y", change[None, :])
+        # The first pair that is stored settles the device and the precision.
+        self._use(self._basis_of(frame))
+        try:
+            stored = self._store("s", step[None, :], "y", change[None, :])
+        finally:
+            self._use(self._basis if stored else old)
+        return stored
 
     def reset(self) -> None:
         """Forget all pairs, which gives exactly a new operator."""
-        self._clear(self._basis.frame.dimension)
+        self._clear(self._basis.space)
 
     def __repr__(self) -> str:
         return (
@@ -212,7 +236,7 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
         """
         self._given_rule = self._given_rule or self.descent_gamma
 
-    def stored_pairs(self) -> tuple[Array, Array]:
+    def stored_pairs(self) -> tuple[Any, Any]:
         """Return all stored pairs, in use or not, as rows of new m-by-n arrays.
 
         For use inside the package only.
@@ -221,9 +245,7 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
         """
         return self._long_pairs(list(range(self.n_pairs)))
 
-    def replace_pairs(
-        self, S_rows: NDArray[Any], Y_rows: NDArray[Any], gamma: float
-    ) -> None:
+    def replace_pairs(self, S_rows: Any, Y_rows: Any, gamma: float) -> None:
         """Become the recursion over exactly these pairs: rows, oldest first.
 
         ``gamma`` stands if the rule returns None. No pairs means :meth:`reset`.
@@ -232,24 +254,13 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
 
         :meta private:
         """
-        basis = self._new_basis(self._basis.frame.dimension)
+        if (m := S_rows.shape[0]) > self._memory:
+            raise ValueError(f"{m} pairs do not fit in a memory of {self._memory}.")
+        basis = self._basis_of(Frame.empty(self._basis.space))
         basis.frame, columns = basis.extended([("S", S_rows), ("Y", Y_rows)])
-        self._start_over(basis, columns, gamma)
-
-    def adopt_rows(
-        self, buffer: Array, count: int, S: Array, Y: Array, gamma: float
-    ) -> None:
-        """Do :meth:`replace_pairs` in the memory of ``buffer``, which B takes over.
-
-        The pairs are the columns of ``buffer[:count].T @ S`` and
-        ``buffer[:count].T @ Y``. The buffer is writable, C-contiguous float64.
-
-        For use inside the package only.
-
-        :meta private:
-        """
-        basis = self._new_basis(self._basis.frame.dimension)
-        self._start_over(basis, basis.adopt(buffer, count, np.hstack([S, Y])), gamma)
+        window = self._assembled(columns, gamma if m else self._initial_gamma())
+        self._basis = basis
+        self._adopt(basis.frame, window)
 
     def export_state(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """Add the pairs and the settings.
@@ -289,22 +300,9 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
         window = Window(S, stored.array("Y", S.shape), self._gamma, self._core, in_use)
         self._adopt(self._basis.frame, window)
 
-    def _start_over(self, basis: Basis, columns: Array, gamma: float) -> None:
-        m = columns.shape[1] // 2
-        if m > self._memory:
-            raise ValueError(f"{m} pairs do not fit in a memory of {self._memory}.")
-        gamma = gamma if m else self._initial_gamma()
-        window = self.recursion.assemble(columns[:, :m], columns[:, m:], gamma)
-        self._basis = basis
-        self._adopt(basis.frame, window)
-
-    def _long_pairs(self, chosen: list[int]) -> tuple[Array, Array]:
+    def _long_pairs(self, chosen: list[int]) -> tuple[Any, Any]:
         frame, window = self._basis.frame, self._window
-        S, Y = (
-            short[:, chosen].T @ frame.transform @ frame.rows
-            for short in (window.S, window.Y)
-        )
-        return S, Y
+        return frame.vectors(window.S[:, chosen]), frame.vectors(window.Y[:, chosen])
 
     def _checked_rule(self, gamma: float | GammaRule | None) -> GammaRule | None:
         if isinstance(gamma, type) or (callable(gamma) and not hasattr(gamma, "choose")):
@@ -324,25 +322,43 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
         rule = self.gamma_rule
         return rule.value if isinstance(rule, FixedGamma) else 1.0
 
-    def _new_basis(self, dimension: int) -> Basis:
+    def _basis_of(self, frame: Frame) -> Basis:
         # Spare rows let dead directions be compressed away in batches.
-        needed = 2 * min(self._memory, dimension) + 1
-        capacity = needed + max(6, min(self._memory, dimension) // 2)
-        return Basis(self.shape[0], self._ranks, dimension, capacity)
+        pairs = min(self._memory, frame.space.dimension)
+        return Basis.of(frame, 2 * pairs + 1 + max(6, pairs // 2))
 
-    def _clear(self, dimension: int) -> None:
-        self._basis = self._new_basis(dimension)
+    def _clear(self, space: Space) -> None:
+        self._use(self._basis_of(Frame.empty(space)))
         self._adopt(self._basis.frame, Window.empty(self._initial_gamma()))
+
+    def _short_pairs(self, columns: Array) -> tuple[Array, Array]:
+        """Split coordinates into S and Y, with s'y = 0 where it is only rounding."""
+        m = columns.shape[1] // 2
+        S, Y = columns[:, :m], columns[:, m:]
+        noise = _ORTHOGONAL * self._basis.space.epsilon()
+        if noise < MIN_COSINE:  # formulas and gamma rules allow for that much
+            return S, Y
+        lengths = column_lengths(S)
+        directions = S / np.where(lengths > 0, lengths, 1.0)
+        along = (directions * Y).sum(axis=0)
+        return S, Y - directions * (along * (np.abs(along) < noise * column_lengths(Y)))
+
+    def _assembled(self, columns: Array, gamma: float) -> Window:
+        return self.recursion.assemble(*self._short_pairs(columns), gamma)
+
+    def _change_coordinates(self, change: Array) -> None:
+        columns = change @ np.hstack([self._window.S, self._window.Y])
+        self._adopt(self._basis.frame, self._assembled(columns, self._gamma))
 
     def _adopt(self, frame: Frame, window: Window) -> None:
         self._basis.frame, self._window = frame, window
         self._set(window.gamma, window.core)
 
-    def _store(self, s_name: str, steps: Array, y_name: str, changes: Array) -> bool:
+    def _store(self, s_name: str, steps: Any, y_name: str, changes: Any) -> bool:
         frame, columns = self._basis.extended([(s_name, steps), (y_name, changes)])
         start = window = self._window.padded(len(frame))
-        m = len(steps)
-        for s, y in zip(columns.T[:m], columns.T[m:], strict=True):
+        S, Y = self._short_pairs(columns)
+        for s, y in zip(S.T, Y.T, strict=True):
             window = self.recursion.offer(window, s, y) or window
         if window is start:
             return False
@@ -353,11 +369,10 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
 
     def _compress(self) -> None:
         """Drop the directions that only dropped pairs used."""
-        window, m = self._window, len(self._window)
+        window = self._window
         self._spectrum = None  # or the basis would preserve its rows
         columns = self._basis.rebuild([(np.hstack([window.S, window.Y]), None)])
-        window = self.recursion.assemble(columns[:, :m], columns[:, m:], window.gamma)
-        self._adopt(self._basis.frame, window)
+        self._adopt(self._basis.frame, self._assembled(columns, window.gamma))
 
     def _eigenpairs(self) -> tuple[Array, Array]:
         offsets, directions = super()._eigenpairs()

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from trsub._checks import Array, vector
 from trsub.basis import Frame, Split
 from trsub.operators.symmetric import local_vector
+from trsub.space import Space
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -24,7 +25,8 @@ class Spectrum:
     Attributes
     ----------
     values : ndarray
-        The eigenvalues on the stored subspace, ascending and read-only.
+        The eigenvalues on the stored subspace, ascending and read-only. Like all
+        coordinates, they are NumPy's float64 whatever the operator's library.
     gamma : float
         The eigenvalue on the orthogonal complement of that subspace.
     """
@@ -36,7 +38,7 @@ class Spectrum:
     @property
     def gamma_multiplicity(self) -> int:
         """The dimension of the complement; if 0, ``gamma`` is no eigenvalue."""
-        return self._frame.dimension - len(self.values)
+        return self._frame.space.dimension - len(self.values)
 
     @property
     def min(self) -> float:
@@ -52,9 +54,10 @@ class Spectrum:
         """Return the coordinates of v along the eigenvectors of ``values``."""
         return self.split(v).inside
 
-    def from_eigenbasis(self, coordinates: ArrayLike) -> Array:
+    def from_eigenbasis(self, coordinates: ArrayLike) -> Any:
         """Return the combination of the eigenvectors of ``values``."""
-        return self._frame.expand(vector("coordinates", coordinates, len(self.values)))
+        given = self._frame.space.download(coordinates)
+        return self._frame.expand(vector("coordinates", given, len(self.values)))
 
     def split(self, v: Any, name: str = "v") -> Split:
         """Separate v into eigen-coordinates and its part in the complement.
@@ -73,8 +76,17 @@ class Spectrum:
             rest, accurate even where v is nearly in the stored subspace.
             ``combine(inside, outside)`` builds a long vector from such parts.
         """
-        frame = self._frame
-        return frame.split(local_vector(name, v, frame.rows.shape[1], frame.ranks), name)
+        frame = self._frame.suited_to(v)
+        return frame.split(local_vector(name, v, frame.space), name)
+
+    def space_for(self, value: Any) -> Space:
+        """Return the space in which a user's array is split.
+
+        For use inside the package only.
+
+        :meta private:
+        """
+        return self._frame.suited_to(value).space
 
     def _extremes(self) -> list[float]:
         ends: list[float] = self.values[[0, -1]].tolist() if len(self.values) else []
@@ -90,3 +102,8 @@ class Spectrum:
 def operator_size(spectrum: Spectrum) -> float:
     """Return ``max(||B||, |gamma|)``, to which B's rounding errors are relative."""
     return max(-spectrum.min, spectrum.max, abs(spectrum.gamma))
+
+
+def precision_of(spectrum: Spectrum) -> float:
+    """Return the machine epsilon of the stored eigenvectors."""
+    return spectrum.space_for(None).epsilon()

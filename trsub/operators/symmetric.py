@@ -4,21 +4,21 @@ from typing import Any, Self
 
 import numpy as np
 
-from trsub._checks import Array, real_array
-from trsub.operators.algebra import Combinable
-from trsub.space import Layout, Ranks
-from trsub.space.layout import comm_of, flatten, is_distributed
+from trsub._checks import Array
+from trsub.operators.algebra import Combinable, is_matrix
+from trsub.space import Layout, Library, Ranks, Space, Vector
+from trsub.space.layout import comm_of, is_distributed
 
 
-def local_vector(name: str, value: Any, n: int, ranks: Ranks) -> Array:
+def local_vector(name: str, value: Any, space: Space) -> Vector:
     """Check a vector; other ranks learn of a fault at the next reduction."""
     try:
         if is_distributed(value):
-            _check_partition(name, Ranks(comm_of(value)).size, ranks.size)
-        return flatten(name, value, n)
+            _check_partition(name, Ranks(comm_of(value)).size, space.ranks.size)
+        return space.vector(name, value)
     except (TypeError, ValueError) as error:
-        ranks.defer(error)
-        return np.zeros(n)
+        space.ranks.defer(error)
+        return space.full(0.0)
 
 
 def _check_partition(name: str, parts: int, expected: int) -> None:
@@ -36,42 +36,65 @@ class SymmetricOperator(Combinable):
     def __init__(self, n: int, ranks: Ranks) -> None:
         super().__init__((n, n), ranks)
 
-    def _apply(self, v: Array) -> Array:
+    def space_for(self, value: Any) -> Space:
+        """Return the space in which the operator acts on a user's array.
+
+        For use inside the package only.
+
+        :meta private:
+        """
+        return Space.flat(self.shape[0], self._ranks)
+
+    def _apply(self, v: Vector) -> Vector:
         raise NotImplementedError
 
-    def _vector(self, name: str, value: Any) -> Array:
-        return local_vector(name, value, self.shape[0], self._ranks)
+    def _library(self) -> Library:
+        return self.space_for(None).library
 
     def matvec(self, x: Any) -> Any:
         """Return the product with a vector, in the shape and type of the vector."""
-        product = self._apply(self._vector("v", x))
-        return Layout.of("v", x).restore(product)
+        space = self.space_for(x)
+        product = self._apply(local_vector("v", x, space))
+        return Layout.of("v", x, space.library).restore(product)
 
     rmatvec = _times_array = matvec
 
+    def matmat(self, X: Any, pool: Any = None) -> Any:
+        """Return the product with a matrix; PyLops passes ``pool``, which is unused."""
+        # SciPy would turn the matrix into one of NumPy.
+        return super().matmat(X) if self._library().is_numpy else self._matmat(X)
+
+    rmatmat = matmat
+
     def dot(self, x: Any) -> Any:
         """Return the product with a vector of any shape, matrix, number or operator."""
-        is_flat = type(x) is np.ndarray and x.ndim == 1
-        return self.matvec(x) if is_flat or is_distributed(x) else super().dot(x)
+        if (type(x) is np.ndarray and x.ndim == 1) or is_distributed(x):
+            return self.matvec(x)
+        return self.matmat(x) if is_matrix(x, self.shape[1]) else super().dot(x)
 
     def todense(self) -> Array:
         """Return the n-by-n array, for n up to 10,000."""
         dense = super().todense()
         dense /= 2
-        dense += dense.T
+        dense += self._library().copy(dense.T)
         return dense
 
-    def _matvec(self, x: Any) -> Array:
-        return self._apply(self._vector("v", x))
+    def _matvec(self, x: Any) -> Vector:
+        return self._apply(local_vector("v", x, self.space_for(x)))
 
-    def _matmat(self, X: Any) -> Array:
-        columns = real_array("the matrix", X)
+    def _matmat(self, X: Any) -> Any:
+        space = self.space_for(X)
+        columns = space.library.array("the matrix", X)
         if columns.ndim != 2:
-            raise ValueError(f"The matrix has shape {columns.shape}; pass an n-by-k one.")
+            shape = tuple(columns.shape)
+            raise ValueError(f"The matrix has shape {shape}; pass an n-by-k one.")
+        if not space.library.is_numpy and columns.shape[1]:
+            products = [self._matvec(columns[:, j]) for j in range(columns.shape[1])]
+            return space.xp.stack(products, axis=1)
         product = np.empty(columns.shape)
         for j in range(columns.shape[1]):
             product[:, j] = self._matvec(columns[:, j])
-        return product
+        return space.upload(product)
 
     def _adjoint(self) -> Self:
         return self

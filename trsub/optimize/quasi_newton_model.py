@@ -44,11 +44,12 @@ class QuasiNewtonModel(LocalModel):
 
     def start(self, at: Iterate) -> None:
         """Put the gradient into the memory, and the first time B's own pairs."""
-        memory, upload = self._memory, self._space.upload
+        memory = self._memory
         memory.centre(at)
         if self._B.n_pairs:
-            for s, y in zip(*self._B.stored_pairs(), strict=True):
-                memory.add_pair(upload(s), upload(y))
+            S, Y = self._B.stored_pairs()
+            for j in range(self._B.n_pairs):
+                memory.add_pair(S[j, :], Y[j, :])
             self._B.reset()
             memory.centre(at)
 

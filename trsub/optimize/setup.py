@@ -61,7 +61,7 @@ def build_run(
     if hessian is not None:
         local = NewtonModel(region, hessian, solver, sizes, P)
     else:
-        B = own_operator(model, memory, space.n, ranks)
+        B = own_operator(model, memory, space.n, ranks, library=space.library)
         if P is None:
             pairs = PairMemory(region, B.memory, dtype, sizes)
         else:

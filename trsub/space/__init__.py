@@ -1,9 +1,21 @@
-"""Long vectors: the only place that knows of blocks, ranks and the user's layout."""
+"""Long vectors: the only place that knows of blocks, ranks, devices and layouts."""
 
 from trsub.space.device import DeviceSpace
 from trsub.space.layout import Layout
+from trsub.space.library import NUMPY, Library, library_of
 from trsub.space.ranks import Ranks
 from trsub.space.rows import Rows, Vector
 from trsub.space.vectors import Space, Swept
 
-__all__ = ["DeviceSpace", "Layout", "Ranks", "Rows", "Space", "Swept", "Vector"]
+__all__ = [
+    "NUMPY",
+    "DeviceSpace",
+    "Layout",
+    "Library",
+    "Ranks",
+    "Rows",
+    "Space",
+    "Swept",
+    "Vector",
+    "library_of",
+]

@@ -5,19 +5,24 @@ maxima reach the host together, in one short message.
 """
 
 import functools
+import importlib
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from trsub._checks import Array
 from trsub.space.layout import Layout
 from trsub.space.library import DeviceLibrary
+from trsub.space.ranks import Ranks
 from trsub.space.rows import Rows, Vector
-from trsub.space.vectors import Space, Swept, unpack
+from trsub.space.vectors import Space, Swept, pack, unpack
 
 # The most entries in a temporary copy of some columns of the rows.
 _TEMPORARY_ENTRIES = 2**24
+# Long sums are formed in runs of this length, as one running sum would lose digits.
+_RUN = 1024
 
 
 class DeviceRows(Rows):
@@ -36,7 +41,7 @@ class DeviceRows(Rows):
     def put(self, index: int, v: Vector) -> Vector:
         """Overwrite one row, and return it in the precision of the rows."""
         v = self._library.xp.astype(v, self.data.dtype, copy=False)
-        self._write(index, v)
+        self.write(index, v)
         return v
 
     def multiply(self, rows: slice, factors: Vector) -> None:
@@ -45,15 +50,14 @@ class DeviceRows(Rows):
         if self._library.is_mutable:
             self.data[rows, :] *= factors
         else:
-            self._write(rows, self.data[rows, :] * factors)
+            self.write(rows, self.data[rows, :] * factors)
 
     def gram(self, weights: Vector | None) -> Any:
         """Return ``data @ diag(weights) @ data.T``."""
         data, (count, n) = self.data, self.data.shape
         if weights is None or n == 0:
             return data @ data.mT
-        width = _TEMPORARY_ENTRIES // max(count, 1)
-        spans = [slice(start, min(start + width, n)) for start in range(0, n, width)]
+        spans = _spans(count, n)
         return sum((data[:, span] * weights[span]) @ data[:, span].mT for span in spans)
 
     def resized(self, count: int, most: int) -> "DeviceRows":
@@ -71,7 +75,8 @@ class DeviceRows(Rows):
             buffer[:old, :] = data
         return DeviceRows(buffer[:count, :], buffer)
 
-    def _write(self, rows: int | slice, values: Any) -> None:
+    def write(self, rows: int | slice, values: Any) -> None:
+        """Overwrite some rows with values of their type."""
         if self._library.is_mutable:
             self.data[rows, :] = values
         else:
@@ -82,6 +87,11 @@ class DeviceSpace(Space):
     """The space of a layout whose library is not NumPy."""
 
     library: DeviceLibrary
+
+    def __init__(self, layout: Layout, ranks: Ranks) -> None:
+        super().__init__(layout, ranks)
+        # Thresholds follow the precision, and all ranks must take the same branches.
+        ranks.expect_equal(precision=self.epsilon())
 
     @staticmethod
     def serves(layout: Layout) -> bool:
@@ -102,6 +112,89 @@ class DeviceSpace(Space):
         """Return rows that own this matrix."""
         return DeviceRows(array)
 
+    def empty(self, count: int) -> Any:
+        """Return room for so many vectors, as the rows of a matrix."""
+        return self.xp.zeros(
+            (count, self.n), dtype=self.dtype, device=self.library.device
+        )
+
+    def divide(self, v: Vector, divisor: float) -> Vector:
+        """Return ``v / divisor`` as a new vector."""
+        for part in self._in_range(divisor):
+            v = v / part
+        return v
+
+    def scale(self, target: Vector, factor: float) -> Vector:
+        """Return ``factor * target`` as a new vector."""
+        for part in self._in_range(factor):
+            target = target * part
+        return target
+
+    def add_scaled(self, target: Vector, factor: float, v: Vector) -> Vector:
+        """Return ``target + factor * v``."""
+        target += self.scale(v, factor)
+        return target
+
+    def turn(self, target: Vector, factor: float, v: Vector) -> Vector:
+        """Return ``factor * target - v``."""
+        return self.add_scaled(-v, factor, target)
+
+    def add_to_entry(self, target: Vector, index: int | None, amount: float) -> Vector:
+        """Return ``target`` with one entry raised; None is one of another rank."""
+        if index is None or self.library.is_mutable:
+            return super().add_to_entry(target, index, float(amount))
+        return target.at[index].add(float(amount))
+
+    def combine(
+        self, rows: Any, weights: Array, v: Vector, factor: float, overwrite: bool = False
+    ) -> Vector:
+        """Return ``factor * (weights @ rows + v)``; v may be None."""
+        result = self.upload(weights) @ rows
+        if v is not None:
+            result += v
+        return result if factor == 1 else self.scale(result, factor)
+
+    def project(self, rows: Any, v: Vector) -> Array:
+        """Return ``rows @ v`` followed by v'v."""
+        return pack(self._summed([self._inner(v[None, :], rows), self._dot(v, v)]))
+
+    def subtract(self, rows: Any, weights: Array, v: Vector) -> tuple[Vector, Array]:
+        """Return ``r = v - weights @ rows`` and ``project(rows, r)``."""
+        residual = self.combine(rows, -weights, v, 1.0)
+        return residual, self.project(rows, residual)
+
+    def row_products(self, rows: Rows, new: slice) -> Array:
+        """Return the products of the ``new`` rows with all rows up to their last."""
+        products = self._inner(rows.data[new, :], rows.data[: new.stop, :])
+        return np.asarray(self._summed([products])[0])
+
+    def load_rows(self, rows: Rows, new: slice, groups: Sequence[Any]) -> Array:
+        """Copy some matrices to the ``new`` rows, and return :meth:`row_products`."""
+        start = new.start
+        for group in groups:
+            rows.write(slice(start, start + group.shape[0]), self.upload(group))
+            start += group.shape[0]
+        return self.row_products(rows, new)
+
+    def mix_rows(
+        self,
+        rows: Rows,
+        new: slice,
+        mix: Array,
+        source: Any,
+        factors: Sequence[tuple[slice, Vector]] = (),
+    ) -> Array:
+        """Write ``mix @ source`` to the ``new`` rows, and return :meth:`row_products`."""
+        weights = self.upload(mix)
+        if self.library.is_mutable:
+            for span in _spans(len(mix), self.n):
+                rows.data[new, span] = weights @ source[:, span]
+        else:
+            rows.write(new, weights @ source)
+        for some, v in factors:
+            rows.multiply(slice(new.start + some.start, new.start + some.stop), v)
+        return self.row_products(rows, new)
+
     def totals(self, numbers: Sequence[Any]) -> list[float]:
         """Return the sum over ranks of each number."""
         return super().totals(self._fetched(numbers))
@@ -114,19 +207,27 @@ class DeviceSpace(Space):
 
     def dot(self, u: Vector, v: Vector) -> float:
         """Return the inner product."""
-        with np.errstate(all="ignore"):
-            return self.totals([u @ v])[0]
+        return self.dots((u, v))[0]
+
+    def dots(self, *pairs: tuple[Vector, Vector]) -> list[float]:
+        """Return some inner products from one reduction."""
+        with np.errstate(all="ignore"):  # for libraries that are built on NumPy
+            return self.totals([self._dot(u, v) for u, v in pairs])
+
+    def max_norms(self, *vectors: Vector) -> list[float]:
+        """Return max|v| of each vector, or NaN if it holds one."""
+        local = [self.largest(v) for v in vectors]
+        return list(map(float, self.sweep(lambda: ((), (), local))[2]))
 
     def norm(self, v: Vector) -> float:
         """Return the 2-norm, free of overflow and underflow."""
         squares = self.dot(v, v)
         if self.tiny() ** 0.8 < squares < math.inf:
             return math.sqrt(squares)
-        size = float(self.sweep(lambda: ((), (), (self.largest(v),)))[2][0])
+        (size,) = self.max_norms(v)
         if not 0 < size < math.inf:
             return size
-        root = math.sqrt(size)  # 1 / size itself may be out of range
-        scaled = v / root / root
+        scaled = self.divide(v, size)
         return size * math.sqrt(self.dot(scaled, scaled))
 
     def largest(self, v: Vector) -> Any:
@@ -146,6 +247,36 @@ class DeviceSpace(Space):
             sums, maxima = self._reduced(sums, maxima)
         return vectors, sums, maxima
 
+    def _in_range(self, factor: float) -> tuple[float, ...]:
+        """Return a number as factors that the type holds, as it does their inverses."""
+        factor, tiny = float(factor), self.tiny()
+        if tiny < abs(factor) < 1 / tiny or factor == 0:
+            return (factor,)
+        half = math.ldexp(1.0, math.frexp(factor)[1] // 2)
+        return half, factor / half
+
+    def _dot(self, u: Vector, v: Vector) -> Any:
+        return u @ v if self.n <= 2 * _RUN else self.xp.sum(u * v)
+
+    def _inner(self, left: Any, right: Any) -> Any:
+        """Return ``left @ right.T``, fastest if ``left`` has the fewer rows."""
+        xp, whole = self.xp, self.n - self.n % _RUN
+        if whole <= 2 * _RUN:
+            return left @ right.mT
+
+        def runs(rows: Any) -> Any:
+            shape = (rows.shape[0], whole // _RUN, _RUN)
+            return xp.permute_dims(xp.reshape(rows[:, :whole], shape), (1, 0, 2))
+
+        if xp.__name__ == "jax.numpy":
+            total = _jax_sum_of_runs()(left, right)
+        else:
+            total = xp.sum(runs(left) @ runs(right).mT, axis=0)
+        return total + left[:, whole:] @ right[:, whole:].mT if whole < self.n else total
+
+    def _summed(self, parts: Sequence[Any]) -> Sequence[Any]:
+        return self.sweep(lambda: ((), parts, ()))[1]
+
     def _fetched(self, parts: Sequence[Any]) -> list[Any]:
         """Return numbers and short arrays in NumPy's float64, after one transfer."""
         xp, on_host = self.xp, (float, int, np.generic, np.ndarray)
@@ -156,3 +287,25 @@ class DeviceSpace(Space):
         message = self.download(xp.concat(flat) if len(flat) > 1 else flat[0])
         arrived = iter(unpack(message.astype(np.float64), remote))
         return [part if isinstance(part, on_host) else next(arrived) for part in parts]
+
+
+def _spans(count: int, n: int) -> list[slice]:
+    """Return blocks of columns for a temporary copy of so many rows."""
+    width = _TEMPORARY_ENTRIES // max(count, 1)
+    return [slice(start, min(start + width, n)) for start in range(0, n, width)]
+
+
+@functools.cache
+def _jax_sum_of_runs() -> Any:
+    """Return a compiled loop over the runs, since JAX would copy all rows to cut them."""
+    jax = importlib.import_module("jax")
+
+    def total(*both: Any) -> Any:
+        def run(start: Any) -> Any:
+            left, right = (jax.lax.dynamic_slice_in_dim(a, start, _RUN, 1) for a in both)
+            return left @ right.T
+
+        starts = _RUN * jax.numpy.arange(both[0].shape[1] // _RUN)
+        return jax.lax.map(run, starts).sum(axis=0)
+
+    return jax.jit(total)

@@ -5,7 +5,7 @@ sum over millions of like terms would lose three digits.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -20,9 +20,6 @@ _MANY_ROWS = 32
 
 # Up to this many vectors, a matrix-vector product for each beats one matrix product.
 _FEW_VECTORS = 2
-
-#: Sums of squares in this range leave room for the products formed from them.
-SAFE_SQUARES = (1e-140, 1e140)
 
 
 def _spans(n: int, width: int) -> Iterator[slice]:
@@ -39,27 +36,16 @@ def _width(rows: int) -> int:
 
 
 def _block_width(rows: int, written: int) -> int:
+    """Return the width for writing some rows, and multiplying them by all."""
     few = written <= _FEW_VECTORS
     return _width(rows) if few else min(_width(rows), _MAX_MATRIX_WIDTH)
 
 
-def vector_spans(rows: int, n: int) -> Iterator[slice]:
-    """Yield the column blocks for products of ``rows`` rows with a vector."""
+def _vector_spans(rows: int, n: int) -> Iterator[slice]:
     return _spans(n, _width(rows))
 
 
-def block_spans(rows: int, written: int, n: int) -> Iterator[slice]:
-    """Yield the column blocks for writing some rows, and multiplying them by all."""
-    return _spans(n, _block_width(rows, written))
-
-
-def scratch(rows: int, n: int) -> Array:
-    """Return room for a block of ``block_spans(rows, rows, n)``."""
-    # The extra columns keep the rows out of each other's cache sets.
-    return np.empty((rows, min(_block_width(rows, rows), n) + 8))
-
-
-def cache_spans(n: int) -> Iterator[slice]:
+def _cache_spans(n: int) -> Iterator[slice]:
     """Yield blocks for entrywise work, whose temporaries then stay in cache."""
     return (slice(i, i + _ENTRYWISE_WIDTH) for i in range(0, n, _ENTRYWISE_WIDTH))
 
@@ -84,13 +70,6 @@ def largest(v: Array) -> float:
     return max(float(v.max(initial=0.0)), -float(v.min(initial=0.0)))
 
 
-def reach_and_move(new: Array, old: Array) -> tuple[float, float]:
-    """Return max|new| and max|new - old|, in one pass."""
-    peaks = [(largest(new[s]), largest(new[s] - old[s])) for s in cache_spans(len(new))]
-    reach, move = np.max([(0.0, 0.0), *peaks], axis=0).tolist()
-    return reach, move
-
-
 def is_finite(v: Array) -> bool:
     """Tell whether v is free of NaN and inf, usually in one fast pass."""
     return math.isfinite(np.vdot(v, v)) or math.isfinite(largest(v))
@@ -101,14 +80,14 @@ def norm(v: Array) -> float:
     squares = dot(v, v)
     if 1e-280 < squares < 1e300:
         return math.sqrt(squares)
-    peak = largest(v)
-    if not 0 < peak < math.inf:
-        return peak
-    scaled = v / peak
-    return peak * math.sqrt(dot(scaled, scaled))
+    size = largest(v)
+    if not 0 < size < math.inf:
+        return size
+    scaled = v / size
+    return size * math.sqrt(dot(scaled, scaled))
 
 
-def inner(left: Array, right: Array) -> Array:
+def _inner(left: Array, right: Array) -> Array:
     """Return ``left @ right.T`` for one block."""
     if left.shape[1] <= 2 * _RUN:
         return left @ right.T
@@ -116,37 +95,78 @@ def inner(left: Array, right: Array) -> Array:
     return products
 
 
-def against_all(block: Array, first: int) -> Array:
+def _against_all(block: Array, first: int) -> Array:
     """Return the products of the rows from ``first`` on with all rows."""
     if first == 0 and 1 < len(block) < _MANY_ROWS and block.shape[1] > 2 * _RUN:
         # NumPy would call syrk, which is several times slower on few rows.
         gram = np.empty((len(block), len(block)))
-        gram[1:] = inner(block[1:], block)
+        gram[1:] = _inner(block[1:], block)
         gram[0, 1:] = gram[1:, 0]
         gram[0, 0] = dot(block[0], block[0])
         return gram
     if len(block) - first <= _FEW_VECTORS:
         return np.array([_times_vector(block, row) for row in block[first:]])
-    return inner(block[first:], block)
+    return _inner(block[first:], block)
 
 
-def mixed(mix: Array, block: Array) -> Array:
-    """Return ``mix @ block``."""
-    if len(mix) > _FEW_VECTORS:
-        return mix @ block
-    result = np.empty((len(mix), block.shape[1]))
-    for weights, out in zip(mix, result, strict=True):
-        np.matmul(weights, block, out=out)
-    return result
+def row_products(
+    rows: Array, first: int, fill: Callable[[slice], None] | None = None
+) -> Array:
+    """Return ``rows[first:] @ rows.T``, letting ``fill`` write each block before."""
+    count, n = rows.shape
+    parts = []
+    for span in _spans(n, _block_width(count, count - first)):
+        if fill is not None:
+            fill(span)
+        parts.append(_against_all(rows[:, span], first))
+    return _add_up(parts, (count - first, count))
+
+
+def load_rows(rows: Array, first: int, groups: Sequence[Array]) -> Array:
+    """Copy the groups to ``rows[first:]``, and return :func:`row_products`."""
+
+    def fill(span: slice) -> None:
+        start = first
+        for group in groups:
+            rows[start : start + len(group), span] = group[:, span]
+            start += len(group)
+
+    return row_products(rows, first, fill)
+
+
+def mix_rows(
+    rows: Array,
+    first: int,
+    mix: Array,
+    source: Array,
+    factors: Sequence[tuple[slice, Array]],
+) -> Array:
+    """Write ``mix @ source`` to ``rows[first:]``, and return :func:`row_products`."""
+    width = min(_block_width(len(rows), len(mix)), rows.shape[1])
+    # The extra columns keep the rows out of each other's cache sets.
+    scratch = np.empty((len(mix), width + 8))
+
+    def fill(span: slice) -> None:
+        block = scratch[:, : span.stop - span.start]
+        if len(mix) > _FEW_VECTORS:
+            np.matmul(mix, source[:, span], out=block)
+        else:
+            for weights, out in zip(mix, block, strict=True):
+                np.matmul(weights, source[:, span], out=out)
+        for some, v in factors:
+            block[some] *= v[span]
+        rows[first:, span] = block
+
+    return row_products(rows, first, fill)
 
 
 def _times_vector(block: Array, v: Array) -> Array:
     if len(block) > 1 and block.strides[1] == block.itemsize:
         return block @ v  # The BLAS kernel for this layout sums in runs itself.
-    return inner(block, v[None])[:, 0]
+    return _inner(block, v[None])[:, 0]
 
 
-def add_up(parts: list[Array], shape: tuple[int, ...]) -> Array:
+def _add_up(parts: list[Array], shape: tuple[int, ...]) -> Array:
     """Return the pairwise sum of the blocks' results."""
     if len(parts) <= 1:
         return parts[0] if parts else np.zeros(shape)
@@ -163,19 +183,19 @@ def _with_square(block: Array, v: Array) -> Array:
 
 def project(rows: Array, v: Array) -> Array:
     """Return ``rows @ v`` followed by v'v, in one pass."""
-    parts = [_with_square(rows[:, s], v[s]) for s in vector_spans(*rows.shape)]
-    return add_up(parts, (len(rows) + 1,))
+    parts = [_with_square(rows[:, s], v[s]) for s in _vector_spans(*rows.shape)]
+    return _add_up(parts, (len(rows) + 1,))
 
 
 def subtract(rows: Array, weights: Array, v: Array) -> tuple[Array, Array]:
     """Return ``r = v - weights @ rows`` and ``project(rows, r)``, in one pass."""
     residual = np.empty(len(v))
     parts = []
-    for span in vector_spans(*rows.shape):
+    for span in _vector_spans(*rows.shape):
         block, out = rows[:, span], residual[span]
         np.subtract(v[span], np.matmul(weights, block, out=out), out=out)
         parts.append(_with_square(block, out))
-    return residual, add_up(parts, (len(rows) + 1,))
+    return residual, _add_up(parts, (len(rows) + 1,))
 
 
 def combine(
@@ -183,7 +203,7 @@ def combine(
 ) -> Array:
     """Return ``factor * (weights @ rows + v)``, in one pass and if asked in v."""
     result = v if overwrite and v is not None else np.empty(rows.shape[1])
-    for span in vector_spans(*rows.shape):
+    for span in _vector_spans(*rows.shape):
         out = result[span]
         if result is v:
             out += weights @ rows[:, span]
@@ -201,7 +221,7 @@ def add_scaled(target: Array, factor: float, v: Array) -> None:
     if len(v) <= _ENTRYWISE_WIDTH:
         target += factor * v
         return
-    for span in cache_spans(len(v)):
+    for span in _cache_spans(len(v)):
         part = target[span]
         part += factor * v[span]
 
@@ -212,5 +232,5 @@ def turn(target: Array, factor: float, v: Array) -> None:
         target *= factor
         target -= v
         return
-    for span in cache_spans(len(v)):
+    for span in _cache_spans(len(v)):
         turn(target[span], factor, v[span])

@@ -14,6 +14,14 @@ class Library:
     xp: Any = np
     dtype: Any = np.float64
     is_numpy = True
+    #: The machine epsilon of ``dtype``.
+    epsilon = _checks.EPS
+    #: Sums of squares in this range leave room for the products formed from them.
+    safe_squares = (1e-140, 1e140)
+
+    def like(self, value: Any) -> "Library":
+        """Return this library with the device and precision of one of its arrays."""
+        return self
 
     def array(self, name: str, value: Any, allow_complex: bool = False) -> Any:
         """Return a user's value as an array of numbers, without copying one."""
@@ -77,13 +85,19 @@ class DeviceLibrary(Library):
         import array_api_compat as compat
 
         self.xp, self.device = compat.array_namespace(like), compat.device(like)
-        self.dtype = like.dtype
+        self.dtype, self.epsilon = like.dtype, float(self.xp.finfo(like.dtype).eps)
+        if self.epsilon > _checks.EPS:
+            self.safe_squares = (1e-14, 1e14)
         self.is_mutable = compat.is_writeable_array(like)
         self._is_torch = compat.is_torch_array(like)
 
     # Neither a module nor every library's device can be pickled, but an array can.
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.xp.zeros(1, dtype=self.dtype, device=self.device),)
+
+    def like(self, value: Any) -> Library:
+        """Return this library with the device and precision of one of its arrays."""
+        return library_of(self.xp, value) if _belongs_to(self.xp, value) else self
 
     def array(self, name: str, value: Any, allow_complex: bool = False) -> Any:
         """Return a user's value as an array on the device, outside any autograd."""
@@ -95,8 +109,12 @@ class DeviceLibrary(Library):
             return self.upload(host, xp.float32 if host.dtype == "float32" else None)
         if not allow_complex and self.is_complex(value):
             raise _checks.not_real(name)
-        if self._is_torch:
-            return value.detach().to(self.device)
+        value = value.detach() if self._is_torch else value
+        if value.device == self.device:
+            return value
+        if value.dtype in (xp.float64, xp.complex128):  # which the device may lack
+            is_complex = self.is_complex(value)
+            value = xp.astype(value, self._complex_dtype() if is_complex else self.dtype)
         return xp.asarray(value, device=self.device)
 
     def is_complex(self, array: Any) -> bool:
@@ -106,7 +124,7 @@ class DeviceLibrary(Library):
 
     def precision(self, array: Any) -> float:
         """Return the machine epsilon of an array, but at least that of ``dtype``."""
-        xp, own = self.xp, float(self.xp.finfo(self.dtype).eps)
+        xp, own = self.xp, self.epsilon
         if array.dtype == self.dtype or xp.isdtype(array.dtype, ("bool", "integral")):
             return own
         return max(float(xp.finfo(array.dtype).eps), own)
@@ -162,13 +180,11 @@ class DeviceLibrary(Library):
         return f"{name} (float{self.xp.finfo(self.dtype).bits} on {self.device})"
 
 
-def library_of(
-    xp: Any, like: Any = None, dtype: Any = None, device: Any = None
-) -> Library:
+def library_of(xp: Any, like: Any = None) -> Library:
     """Return the library that the argument ``xp`` names.
 
-    The device and the precision are those given, else those of ``like``, else
-    the library's defaults. Half precision is raised to float32.
+    The device and the precision are those of the array ``like``, else the
+    library's defaults. Half precision is raised to float32.
     """
     if isinstance(xp, Library):
         return xp
@@ -177,17 +193,17 @@ def library_of(
         return NUMPY
     import array_api_compat as compat
 
+    device, bits = None, 0
     if _belongs_to(xp, like):
-        device = compat.device(like) if device is None else device
-        if dtype is None and not xp.isdtype(like.dtype, ("bool", "integral")):
-            dtype = xp.float64 if xp.finfo(like.dtype).bits > 32 else xp.float32
-    elif dtype is None and isinstance(like, np.ndarray) and like.dtype.kind in "fc":
-        has_double = "float64" in xp.__array_namespace_info__().dtypes(device=device)
-        wide = has_double and np.finfo(like.dtype).bits > 32
-        dtype = xp.float64 if wide else xp.float32
-    sample = xp.zeros(1, dtype=dtype, device=device)
-    is_wide = sample.dtype == xp.float64
-    return DeviceLibrary(sample if is_wide else xp.astype(sample, xp.float32))
+        device = compat.device(like)
+        if not xp.isdtype(like.dtype, ("bool", "integral")):
+            bits = xp.finfo(like.dtype).bits
+    elif isinstance(like, np.ndarray) and like.dtype.kind in "fc":
+        has_double = "float64" in xp.__array_namespace_info__().dtypes()
+        bits = np.finfo(like.dtype).bits if has_double else 32
+    bits = bits or xp.finfo(xp.zeros(1, device=device).dtype).bits
+    dtype = xp.float64 if bits > 32 else xp.float32
+    return DeviceLibrary(xp.zeros(1, dtype=dtype, device=device))
 
 
 def _namespace(xp: Any) -> Any:

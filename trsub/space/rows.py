@@ -30,6 +30,10 @@ class Rows:
         row[...] = v
         return row
 
+    def write(self, rows: int | slice, values: Any) -> None:
+        """Overwrite some rows with values of their type."""
+        self.data[rows] = values
+
     def multiply(self, rows: slice, factors: Vector) -> None:
         """Multiply some rows entry by entry."""
         part = self.data[rows]

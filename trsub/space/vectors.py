@@ -11,6 +11,7 @@ from trsub import _checks
 from trsub._checks import Array
 from trsub.space import kernels
 from trsub.space.layout import Layout, comm_of, local_part
+from trsub.space.library import NUMPY, Library
 from trsub.space.ranks import Ranks
 from trsub.space.rows import Rows, Vector
 
@@ -60,6 +61,16 @@ class Space:
         return space
 
     @staticmethod
+    def flat(
+        n: int, ranks: Ranks, library: Library = NUMPY, dimension: int | None = None
+    ) -> "Space":
+        """Return the space of plain vectors with n entries on this rank."""
+        space = Space.over(Layout((n,), None, library), ranks)
+        if dimension is not None:
+            space.dimension = dimension
+        return space
+
+    @staticmethod
     def over(layout: Layout, ranks: Ranks) -> "Space":
         """Return the space of a layout, without communicating."""
         if Space.serves(layout):
@@ -97,6 +108,13 @@ class Space:
                 f"{layout.shape}; it must have that shape, or be flat."
             )
         return layout.flat(given, copy=True), self.library.precision(given)
+
+    def vector(self, name: str, value: Any) -> Vector:
+        """Return a user's real array of any shape as a vector, possibly a view."""
+        array = self.library.array(name, local_part(value))
+        if math.prod(array.shape) != self.n:
+            raise _checks.wrong_size(name, array.shape, self.n)
+        return self.library.flat(array)
 
     def spread(self, name: str, value: Any, missing: float = math.nan) -> Vector:
         """Return a copy of one number for all entries, or of a number for each.
@@ -159,13 +177,98 @@ class Space:
         """Return rows that own this matrix."""
         return Rows(array)
 
+    def empty(self, count: int) -> Any:
+        """Return room for so many vectors, as the rows of a matrix."""
+        return np.empty((count, self.n))
+
     def epsilon(self, dtype: Any = None) -> float:
         """Return the machine epsilon of a type, by default that of x."""
-        return float(self.xp.finfo(dtype or self.dtype).eps)
+        return self.library.epsilon if dtype is None else float(self.xp.finfo(dtype).eps)
 
     def tiny(self, dtype: Any = None) -> float:
         """Return a number whose inverse leaves room to spare in a type."""
         return math.pow(self.xp.finfo(dtype or self.dtype).smallest_normal, 0.9)
+
+    # Arithmetic with host numbers. A target may be overwritten with the result.
+
+    def divide(self, v: Vector, divisor: float) -> Vector:
+        """Return ``v / divisor`` as a new vector."""
+        return v / divisor
+
+    def scale(self, target: Vector, factor: float) -> Vector:
+        """Return ``factor * target``."""
+        target *= factor
+        return target
+
+    def add_scaled(self, target: Vector, factor: float, v: Vector) -> Vector:
+        """Return ``target + factor * v``."""
+        kernels.add_scaled(target, factor, v)
+        return target
+
+    def turn(self, target: Vector, factor: float, v: Vector) -> Vector:
+        """Return ``factor * target - v``."""
+        kernels.turn(target, factor, v)
+        return target
+
+    def add_to_entry(self, target: Vector, index: int | None, amount: float) -> Vector:
+        """Return ``target`` with one entry raised; None is one of another rank."""
+        if index is not None:
+            target[index] += amount
+        return target
+
+    def combine(
+        self, rows: Any, weights: Array, v: Vector, factor: float, overwrite: bool = False
+    ) -> Vector:
+        """Return ``factor * (weights @ rows + v)``; v may be None, or the target."""
+        return kernels.combine(rows, weights, v, factor, overwrite)
+
+    # Products with the rows of a matrix, each from one pass and one reduction.
+
+    def project(self, rows: Any, v: Vector) -> Array:
+        """Return ``rows @ v`` followed by v'v."""
+        return self.ranks.sum(kernels.project(rows, v))
+
+    def subtract(self, rows: Any, weights: Array, v: Vector) -> tuple[Vector, Array]:
+        """Return ``r = v - weights @ rows`` and ``project(rows, r)``."""
+        residual, products = kernels.subtract(rows, weights, v)
+        return residual, self.ranks.sum(products)
+
+    def row_products(self, rows: Rows, new: slice) -> Array:
+        """Return the products of the ``new`` rows with all rows up to their last."""
+        return self.ranks.sum(kernels.row_products(rows.data[: new.stop], new.start))
+
+    def load_rows(self, rows: Rows, new: slice, groups: Sequence[Any]) -> Array:
+        """Copy some matrices to the ``new`` rows, and return :meth:`row_products`."""
+        return self.ranks.sum(kernels.load_rows(rows.data[: new.stop], new.start, groups))
+
+    def mix_rows(
+        self,
+        rows: Rows,
+        new: slice,
+        mix: Array,
+        source: Any,
+        factors: Sequence[tuple[slice, Vector]] = (),
+    ) -> Array:
+        """Write ``mix @ source`` to the ``new`` rows, and return :meth:`row_products`.
+
+        ``source`` may overlap them. Each of the ``factors`` multiplies some rows
+        of the result entry by entry.
+        """
+        data = rows.data[: new.stop]
+        return self.ranks.sum(kernels.mix_rows(data, new.start, mix, source, factors))
+
+    def short_column(self, mix: Array, rows: Any) -> tuple[int | None, Array]:
+        """Return a short column of the orthonormal ``mix @ rows``, after its index.
+
+        The index is None on the ranks that do not hold it.
+        """
+        # The squared lengths of all columns sum to len(mix), so a few hold a small one.
+        head = mix @ self.download(rows[:, : min(4 * len(mix) + 1, self.n)])
+        shares = (head * head).sum(axis=0)
+        owner = self.ranks.gather([shares.min(initial=np.inf)]).argmin()
+        index = int(shares.argmin()) if owner == self.ranks.rank else None
+        own = np.zeros(len(mix)) if index is None else head[:, index]
+        return index, self.ranks.sum(own)
 
     # Reductions over all ranks.
 
@@ -182,6 +285,15 @@ class Space:
     def dot(self, u: Vector, v: Vector) -> float:
         """Return the inner product."""
         return self.ranks.dot(u, v)
+
+    def dots(self, *pairs: tuple[Vector, Vector]) -> list[float]:
+        """Return some inner products from one reduction, by BLAS's plain sums."""
+        return list(self.ranks.totals(*[u.dot(v) for u, v in pairs]))
+
+    def max_norms(self, *vectors: Vector) -> list[float]:
+        """Return max|v| of each vector, or NaN if it holds one."""
+        local = [kernels.largest(v) for v in vectors]
+        return list(self.ranks.gather(local).max(axis=0).tolist())
 
     def norm(self, v: Vector) -> float:
         """Return the 2-norm, free of overflow and underflow."""
