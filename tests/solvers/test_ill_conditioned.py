@@ -112,6 +112,16 @@ def test_graded_against_mpmath(n, span, definite, radius, tilt, f, seed):
         assert missed < 1e-8 or not certificate.ok
 
 
+@pytest.mark.parametrize(("solver", "rank"), [(SSM, 1), (SSM, 5), (LSTRS, 1)])
+def test_a_stiff_operator_that_is_not_graded_is_given_up_promptly(solver, rank):
+    rng, D = np.random.default_rng(0), np.linspace(1, 10, 1000)
+    U, g = np.linalg.qr(rng.standard_normal((1000, rank)))[0], rng.standard_normal(1000)
+    found = solver.solve(lambda v: 1e18 * U @ (v @ U) + D * v, g, 100.0)
+    assert not found.converged
+    assert "Rounding" in found.message
+    assert found.matvecs < 1000
+
+
 @pytest.mark.parametrize("definite", [True, False])
 def test_a_graded_operator_too_large_to_form(definite):
     B = graded(40, 1e10, definite, 1.0).B

@@ -101,7 +101,11 @@ def test_the_solution_is_global_in_any_units(form, kind, seed, case, units):
     arguments = (form_of(form, factors, B, f / x**2), g * (f / x), radius * x * m)
     found = trsub.solve(*arguments, norm=M * m**2)
     p = found.step / x
-    by_products = form == "function" or (form, kind) == ("compact", "sparse")
+    by_products = form == "function" or (form, kind, factors[0]) == (
+        "compact",
+        "sparse",
+        -1,
+    )
     assert found.converged
     assert p @ full(M) @ p <= radius**2 * (1 + 1e-12)
     assert g @ p + p @ B @ p / 2 == pytest.approx(best, 1e-8 if by_products else 1e-11)
@@ -140,6 +144,18 @@ def test_weights_may_span_twenty_powers_of_ten(form, seed):
     assert found.value == pytest.approx(exact_optimum(B, g, radius, weights), 1e-10)
 
 
+@pytest.mark.parametrize("radius", [1e2, 3e2, 1e3])
+def test_no_false_alarm_on_a_singular_operator_with_graded_weights(radius):
+    weights = np.array([1e-6, 5e3, 6e-2, 4e-2, 1e6, 2e7, 2e5])
+    for seed in range(30):
+        g = np.random.default_rng(seed).standard_normal(7)
+        B = trsub.CompactMatrix(0.0, g, [[2.0]])
+        found = trsub.solve(B, g, radius, norm=weights)
+        assert found.value == pytest.approx(-0.25, 1e-9)
+        certificate = trsub.certify(B, g, radius, found, norm=weights)
+        assert certificate.ok or not certificate.conclusive
+
+
 @pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array])
 @pytest.mark.parametrize("kind", ["dense", "sparse"])
 def test_a_full_norm_keeps_the_accuracy_on_a_graded_matrix(form, kind):
@@ -167,7 +183,7 @@ def test_nothing_is_dense_in_n(kind, gamma):
     p = found.step
     Mp = M * p if kind == "weights" else M @ p
     residual = np.linalg.norm(B @ p + found.multiplier * Mp + g) / np.linalg.norm(g)
-    assert residual < (1e-11 if kind == "weights" else 1e-6)
+    assert residual < (1e-6 if (kind, gamma) == ("sparse", -1) else 1e-11)
     assert p @ Mp == pytest.approx(1e4, 1e-12)
     assert trsub.certify(B, g, 100.0, found, norm=M)
 

@@ -115,7 +115,12 @@ class SubproblemSolver(abc.ABC):
         return None
 
     def norm_refusal(self) -> str | None:
-        """Return why the solver takes no ``norm`` at all, or None if it does."""
+        """Return why the solver takes no ``norm`` at all, or None if it does.
+
+        For use inside the package only.
+
+        :meta private:
+        """
         return None
 
 
@@ -171,7 +176,11 @@ def _refused(
     source = B.source
     if isinstance(source, Transformed):
         source = source.original.source
-        if not has_norm and isinstance(solver, SpectralSolver):
+        if (
+            not has_norm
+            and isinstance(solver, SpectralSolver)
+            and B.source.original.has_spectrum
+        ):
             refusal += ", and only equal weights keep one compact"
         has_norm = True
     able = [

@@ -289,7 +289,7 @@ def _duality_gap(
     B, g = operator.B, g / operator.unit
     product = product / operator.unit * B.norm(x)
     value = B.dot(x, g) + B.dot(x, product) / 2
-    return DualityGap(B, systems, x, product + g, value, sigma / operator.unit, B.norm(g))
+    return DualityGap(B, systems, x, product + g, value, sigma / operator.unit, g)
 
 
 def _ratio(error: float, scale: float) -> float:

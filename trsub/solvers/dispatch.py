@@ -10,6 +10,7 @@ from trsub._checks import Array
 from trsub.solvers.base import SubproblemSolver
 from trsub.solvers.factoring import elimination_of, is_low_rank
 from trsub.solvers.more_sorensen import MoreSorensen
+from trsub.solvers.norms import Transformed
 from trsub.solvers.obs import OBS
 from trsub.solvers.operand import Operand
 from trsub.solvers.solution import Solution
@@ -23,6 +24,8 @@ _FACTOR_LIMIT = 3000
 _FACTORISATIONS = 6
 # Few runs of SSM cost less than this many products; see benchmarks/sparse.py.
 _QUICKEST = 200
+# In a full norm, each product needs a solve with M. About this many cost a factorisation.
+_SOLVES = 25
 
 
 @attrs.frozen
@@ -42,7 +45,10 @@ class _Automatic(SubproblemSolver):
         elimination = elimination_of(B)
         if elimination is None or (elimination.is_dense and B.n > _FACTOR_LIMIT):
             return _SSM.find_step(B, g, radius)
-        budget = min(int(_FACTORISATIONS * elimination.cost), _SSM.max_matvecs)
+        cost = _FACTORISATIONS * elimination.cost
+        if isinstance(B.source, Transformed) and B.source.norm.elimination:
+            cost /= 1 + B.source.norm.elimination.cost / _SOLVES
+        budget = min(int(cost), _SSM.max_matvecs)
         if budget > _QUICKEST:
             found = SSM(max_matvecs=budget).find_step(B, g, radius)
             if found.converged or (budget == _SSM.max_matvecs and elimination.refusal):
@@ -98,7 +104,7 @@ def solve(
         Finite, and zero or more.
     solver : SubproblemSolver, optional
         By default :class:`OBS` for a compact operator, :class:`MoreSorensen` for
-        a dense array up to n = 3000 or a compact operator with weights, and
+        a dense array up to n = 3000 or a compact operator with a norm, and
         :class:`SSM` for products. A sparse matrix is factored if that is cheap, or
         once SSM has spent as much.
     norm : array_like or sparse matrix, optional

@@ -17,6 +17,8 @@ from trsub.solvers.shifted_systems import ShiftedSystems
 
 # The ratio between the excesses that are tried on top of the multiplier.
 _GROWTH = 30
+# A multiplier below this share of the decrease is also tried as 0.
+_SMALL = 1e-4
 
 
 @attrs.frozen(eq=False)
@@ -29,12 +31,12 @@ class DualityGap:
     model_gradient: Array
     value: float
     multiplier: float
-    g_norm: float
+    g: Array
 
     def relative(self, tolerance: float) -> tuple[float, float]:
         """Return the bound over the optimal decrease, and rounding's part in it."""
         decrease, error = -self.value, self.systems.error(self.x, self.multiplier)
-        if self.g_norm == 0 and abs(decrease) <= error:  # no decrease to compare with
+        if abs(decrease) <= error and self.B.norm(self.g) == 0:  # nothing to compare with
             return (0.0 if self.systems.is_semidefinite() else 1.0), 0.0
         if decrease <= error:
             bound = 1.0 if decrease == error else math.inf
@@ -44,7 +46,7 @@ class DualityGap:
         if gap <= tolerance * decrease:
             return gap / decrease, error / 2 / decrease
         # With the benefit of every doubt, what remains is the step's own fault.
-        doubt = 2 * error + self.systems.mixing_error * self.g_norm
+        doubt = 2 * error + self.systems.mixing_error(self.g)
         own = max(self._gap(excess, 1) - doubt, 0.0) / decrease
         while excess < min(gap, decrease):
             excess *= _GROWTH
@@ -53,7 +55,14 @@ class DualityGap:
         return bound, max(bound - own, 0.0)
 
     def _gap(self, excess: float, margin: int) -> float:
-        B, sigma = self.B, self.multiplier + excess
+        gap = self._gap_at(self.multiplier + excess, excess, margin)
+        # On a singular B, rounding can leave a small multiplier where 0 is due.
+        if gap > 8 * excess and 0 < self.multiplier < _SMALL * -self.value:
+            gap = min(gap, self._gap_at(excess, excess, margin))
+        return gap
+
+    def _gap_at(self, sigma: float, excess: float, margin: int) -> float:
+        B = self.B
         solve = self.systems.factor(sigma, margin)
         if solve is None:
             return math.inf

@@ -8,13 +8,12 @@ import numpy as np
 from trsub._checks import DENSE_LIMIT, Array
 from trsub.solvers.cholesky import Elimination, elimination_for
 from trsub.solvers.krylov import lanczos
-from trsub.solvers.low_rank_systems import LowRankSystems
+from trsub.solvers.low_rank_systems import SparseNormSystems, WeightedSystems
 from trsub.solvers.matrix_systems import MatrixSystems, PencilSystems
 from trsub.solvers.norms import Transformed
 from trsub.solvers.operand import Operand
 from trsub.solvers.scaled_operator import ScaledOperator, inverse_root
 from trsub.solvers.shifted_systems import (
-    NORM_PRODUCTS,
     IterativeSystems,
     ShiftedSystems,
     SpectralSystems,
@@ -22,6 +21,7 @@ from trsub.solvers.shifted_systems import (
 
 #: Where products are an alternative, no factorisation may cost more of them.
 AFFORDABLE = 10_000
+_NORM_PRODUCTS = 10
 
 # An ordering is costly, and the choice of a solver, its refusal and its run all need it.
 _ELIMINATIONS: "weakref.WeakKeyDictionary[Operand, Elimination]" = (
@@ -30,10 +30,17 @@ _ELIMINATIONS: "weakref.WeakKeyDictionary[Operand, Elimination]" = (
 
 
 def is_low_rank(B: Operand) -> bool:
-    """Tell whether B is compact, in the Euclidean norm or with weights."""
-    if isinstance(B.source, Transformed):
-        return B.source.original.has_spectrum and B.source.norm.matrix is None
-    return B.has_spectrum
+    """Tell whether B is compact, in a norm in which that makes its systems cheap."""
+    if not isinstance(B.source, Transformed):
+        return B.has_spectrum
+    original, M = B.source.original, B.source.norm.matrix
+    if not original.has_spectrum or isinstance(M, np.ndarray):
+        return False
+    spectrum = original.spectrum()
+    is_shifted_up = spectrum.gamma > 0 or (
+        spectrum.gamma == 0 and spectrum.gamma_multiplicity > 0
+    )
+    return M is None or is_shifted_up
 
 
 def elimination_of(B: Operand) -> Elimination | None:
@@ -61,7 +68,8 @@ def direct_systems(
     if B.has_spectrum:
         return SpectralSystems(operator)
     if is_low_rank(B):
-        return LowRankSystems(source.original, source.norm.weights, unit)
+        kind = WeightedSystems if source.norm.matrix is None else SparseNormSystems
+        return kind(source.original, source.norm, unit)
     elimination = elimination_of(B)
     if elimination is None or elimination.cost > cost or elimination.refusal:
         return None
@@ -72,7 +80,7 @@ def direct_systems(
         return MatrixSystems(operator, matrix, elimination, elimination.precision)
     original = source.original
     matrix = original.source.todense() if original.matrix is None else original.matrix
-    return PencilSystems(operator, matrix / unit, elimination, source.norm)
+    return PencilSystems(matrix / unit, elimination, source.norm)
 
 
 def systems_from_products(operator: ScaledOperator) -> ShiftedSystems:
@@ -83,7 +91,7 @@ def systems_from_products(operator: ScaledOperator) -> ShiftedSystems:
         return scale * operator.times(scale * v)
 
     start = lanczos.random_direction(B.n, B.ranks, 2**31 + 2)
-    _, norm = lanczos.ends(equilibrated, start, B.ranks, NORM_PRODUCTS)
+    _, norm = lanczos.ends(equilibrated, start, B.ranks, _NORM_PRODUCTS)
     noise = max(operator.nonlinearity(equilibrated, norm), operator.type_precision)
     precision = 4 * noise * max(norm, 1.0)
     if operator.is_small:

@@ -1,11 +1,14 @@
-"""Shifted systems of a compact operator in a weighted norm.
+"""Shifted systems of a compact operator, in the norm of weights or of a sparse M.
 
-``B + shift*W`` is a diagonal matrix D plus ``Q C Q'``, of rank k. By interlacing it is
-positive definite only if all but k entries of D are positive. So the k variables of
-least weight are set apart. The others are scaled by the root of D, which leaves the
-identity plus a matrix of rank k. In an orthonormal basis for that, one Cholesky factor
-of order 2k decides definiteness and solves, even where D itself is singular.
+``B + shift*M`` is ``D + Q C Q'``, with ``D = gamma*I + shift*M`` and C of order k. Where
+D is positive definite, scaling by its root leaves the identity plus a matrix of rank k.
+In an orthonormal basis for that, one small Cholesky factor decides definiteness and
+solves. As in the Euclidean norm, the stored eigenvalues err relative to the largest,
+but gamma is exact. A shift takes O(nk²) time.
 """
+
+import math
+from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
@@ -15,8 +18,9 @@ from trsub.basis import Basis
 from trsub.operators.spectrum import operator_size
 from trsub.solvers.fill import Indices
 from trsub.solvers.krylov.lanczos import Product
+from trsub.solvers.norms import Norm
 from trsub.solvers.operand import Operand
-from trsub.solvers.shifted_systems import ShiftedSystems
+from trsub.solvers.shifted_systems import ShiftedSystems, SpectralSystems
 from trsub.space import Ranks
 
 _PRECISION = 8 * EPS
@@ -24,37 +28,103 @@ _PRECISION = 8 * EPS
 _GRADED = 1e4
 
 
-class LowRankSystems(ShiftedSystems):
-    """The systems of ``W^-1/2 B W^-1/2`` over ``unit``, in O(nk²) time for each shift.
+class _LowRank(ShiftedSystems):
+    """B over ``unit``. E is a diagonal matrix plus a multiple of QQ'."""
 
-    As without weights, the stored eigenvalues err relative to the largest, but
-    gamma is exact.
-    """
-
-    mixing_error = 64 * EPS
-
-    def __init__(self, B: Operand, weights: Array, unit: float) -> None:
-        spectrum, ranks = B.spectrum(), B.ranks
-        self._ranks, self._weights, self._roots = ranks, weights, np.sqrt(weights)
-        k = len(spectrum.values)
-        self._dimension = k + spectrum.gamma_multiplicity
+    def __init__(self, B: Operand, norm: Norm, unit: float, least: float) -> None:
+        """``least`` is a lower bound on the eigenvalues of M."""
+        assert norm.weights is not None
+        spectrum, k = B.spectrum(), len(B.spectrum().values)
+        self._ranks, self._root, self._weights = B.ranks, norm.root, norm.weights
+        self._dimension, self._least = k + spectrum.gamma_multiplicity, least
         self._gamma, self._size = spectrum.gamma / unit, operator_size(spectrum) / unit
         self._offsets = spectrum.values / unit - self._gamma
-        self._vectors, self._scaled = np.empty((2, k, B.n))
+        self._vectors = np.empty((k, B.n))
         for vector, coordinates in zip(self._vectors, np.eye(k), strict=True):
             vector[:] = spectrum.from_eigenbasis(coordinates)
-        self._apart, self._slots, following = _least(weights, k, ranks)
-        self._corner = self._gathered(self._vectors)
         self._sizes = np.full(B.n, abs(self._gamma) + _PRECISION * self._size)
-        self._sizes[self._apart] += self._size * (self._corner**2).sum(0)[self._slots]
+        self._precision = _PRECISION
+        self.largest_error = 3 * _PRECISION * self._size / least
+
+    def error(self, x: Array, shift: float) -> float:
+        p = self._root.solve(x)
+        inside = self._ranks.sum(self._vectors @ p)
+        diagonal = self._ranks.dot(p, self._errors(shift) * p)
+        return diagonal + _PRECISION * self._size * float(inside @ inside)
+
+    def mixing_error(self, g: Array) -> float:
+        norm = self._ranks.norm(self._root.transposed_times(g))
+        return SpectralSystems.MIXING * norm / math.sqrt(self._least)
+
+    def _errors(self, shift: float) -> Array:
+        return np.asarray(self._precision * (self._sizes + shift * self._weights))
+
+    def _small_system(
+        self, rows: Array, offsets: Array, corner: Array, diagonal: Array
+    ) -> Callable[[Array, Array], tuple[Array, Array]] | None:
+        """Return the solve with ``diag(diagonal, I) + V' C V``, if positive definite.
+
+        V is ``corner`` beside ``rows``. The solve takes and returns both parts.
+        """
+        if len(offsets) == 0:
+            return lambda short, long: (short, long)
+        basis = Basis(rows.shape[1], self._ranks, self._dimension)
+        frame, coordinates = basis.borrowed(rows) or basis.extended([("B", rows)])
+        # Singular vectors keep the large directions out of the small ones.
+        rotation = np.linalg.svd(coordinates)[0]
+        columns = np.vstack([corner.T, rotation.T @ coordinates])
+        small = np.diag(np.append(diagonal, np.ones(len(frame))))
+        try:
+            found = scipy.linalg.cho_factor(small + (columns * offsets) @ columns.T)
+        except np.linalg.LinAlgError:
+            return None
+
+        def solve(short: Array, long: Array) -> tuple[Array, Array]:
+            parts, k = frame.split(long, "v"), len(short)
+            short = np.append(short, parts.inside @ rotation)
+            short = scipy.linalg.cho_solve(found, short, check_finite=False)
+            return short[:k], parts.combine(
+                rotation @ short[k:], parts.outside, last=True
+            )
+
+        return solve
+
+    def _in_ball(self, solve: Product, D: Product | None, offsets: Array) -> Product:
+        """Change a solve's variables; with the product with D, refine it once."""
+
+        def changed(v: Array) -> Array:
+            v = self._root.transposed_times(v)
+            p = solve(v)
+            if D is not None:
+                inside = offsets * self._ranks.sum(self._vectors @ p)
+                p += solve(v - D(p) - inside @ self._vectors)
+            return self._root.times(p)
+
+        return changed
+
+
+class WeightedSystems(_LowRank):
+    """The systems for weights, and any gamma.
+
+    By interlacing, ``B + shift*M`` is positive definite only if all but k entries of D
+    are positive. So the k variables of least weight go into the small matrix unscaled.
+    """
+
+    def __init__(self, B: Operand, norm: Norm, unit: float) -> None:
+        assert norm.weights is not None
+        weights, spectrum, ranks = norm.weights, B.spectrum(), B.ranks
         least, most = 1 / ranks.largest(1 / weights), ranks.largest(weights)
+        super().__init__(B, norm, unit, least)
+        self._scaled = np.empty_like(self._vectors)
+        self._apart, self._slots, following = _least(weights, len(self._offsets), ranks)
+        self._corner = self._gathered(self._vectors)
+        self._sizes[self._apart] += self._size * (self._corner**2).sum(0)[self._slots]
         lowest, highest = spectrum.min / unit, spectrum.max / unit
         below, above = sorted([lowest / least, lowest / most])
-        if self._gamma < 0 and k < self._dimension:
+        if self._gamma < 0 and spectrum.gamma_multiplicity:
             above = min(above, self._gamma / following)
         self.lowest = (below, above)
         self.highest = max(highest / least, highest / most)
-        self.largest_error = 3 * _PRECISION * self._size / least
 
     def _gathered(self, rows: Array) -> Array:
         """Return the entries of the variables that are set apart, from all ranks."""
@@ -62,65 +132,64 @@ class LowRankSystems(ShiftedSystems):
         entries[..., self._slots] = rows[..., self._apart]
         return self._ranks.sum(entries)
 
-    def error(self, x: Array, shift: float) -> float:
-        """Return x'Ex."""
-        p = x / self._roots
-        inside = self._ranks.sum(self._vectors @ p)
-        diagonal = self._ranks.dot(p, (self._sizes + shift * self._weights) * p)
-        return _PRECISION * (diagonal + self._size * float(inside @ inside))
-
     def factor(self, shift: float, margin: int = 0) -> Product | None:
-        """Factor ``B + shift*W``."""
-        ranks, shifts = self._ranks, shift * self._weights
-        diagonal = self._gamma + shifts + margin * _PRECISION * (self._sizes + shifts)
-        offsets = self._offsets + margin * _PRECISION * self._size
-        solve = self._elimination(diagonal, offsets)
-        if solve is None:
-            return None
-        sizes = np.abs(diagonal)
-        is_graded = ranks.total(float((sizes < ranks.largest(sizes) / _GRADED).any()))
-
-        def refined(v: Array) -> Array:
-            v = self._roots * v
-            p = solve(v)
-            if is_graded:
-                inside = offsets * ranks.sum(self._vectors @ p)
-                p += solve(v - diagonal * p - inside @ self._vectors)
-            return self._roots * p
-
-        return refined
-
-    def _elimination(self, diagonal: Array, offsets: Array) -> Product | None:
-        """Return the solve with ``D + Q C Q'``, if that is positive definite."""
-        ranks, k = self._ranks, len(offsets)
+        """Factor ``B + shift*M``."""
+        ranks, offsets = self._ranks, self._offsets + margin * _PRECISION * self._size
+        diagonal = self._gamma + shift * self._weights + margin * self._errors(shift)
         rest = diagonal.copy()
         rest[self._apart] = np.inf
         if ranks.total(float(rest.min(initial=np.inf) <= 0)):
             return None
         scale = 1 / np.sqrt(rest)
-        if k == 0:
-            return lambda v: v / diagonal
         rows = np.multiply(self._vectors, scale, out=self._scaled)
-        basis = Basis(len(scale), ranks, self._dimension)
-        frame, coordinates = basis.borrowed(rows) or basis.extended([("B", rows)])
-        # Singular vectors keep the large directions out of the small ones.
-        rotation = np.linalg.svd(coordinates)[0]
-        columns = np.vstack([self._corner.T, rotation.T @ coordinates])
-        small = np.diag(np.append(self._gathered(diagonal), np.ones(len(frame))))
-        try:
-            found = scipy.linalg.cho_factor(small + (columns * offsets) @ columns.T)
-        except np.linalg.LinAlgError:
+        small = self._small_system(rows, offsets, self._corner, self._gathered(diagonal))
+        if small is None:
             return None
 
         def solve(v: Array) -> Array:
-            parts = frame.split(scale * v, "v")
-            short = np.append(self._gathered(v), parts.inside @ rotation)
-            short = scipy.linalg.cho_solve(found, short, check_finite=False)
-            p = scale * parts.combine(rotation @ short[k:], parts.outside, last=True)
+            short, p = small(self._gathered(v), scale * v)
+            p *= scale
             p[self._apart] = short[self._slots]
             return p
 
-        return solve
+        sizes = np.abs(diagonal)
+        is_graded = ranks.total(float((sizes < ranks.largest(sizes) / _GRADED).any()))
+        return self._in_ball(solve, diagonal.__mul__ if is_graded else None, offsets)
+
+
+class SparseNormSystems(_LowRank):
+    """The systems for a sparse M, and a gamma that is not negative."""
+
+    def __init__(self, B: Operand, norm: Norm, unit: float) -> None:
+        assert norm.elimination is not None
+        super().__init__(B, norm, unit, 1 / norm.eigenvalue_bound(np.ones(B.n)))
+        self._elimination, self._matrix = norm.elimination, norm.matrix
+        self._entries = norm.elimination.entries(norm.matrix)
+        self._precision = max(_PRECISION, norm.elimination.precision)
+        self.largest_error *= self._precision / _PRECISION
+        spectrum, diagonal = B.spectrum(), self._gamma + self._offsets @ self._vectors**2
+        below = min(spectrum.min / unit, 0.0) / self._least
+        self.lowest = (below, float((diagonal / self._weights).min()))
+        self.highest = max(spectrum.max / unit, 0.0) / self._least
+
+    def factor(self, shift: float, margin: int = 0) -> Product | None:
+        """Factor D, and then the small matrix."""
+        offsets, k = self._offsets + margin * _PRECISION * self._size, len(self._offsets)
+        diagonal = self._gamma + margin * self._errors(shift)
+        found = self._elimination.factor(shift * self._entries, diagonal)
+        if found is None:
+            return None
+        root, rows = found.root(), np.empty_like(self._vectors)
+        for row, vector in zip(rows, self._vectors, strict=True):
+            row[:] = root.transposed_solve(vector)
+        small = self._small_system(rows, offsets, np.empty((k, 0)), np.empty(0))
+        if small is None:
+            return None
+        return self._in_ball(
+            lambda v: root.solve(small(np.empty(0), root.transposed_solve(v))[1]),
+            lambda p: diagonal * p + shift * (self._matrix @ p),
+            offsets,
+        )
 
 
 def _least(weights: Array, k: int, ranks: Ranks) -> tuple[Indices, Indices, float]:

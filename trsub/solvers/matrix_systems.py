@@ -11,11 +11,10 @@ import numpy as np
 
 from trsub._checks import Array
 from trsub.solvers.cholesky import Elimination
-from trsub.solvers.krylov import lanczos
 from trsub.solvers.krylov.lanczos import Product
 from trsub.solvers.norms import Norm
 from trsub.solvers.scaled_operator import ScaledOperator
-from trsub.solvers.shifted_systems import NORM_PRODUCTS, DiagonalErrors, ShiftedSystems
+from trsub.solvers.shifted_systems import DiagonalErrors, ShiftedSystems
 from trsub.space import kernels
 
 
@@ -53,30 +52,17 @@ class MatrixSystems(DiagonalErrors):
 class PencilSystems(ShiftedSystems):
     """The systems of ``R'^-1 matrix R^-1``. E is diagonal in the user's variables."""
 
-    def __init__(
-        self, operator: ScaledOperator, matrix: Any, elimination: Elimination, norm: Norm
-    ) -> None:
+    def __init__(self, matrix: Any, elimination: Elimination, norm: Norm) -> None:
         assert norm.weights is not None
-        self._operator, self._elimination = operator, elimination
+        self._elimination = elimination
         self._root, self._weights = norm.root, norm.weights
         self._B, self._M = elimination.entries(matrix), elimination.entries(norm.matrix)
         diagonal, radii = _discs(matrix)
         self._sizes = np.abs(diagonal)
-        self.highest = self._above(self._sizes + radii)
-        below = -self._above(np.maximum(radii - diagonal, 0.0))
+        self.highest = norm.eigenvalue_bound(self._sizes + radii)
+        below = -norm.eigenvalue_bound(np.maximum(radii - diagonal, 0.0))
         self.lowest = (below, float((diagonal / self._weights).min()))
-        self.largest_error = elimination.precision * self._above(self._sizes)
-
-    def _above(self, diagonal: Array) -> float:
-        """Return a bound on the largest eigenvalue of a diagonal matrix against M."""
-        root, ranks = self._root, self._operator.ranks
-        start = lanczos.random_direction(len(diagonal), ranks, 2**31 + 2)
-
-        def times(v: Array) -> Array:
-            return root.transposed_solve(diagonal * root.solve(v))
-
-        # Lanczos estimates it from below, hence the factor.
-        return 4 * lanczos.ends(times, start, ranks, NORM_PRODUCTS)[1]
+        self.largest_error = elimination.precision * norm.eigenvalue_bound(self._sizes)
 
     def _errors(self, shift: float) -> Array:
         return self._elimination.precision * (self._sizes + shift * self._weights)

@@ -20,6 +20,7 @@ from trsub.solvers.factoring import (
     systems_from_products,
 )
 from trsub.solvers.krylov.lanczos import Product
+from trsub.solvers.norms import Transformed
 from trsub.solvers.operand import Operand
 from trsub.solvers.safeguard import ROUNDING_MESSAGE
 from trsub.solvers.shifted_systems import ShiftedSystems, rounding_limit
@@ -38,8 +39,9 @@ class MoreSorensen(SubproblemSolver):
     r"""The global solution by Newton's method, with a factorisation for each trial.
 
     It factors dense arrays up to n = 10,000, and sparse matrices whose factor has
-    up to 50 million entries. It takes compact operators of any size, also with
-    weights as the norm. For L-BFGS that is the MSS method of Erway and Marcia.
+    up to 50 million entries. It takes compact operators of any size; for L-BFGS that
+    is the MSS method of Erway and Marcia. With a sparse ``norm``, their gamma must
+    not be negative.
 
     Parameters
     ----------
@@ -80,9 +82,10 @@ class MoreSorensen(SubproblemSolver):
         elimination = elimination_of(B)
         if elimination is not None:
             return elimination.refusal
+        if isinstance(B.source, Transformed) and B.source.original.has_spectrum:
+            return "with a sparse norm, it needs gamma to be positive"
         return (
-            "it needs a dense array or a compact operator, or a sparse matrix on one "
-            "rank; and a compact operator takes no sparse norm"
+            "it needs a dense array or a compact operator, or a sparse matrix on one rank"
         )
 
     def find_step(self, B: Operand, g: Array, radius: float) -> Solution:

@@ -16,13 +16,14 @@ from trsub import _checks
 from trsub._checks import Array
 from trsub._floats import power_of_two
 from trsub.operators.symmetric import SymmetricOperator
-from trsub.solvers.cholesky import Root, elimination_for
-from trsub.solvers.krylov.lanczos import random_direction
+from trsub.solvers.cholesky import Elimination, Root, elimination_for
+from trsub.solvers.krylov import lanczos
 from trsub.solvers.operand import Operand
-from trsub.space import kernels
+from trsub.space import Ranks, kernels
 from trsub.space.layout import local_part
 
 _INVERSE_ITERATIONS = 3
+_NORM_PRODUCTS = 10
 _FORMS = "pass positive weights, or a dense or sparse positive definite matrix"
 _NOT_DEFINITE = (
     "norm is not positive definite to working precision, so it bounds no region; check "
@@ -42,12 +43,26 @@ class Norm:
     matrix : ndarray, sparse array or None
         All of it, if it is not diagonal.
     root : Root
+    elimination : Elimination or None
+        The way in which ``matrix`` was factored.
     """
 
     unit: float
     weights: Array | None
     matrix: Any
     root: Root
+    elimination: Elimination | None = None
+
+    def eigenvalue_bound(self, diagonal: Array) -> float:
+        """Return a bound on the eigenvalues of a diagonal matrix against ``matrix``."""
+        root, ranks = self.root, Ranks()
+        start = lanczos.random_direction(len(diagonal), ranks, 2**31 + 2)
+
+        def times(v: Array) -> Array:
+            return root.transposed_solve(diagonal * root.solve(v))
+
+        # Lanczos estimates it from below, hence the factor.
+        return 4 * lanczos.ends(times, start, ranks, _NORM_PRODUCTS)[1]
 
     def operator(self, B: Operand, explicit: bool) -> Any:
         """Return B in the new variables, in its own form where that is cheap.
@@ -112,7 +127,9 @@ def checked_norm(M: Any, B: Operand, g: Array) -> Norm:
     if matrix is None:
         return Norm(unit, weights, None, _diagonal_root(weights))
     matrix = matrix / unit / unit
-    return Norm(unit, weights, matrix, _root(matrix, weights, B))
+    elimination = elimination_for(matrix)
+    root = _root(matrix, weights, elimination)
+    return Norm(unit, weights, matrix, root, elimination)
 
 
 def _parts(M: Any, B: Operand) -> tuple[Array, Any]:
@@ -163,8 +180,7 @@ def _diagonal_root(weights: Array) -> Root:
     return Root(upper, lambda v, _: v / roots)
 
 
-def _root(matrix: Any, diagonal: Array, B: Operand) -> Root:
-    elimination = elimination_for(matrix)
+def _root(matrix: Any, diagonal: Array, elimination: Elimination) -> Root:
     if elimination.refusal:
         raise ValueError(
             f"norm is too large to factor: {elimination.refusal}. Pass its diagonal as "
@@ -174,7 +190,7 @@ def _root(matrix: Any, diagonal: Array, B: Operand) -> Root:
     if factor is None:
         raise ValueError(_NOT_DEFINITE)
     # Rounding can give a singular matrix positive pivots.
-    v, scale = random_direction(B.n, B.ranks, 0), np.sqrt(diagonal)
+    v, scale = lanczos.random_direction(len(diagonal), Ranks(), 0), np.sqrt(diagonal)
     for _ in range(_INVERSE_ITERATIONS):
         v = scale * factor.solve(scale * (v / kernels.norm(v)))
         if not kernels.norm(v) * elimination.precision < 1:

@@ -21,8 +21,6 @@ from trsub.solvers.scaled_operator import OutOfProducts, ScaledOperator, inverse
 
 # A shift that matters only to rows of zeros.
 _TINY = 1e-200
-#: The Lanczos steps that estimate a norm.
-NORM_PRODUCTS = 10
 # Rows within this factor of the smallest are scaled alike, which keeps clusters of
 # eigenvalues together.
 _ALIKE = 100
@@ -45,14 +43,11 @@ class ShiftedSystems(abc.ABC):
         No eigenvalue is above this.
     largest_error : float
         The norm of E.
-    mixing_error : float
-        The share of a right-hand side that rounding may spread over all directions.
     """
 
     lowest: tuple[float, float]
     highest: float
     largest_error: float
-    mixing_error: float = 0.0
 
     @abc.abstractmethod
     def factor(self, shift: float, margin: int = 0) -> Product | None:
@@ -64,6 +59,10 @@ class ShiftedSystems(abc.ABC):
     @abc.abstractmethod
     def error(self, x: Array, shift: float) -> float:
         """Return x'Ex, the uncertainty of ``x'(B + shift*I)x``."""
+
+    def mixing_error(self, g: Array) -> float:
+        """Return how much of g rounding may spread over all directions."""
+        return 0.0
 
     def is_semidefinite(self) -> bool:
         """Tell whether B has no negative curvature beyond rounding."""
@@ -136,11 +135,12 @@ class SpectralSystems(ShiftedSystems):
     """Stored eigenvalues err relative to the largest, but gamma is exact."""
 
     _PRECISION = 8 * EPS
-    mixing_error = 64 * EPS
+    #: The share of a vector that splitting it may misplace.
+    MIXING = 64 * EPS
 
     def __init__(self, operator: ScaledOperator) -> None:
         self._spectrum = spectrum = operator.B.spectrum()
-        unit = operator.unit
+        self._ranks, unit = operator.ranks, operator.unit
         size = operator_size(spectrum) / unit
         # Without a complement, the last entry only has to stay out of the way.
         gamma = spectrum.gamma / unit if spectrum.gamma_multiplicity else size + 1
@@ -171,3 +171,7 @@ class SpectralSystems(ShiftedSystems):
         # Storing x puts a rounding error of all of it into the stored subspace.
         stored = self._PRECISION * self.largest_error * length(coordinates) ** 2
         return self._PRECISION * float((self._sizes + shift) @ coordinates**2) + stored
+
+    def mixing_error(self, g: Array) -> float:
+        """Return the error of splitting g."""
+        return self.MIXING * self._ranks.norm(g)

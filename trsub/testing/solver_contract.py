@@ -147,8 +147,8 @@ def check_solver(
     """Check a solver on every kind of operator; raise AssertionError on a fault.
 
     The problems are easy, interior, singular, hard and nearly hard ones in five
-    systems of units; and graded, ill-posed and single-precision ones in two. A kind
-    of operator that the solver refuses is left out.
+    systems of units; and graded, ill-posed and single-precision ones in two. A global
+    solver also gets ellipsoidal regions. What the solver refuses is left out.
 
     Parameters
     ----------
@@ -211,7 +211,33 @@ def check_solver(
                         where + "a second solve, with g as a column, gave another step.",
                     )
     require(accepted, "The solver refuses every kind of operator.")
+    if accuracy is not None and euclidean:
+        _check_norms(solver, accuracy)
     return list(accepted)
+
+
+def _check_norms(solver: SubproblemSolver, accuracy: float) -> None:
+    """State a problem in a ball, the hard case, in other variables."""
+    grid = shifted_laplacian(4, hard=True)
+    B, g, radius = grid.B.toarray(), grid.g, grid.radius
+    best, example = _optimum(B, g, radius)[0], _Example("hard", B, g, radius)
+    weights = np.linspace(0.5, 3, len(g))
+    for name, R in [
+        ("equal weights", 3 * np.eye(len(g))),
+        ("weights", np.diag(weights)),
+        ("a matrix", np.diag(weights) + 0.3 * np.eye(len(g), k=1)),
+    ]:
+        for kind, form in _forms(R.T @ B @ R, example).items():
+            try:
+                found = solver.solve(form, R.T @ g, radius, norm=R.T @ R)
+            except TypeError as error:
+                if "cannot use this B" not in str(error):
+                    raise
+                continue
+            found = attrs.evolve(found, step=R @ found.step)
+            goal = best * (1 - max(accuracy, 1e-11))
+            fault = _fault(found, example, radius, goal, 1.0, 1.0)
+            require(not fault, f"With {name} as the norm and a {kind} B: {fault}")
 
 
 def _fault(

@@ -17,6 +17,9 @@ GRADED = 1e6
 _SLOW = 2000
 # Near the hard case, no more is asked of the step than at this relative gap.
 _LEAST_GAP = 1e-3
+# Rows within _LARGE of the largest cancel, if so few Lanczos steps find a direction
+# among them whose curvature is this share of their size.
+_LARGE, _STEPS, _CANCELLED = 1e-3, 40, 1e-6
 
 NOISY = (
     "The residual stays above tol, so the products with B are probably noisy, not "
@@ -62,7 +65,7 @@ class KrylovProblem(UnitProblem):
                 raise OutOfProducts
 
     def prefers_factoring(self, spread: float) -> bool:
-        """Tell whether B has a spectrum, is small, or has rows of this spread."""
+        """Tell whether B has a spectrum, is small, or is graded with this spread."""
         self._is_reviewed = True
         if self.is_faulty:
             return False
@@ -70,7 +73,22 @@ class KrylovProblem(UnitProblem):
             return True
         if self.is_small:
             return self.products_left > 2 * self.B.n
-        return self.spread(self.row_sizes) > spread
+        return self.spread(self.row_sizes) > spread and not self._large_rows_cancel()
+
+    def _large_rows_cancel(self) -> bool:
+        """Tell whether a direction of low curvature lies among the largest rows.
+
+        Then B is stiff but not graded: scaling would not lessen the rounding errors,
+        and would scatter the eigenvalues.
+        """
+        sizes, times = self.row_sizes, self.times
+        bound = _CANCELLED * self.ranks.largest(sizes)
+        search = lanczos.search_below(times, self.start, self.ranks, bound, _STEPS, False)
+        z = search.eigenvector()
+        z /= self.B.norm(z)
+        size = self.B.dot(z, sizes * z)
+        is_large = size > _LARGE * self.ranks.largest(sizes)
+        return is_large and abs(search.lowest) < _CANCELLED * size
 
     def measure_noise(self) -> None:
         """Adapt the tolerances to the products' real precision, once."""
