@@ -14,7 +14,13 @@ from scipy.optimize import OptimizeWarning, rosen, rosen_der, rosen_hess_prod
 
 import trsub
 from tests.optimize.functions import START, Recorded, rosenbrock
+from tests.optimize.test_stopping import noisy_bowl, rastrigin32
 from trsub.storage import runs
+
+
+def rough_bowl(x):
+    return noisy_bowl(np.random.default_rng(x.view(np.uint32)))(x)
+
 
 SETTINGS = {
     "default": {},
@@ -32,6 +38,19 @@ SETTINGS = {
         "jac": None,
         "x0": START[:2],
         "gtol": 1e-4,
+    },
+    "tuned differences": {
+        "fun": lambda x: -np.exp(-(((x - 1.5e9 - 3) / 6) ** 2)),
+        "jac": None,
+        "x0": [1.5e9],
+    },
+    "probes": {"fun": rastrigin32, "x0": [1.1, 2.1]},
+    "noise": {"fun": rough_bowl, "x0": np.ones(20)},
+    "ftol": {"ftol": 1e-2},
+    "saddle": {
+        "fun": lambda x: (np.cos(50 * x).sum(), -50 * np.sin(50 * x)),
+        "hess": lambda x: np.diag(-2500 * np.cos(50 * x)),
+        "x0": [0, 0],
     },
 }
 

@@ -80,7 +80,7 @@ class Differences(Objective):
         )
         # A variable with next to no room is fixed, and gets a slope of zero.
         room = self._upper - self._lower
-        self._movable = room > 16 * np.spacing(np.abs(x0))
+        self._movable = room > 64 * np.spacing(np.abs(x0))
         if sizes is None:
             sizes = np.minimum(np.where(x0, np.abs(x0), np.abs(x0).max() or 1.0), 1.0)
         unknown = np.full(len(x0), np.inf)
@@ -187,8 +187,9 @@ class Differences(Objective):
             run.conclude(None)
 
     def _retune_or_give_up(self) -> None:
-        run, tuned_f = self._run, self._tuned_f or 0.0
-        if self._is_tuned() and not abs(run.iterate.f) < abs(tuned_f) / 100:
+        run, f = self._run, self._run.iterate.f
+        has_fallen = (self._tuned_f or 0.0) - f > 100 * run.noise.tolerance(f)
+        if self._is_tuned() and not has_fallen:
             run.status = Status.COARSE_DIFFERENCES
         else:
             self._ask_for("all")
@@ -246,19 +247,11 @@ class Differences(Objective):
 
     def _tune(self) -> tuple[float, Array, float]:
         """Find the iterate's gradient anew, searching for each variable's step."""
-        run, at, old, precision = (
-            self._run,
-            self._run.iterate,
-            self._steps,
-            self._precision,
-        )
-        steps, g = old.at(at.x, precision ** (1 / 3)), at.jac.copy()
-        noise, threshold = (
-            Level(precision * abs(at.f)),
-            run.stopping.threshold(run.progress),
-        )
+        run, at, precision = self._run, self._run.iterate, self._precision
+        steps, g = self._steps.at(at.x, precision ** (1 / 3)), at.jac.copy()
+        noise = Level(precision * abs(at.f))
         if self._tuning == "all":
-            chosen, enough = self._movable, threshold / 8
+            chosen, enough = self._movable, run.stopping.threshold(run.progress) / 8
             if run.stopping.gtol is None:
                 enough = min(enough, max(at.optimality, enough / 1e3))
         else:  # forward steps will be shorter, and must still be felt
@@ -275,18 +268,13 @@ class Differences(Objective):
                 errors[i] = math.inf
                 continue
             g[i], steps[i], responses[i] = found.slope, found.step, found.response
-            errors[i] = 0.0 if line.is_held(found) else found.error(noise.size)
-            is_rough = found.residual > found.response / 20 > 5 * noise.size
-            errors[i] = math.inf if is_rough and errors[i] > GTOL else errors[i]
-        felt = responses[(responses > noise.size) & (errors > 0)]
-        hides_valley = len(felt) > 1 and noise.size > _COARSE * max(
-            felt.min(), run.progress.fall / 16
-        )
-        if errors.max() > GTOL and (hides_valley or not len(felt)):
+            errors[i] = line.error(found, noise.size, GTOL)
+        if errors.max() > GTOL and self._is_too_coarse(responses[errors > 0], noise.size):
             errors[chosen] = math.inf
 
         # Nothing has changed up to here, where the calls cannot run out any more.
-        self._steps = old.tuned(at.x, chosen, steps / precision ** (1 / 3), errors)
+        sizes = steps / precision ** (1 / 3)
+        self._steps = self._steps.tuned(at.x, chosen, sizes, errors)
         is_noisy = noise.size > precision * abs(at.f)
         self._precision, self._noise = precision, noise.size if is_noisy else 0.0
         if self._tuning == "all":
@@ -298,6 +286,13 @@ class Differences(Objective):
         run.noise.level = max(run.noise.level, 4 * self._noise)
         self._tuning, self.njev = "none", self.njev + 1
         return at.f, g, precision
+
+    def _is_too_coarse(self, responses: Array, noise: float) -> bool:
+        """Tell whether the noise hides all slopes, or could hide a valley."""
+        felt = responses[responses > noise]
+        if len(felt) < 2:
+            return len(felt) == 0
+        return bool(noise > _COARSE * max(felt.min(), self._run.progress.fall / 4))
 
     def _line(self, x: Array, f: float, i: int) -> Line:
         along = functools.partial(self._shifted, x, i)

@@ -24,11 +24,10 @@ _KINK = 1e-20
 _WINDOW = 10
 # How fast a step with a large fall is forgotten.
 _FADING = 1e-3
-# A step that cuts max|g| by the first factor may have hit the floor of a valley,
-# which takes this many trials to show, unless one cuts it by the second. In a narrow
-# valley, the second is enough to suspect a flatter one.
-_SUDDEN, _SHARP, _LOOK_AROUND = 1e3, 10, 6
-_NARROW = 1e5
+# A step that cuts max|g| by the first factor may have hit the floor of a valley. That
+# takes so many trials to show, or fewer after a cut by the second. With a condition
+# number as large as the last, such a cut is itself enough to suspect a flatter valley.
+_SUDDEN, _SHARP, _LOOK_AROUND, _NARROW = 1e3, 10, 6, 1e5
 # Only an exact model cuts it by this factor.
 _EXACT = 1e13
 
@@ -59,6 +58,12 @@ class Progress:
     doubtful_trials: int = 0
     may_restart: bool = False
 
+    @property
+    def condition(self) -> float:
+        """The largest curvature so far, over the least of the recent ones."""
+        least = min(map(abs, self.curvatures), default=0.0)
+        return self.largest_curvature / least if least else 1.0
+
     def begin(self, at: Iterate) -> None:
         """Note a point from which the run starts, or starts again."""
         self.first_optimality = self.first_optimality or at.optimality
@@ -82,8 +87,7 @@ class Progress:
         curvature = sy / length / length if length else 0.0
         accepted = reduction > 0
         advanced = accepted and precise
-        if self.wait:
-            self.wait -= 1
+        self.wait = self.wait and self.wait - 1
         if accepted:
             if precise or size < self.least_optimality:
                 self.idle_trials, self.least_optimality = 0.0, size
@@ -136,9 +140,13 @@ class Progress:
         All of g is taken to lie along the flattest of the recent steps.
         """
         least = min(map(abs, self.curvatures), default=0.0)
-        if not (least > 0 and self.curvatures[-1] > 0):
+        if not least > 0:
             return math.inf, math.inf
         return g_norm / least, g_norm / least * g_norm / 2
+
+    def has_vanished(self, optimality: float) -> bool:
+        """Tell whether max|g| is down to the rounding of its largest value."""
+        return _EXACT * optimality < self.largest_optimality
 
     def is_idle(self, nit: int) -> bool:
         """Tell whether neither f nor max|g| has improved for a long time."""
@@ -172,14 +180,14 @@ class Progress:
         return granted
 
     def _note_cut(self, before: float, after: float) -> None:
-        least = min(map(abs, self.curvatures), default=math.inf)
         if _EXACT * after < before:
             self.wait, self.recent_fall = 0, 0.0
-        elif _EXACT * after < self.largest_optimality:
+        elif self.has_vanished(after):
             self.wait = 0
+        elif _SUDDEN * after < before or self.condition > _NARROW:
+            self.wait = _LOOK_AROUND
         else:
-            is_narrow = self.largest_curvature > _NARROW * least
-            self.wait = _LOOK_AROUND if is_narrow or _SUDDEN * after < before else 0
+            self.wait = min(self.wait, 2)
 
     def save(self, record: RunRecord) -> None:
         """Write what has been seen."""

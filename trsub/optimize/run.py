@@ -85,9 +85,11 @@ class Run:
 
     def has_little_left(self) -> bool:
         """Tell whether even a valley as flat as the recent steps would hold little."""
-        _, gain = self.progress.remainder(self.model.gradient_norm())
-        return gain <= self._rounding() or has_settled(
-            self.iterate, self.progress, self.model
+        at, progress = self.iterate, self.progress
+        return (
+            (at.optimality <= GTOL and progress.has_vanished(at.optimality))
+            or progress.remainder(self.model.gradient_norm())[1] <= self._rounding()
+            or has_settled(at, progress, self.model)
         )
 
     def reevaluate(self) -> None:

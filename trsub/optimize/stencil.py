@@ -82,7 +82,7 @@ class Line:
         for _ in range(_MAX_ATTEMPTS):
             step, residual, response = found.step, found.residual, found.response
             is_drowned = response <= noise.faint * noise.size
-            if not response < math.inf or self.is_held(found):
+            if not response < math.inf or self._is_held(found):
                 break
             is_smooth = residual <= 0.01 * response and not is_drowned
             if is_smooth and found.error(noise.size) <= enough + 1e-7 * abs(found.slope):
@@ -118,7 +118,16 @@ class Line:
             found = other
         return found
 
-    def is_held(self, found: Stencil) -> bool:
+    def error(self, found: Stencil, noise: float, harmless: float) -> float:
+        """Return the error of a slope: 0 if it cannot matter, and inf at a kink."""
+        is_cramped = 16 * found.step >= self.upper - self.lower
+        if self._is_held(found) or (is_cramped and found.response <= _DROWNED * noise):
+            return 0.0
+        is_rough = found.residual > found.response / 20 > 5 * noise
+        error = found.error(noise)
+        return math.inf if is_rough and error > harmless else error
+
+    def _is_held(self, found: Stencil) -> bool:
         """Tell whether x is on a bound, and beyond doubt pushed against it."""
         outward = (self.x == self.lower) - (self.x == self.upper)
         return outward * found.slope * found.step > 3 * found.residual

@@ -15,8 +15,14 @@ GTOL = 1e-5
 # That says little if max|g| was never larger than the first; it must then fall to
 # the second as a share of its largest value.
 _SMALL_GRADIENT, _GRADIENT_SHARE = 0.1, 1e-7
-# What may be left: of the way, of the fall so far, and of f itself.
-_DISTANCE_SHARE, _FALL_SHARE, _VALUE_SHARE = 1e-3, 1e-12, 1e-6
+# What may be left of the way to go, and of f itself: with a condition number below
+# the given one, usually, and where a small gradient says little.
+_LOOSE, _WELL_CONDITIONED = (3e-3, 1e-5), 1e3
+_USUAL, _STRICT = (1e-3, 1e-6), (1e-6, 1e-12)
+# A gain of this share of the fall, or of f, is none, however far away it is.
+_NEGLIGIBLE = 1e-12
+# The run began far away if f is this small a share of its fall.
+_DISTANT = 1e-9
 # A run whose last steps made a larger share of its fall has not looked around yet.
 _ABRUPT = 1e-4
 
@@ -58,6 +64,8 @@ class StoppingRule:
             return Success.SETTLED
         if seen.wait or seen.recent_fall > max(_ABRUPT * seen.fall, tolerance):
             return None
+        if not (seen.curvatures and seen.curvatures[-1] > 0):
+            return None
         if at.optimality <= self.threshold(seen) and has_settled(at, seen, model):
             return Success.SETTLED
         _, gain = seen.remainder(model.gradient_norm())
@@ -81,17 +89,17 @@ def has_settled(at: Iterate, seen: Progress, model: LocalModel) -> bool:
     """
     distance, gain = seen.remainder(model.gradient_norm())
     size, fall = abs(at.f), seen.fall
-    of_way, of_value = _DISTANCE_SHARE, _VALUE_SHARE
-    # In small units, and after a fall by many orders, a small gradient says little.
+    of_way, of_value = _LOOSE if seen.condition < _WELL_CONDITIONED else _USUAL
     if seen.largest_optimality < _SMALL_GRADIENT / 10:
-        of_way, of_value = of_way**2, of_value**2
-    elif size < of_way**3 * fall:
-        of_value = of_value**2
+        of_way, of_value = _STRICT
+    elif size < _DISTANT * fall:
+        _, of_value = _STRICT
+    # A gain as large as f itself means that f tends to zero.
     if not gain < math.inf or of_value * size < gain < size / 10:
         return False
-    if not (distance <= of_way * seen.path_length or gain <= _FALL_SHARE * fall):
+    if not (distance <= of_way * seen.path_length or gain <= _NEGLIGIBLE * fall):
         return False
-    if gain <= _FALL_SHARE * max(size, _FALL_SHARE * fall):
+    if gain <= _NEGLIGIBLE * max(size, _NEGLIGIBLE * fall):
         return True
     x_length, _ = model.lengths(at)
     tends_to_origin = x_length / 10 < distance <= of_way * seen.path_length / 10
