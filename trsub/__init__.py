@@ -12,6 +12,7 @@ from trsub.optimize.minimize import minimize
 from trsub.optimize.radius import QuickRadius, RadiusRule, Trial
 from trsub.optimize.region import Box
 from trsub.optimize.scaling import LearnedDiagonal, Scaling
+from trsub.optimize.self_scaled import SelfScaledBFGS
 from trsub.optimize.status import Status
 from trsub.optimize.trust_region import TrustRegion
 from trsub.small.gamma import (
@@ -58,6 +59,7 @@ __all__ = [
     "RadiusRule",
     "SafeGamma",
     "Scaling",
+    "SelfScaledBFGS",
     "ShapeChanging",
     "Solution",
     "Spectrum",

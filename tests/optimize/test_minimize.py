@@ -267,7 +267,7 @@ def test_memory_stays_near_twice_the_pairs():
     [
         ({"constraints": {"type": "eq", "fun": sum}}, "trust-constr"),
         ({"x0": [np.nan, 1]}, "x0 contains NaN"),
-        ({"x0": [1j, 1]}, "x0 is complex"),
+        ({"x0": [1j, 1], "bounds": [(0, 1)]}, "x0 is complex"),
         ({"x0": []}, "x0 is empty"),
         ({"fun": 3}, "fun is 3"),
         ({"fun": rosen}, r"pair \(value, gradient\)"),

@@ -5,6 +5,7 @@ import math
 import os
 import time
 import warnings
+from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeWarning
@@ -18,7 +19,12 @@ from trsub.storage import files, runs
 from trsub.storage.runs import RunRecord
 
 # Settings that version 1 had no entry for, since they had only these values.
-_IMPLIED = {"storage": "float64", "preconditioner": False, "bounds": False}
+_IMPLIED: dict[str, Any] = {
+    "storage": "float64",
+    "preconditioner": False,
+    "bounds": False,
+    "variables": "float64",
+}
 # Values of f or g that differ by less may come from another order of summation.
 _SAME_FUNCTION = 1e4
 
@@ -101,21 +107,29 @@ class Checkpoint:
             run.reconsider()
 
 
-def _check_same_problem(run: Iteration, record: RunRecord, stored: files.Stored) -> None:
-    problem, layout = record.section("problem"), run.space.layout
-    if math.prod(problem["shape"]) != layout.size:
-        raise stored.mismatch(
-            f"is from a problem of another size: its x has shape "
-            f"{tuple(problem['shape'])}, but x0 has shape {layout.shape}"
-        )
-    saved, given = _IMPLIED | problem["settings"], json.loads(json.dumps(run.settings()))
+def other_setting(settings: dict[str, Any], run: Iteration) -> str | None:
+    """Describe the first of the saved settings that the run does not share."""
+    saved, given = _IMPLIED | settings, json.loads(json.dumps(run.settings()))
     # Version 1 has a subclass's attributes, but not those of its class.
     own = given.get("attributes", {})
     for name, value in saved.pop("stored_attributes", {}).items():
         saved[name], given[name] = value, own.get(name, value)
     for name, value in given.items():
         if saved.get(name, value) != value:
-            raise stored.mismatch(f"is from a run with {name} {saved[name]}, not {value}")
+            return f"is from a run with {name} {saved[name]}, not {value}"
+    return None
+
+
+def _check_same_problem(run: Iteration, record: RunRecord, stored: files.Stored) -> None:
+    problem, layout = record.section("problem"), run.space.layout
+    if math.prod(problem["shape"]) != layout.entries:
+        raise stored.mismatch(
+            f"is from a problem of another size: its x has shape "
+            f"{tuple(problem['shape'])}, but x0 has shape {layout.shape}"
+        )
+    difference = other_setting(problem["settings"], run)
+    if difference:
+        raise stored.mismatch(difference)
     arrays = run.fixed_arrays()
     for name in arrays.keys() | (record.arrays.keys() & {"lower", "upper"}):
         if not np.array_equal(record.arrays.get(name, ()), arrays.get(name, ())):

@@ -11,6 +11,7 @@ import attrs
 import numpy as np
 
 from trsub.optimize.local_model import LocalModel
+from trsub.optimize.noise import Noise
 from trsub.optimize.probe import Probe
 from trsub.optimize.progress import Progress
 from trsub.optimize.radius import (
@@ -30,6 +31,8 @@ from trsub.storage.runs import RunRecord
 
 # The radius stays below this, clear of overflow.
 _LARGEST_RADIUS = 1e290
+# If the gradient jumps by this factor, the radius was meant for another landscape.
+_FAR_STEEPER = 100
 
 
 class Iteration(Run):
@@ -61,11 +64,12 @@ class Iteration(Run):
         return self.step.point
 
     @np.errstate(all="ignore")
-    def digest(self, f: float, g: Vector, precision: float) -> bool:
+    def digest(self, f: Any, g: Vector, precision: float) -> bool:
         """Take the evaluation at the proposed point; tell whether x has moved."""
         old, step, noise, progress = self.iterate, self.step, self.noise, self.progress
         point = old.x if step is None else step.point
         new, precision = self.region.iterate(point, f, g, precision)
+        f = new.f
         noise.note_precision(f, precision)
         self.step, self.trials = None, self.trials + 1
         if step is None:
@@ -117,6 +121,29 @@ class Iteration(Run):
         self._judge(success, length * stretch, x_max if accepted else 0.0, precise)
         return accepted
 
+    @np.errstate(all="ignore")
+    def carry_over(self, at: Iterate, precision: float) -> None:
+        """Go on from a finite iterate of another f, with the same model and radius."""
+        old, radius, is_first = self.iterate, self.radius, self.is_starting
+        has_failed = self.status not in (None, Status.CONVERGED)
+        self.noise, self.progress = Noise(), Progress(may_restart=not is_first)
+        self.noise.note_precision(at.f, precision)
+        self.reevaluate()
+        self.radius, self.last_was_finite = radius, True
+        if is_first:
+            self._begin(at)
+            return
+        self.iterate, self.is_starting = at, False
+        self.noise.accept(at.f)
+        self.model.recentre(at)
+        if has_failed:
+            self.radius = self._first_radius()
+        elif at.optimality > _FAR_STEEPER * old.optimality:
+            steeper = at.optimality / old.optimality if old.optimality else math.inf
+            self.radius = max(radius, min(radius * steeper, self._first_radius()))
+        self.progress.begin(at)
+        self.conclude(self._test_point())
+
     def result(self, last: bool) -> Result:
         """Return the state as SciPy does; unless ``last``, the run can go on."""
         at, give, status = self.iterate, self.space.give, self.status
@@ -125,7 +152,7 @@ class Iteration(Run):
             fun=at.f,
             jac=self.jac(),
             optimality=at.optimality,
-            active_mask=self.space.restore(self.region.active(at.x)),
+            active_mask=self.region.active(at.x),
             success=status is Status.CONVERGED,
             status=status,
             message=self.message,
@@ -143,7 +170,10 @@ class Iteration(Run):
 
     def settings(self) -> dict[str, Any]:
         """Return the names and numbers that a resumed run must share with this one."""
-        return self.model.settings() | {"bounds": self.region.is_bounded}
+        space, bits = self.space, self.space.xp.finfo(self.space.dtype).bits
+        kind = f"complex{2 * bits}" if space.layout.is_complex else f"float{bits}"
+        own = {"bounds": self.region.is_bounded, "variables": kind}
+        return self.model.settings() | own
 
     def fixed_arrays(self) -> dict[str, Any]:
         """Return the arrays that it must share."""

@@ -43,6 +43,10 @@ class LocalModel(abc.ABC):
     def start(self, at: Iterate) -> None:
         """Centre the model on an iterate, keeping what it knows of the curvature."""
 
+    def recentre(self, at: Iterate) -> None:
+        """Do what :meth:`start` does, cheaply enough to do it at every step."""
+        self.start(at)
+
     @abc.abstractmethod
     def forget(self) -> None:
         """Drop what was learnt about the curvature."""

@@ -86,15 +86,16 @@ class PairMemory:
 
     def centre(self, at: Iterate) -> None:
         """Put in the gradient of an iterate, and form the Gram matrix afresh."""
-        self.gradient_unit = self._unit(at.g_max)
         self.free = self._mask(at)
-
-        def kernel(rows: Rows, g: Vector, sizes: Vector | None) -> Swept:
-            rows.put(0, g * self._to_rows(sizes, self.gradient_unit))
-            return (), (), ()
-
-        self.space.sweep(kernel, self.rows, at.g, self.sizes)
+        self._put_gradient(at)
         self.form_gram()
+
+    def recentre(self, at: Iterate) -> None:
+        """Put in the gradient of another iterate, and take only its inner products."""
+        if at.free is not None:
+            self._change_free(self._mask(at))
+        self._put_gradient(at)
+        self._measure_row(0)
 
     def move(self, x: Vector, weights: Array, length: float) -> Move:
         """Write the step ``length * weights @ rows`` into the spare row."""
@@ -295,6 +296,15 @@ class PairMemory:
         """Return the parts that are replaced, but never changed."""
         return self.region, self.space, self.sizes, self.free
 
+    def _put_gradient(self, at: Iterate) -> None:
+        self.gradient_unit = self._unit(at.g_max)
+
+        def kernel(rows: Rows, g: Vector, sizes: Vector | None) -> Swept:
+            rows.put(0, g * self._to_rows(sizes, self.gradient_unit))
+            return (), (), ()
+
+        self.space.sweep(kernel, self.rows, at.g, self.sizes)
+
     def _taken(self, rows: Rows, chosen: Any) -> Any:
         xp = self.space.xp
         chosen = self.space.upload(chosen, xp.int32)
@@ -366,11 +376,7 @@ class PairMemory:
 
     def _change_free(self, free: Vector) -> None:
         """Add to the Gram matrix the columns that were freed, less those now held."""
-
-        def kernel(rows: Rows, old: Vector, new: Vector) -> Swept:
-            return (), (rows.gram(new - old),), ()
-
-        (change,) = self.space.sweep(kernel, self.rows, self.free, free)[1]
+        change = self.space.gram_change(self.rows, self.free, free)
         before = self.gram.diagonal().copy()
         # These rows are new, and the spare y is about to be overwritten.
         self._high_water[[0, self.spare, self.spare + 1]] = 0.0

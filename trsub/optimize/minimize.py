@@ -12,7 +12,7 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 from trsub import _checks
 from trsub.operators.lbfgs import LBFGS
 from trsub.operators.models import Model
-from trsub.optimize import setup
+from trsub.optimize import autodiff, setup
 from trsub.optimize.checkpoint import Checkpoint
 from trsub.optimize.differences import Differences
 from trsub.optimize.driver import Driver
@@ -20,6 +20,7 @@ from trsub.optimize.iteration import Iteration
 from trsub.optimize.objective import Hessian, Objective
 from trsub.optimize.radius import RadiusRule
 from trsub.optimize.reporting import Reporter
+from trsub.optimize.self_scaled import SelfScaledBFGS
 from trsub.solvers.base import SubproblemSolver
 from trsub.space import Space
 
@@ -35,7 +36,7 @@ def minimize(
     jac: Any = None,
     *,
     bounds: Any = None,
-    model: Model = LBFGS,
+    model: Model | type[SelfScaledBFGS] = LBFGS,
     memory: int | None = None,
     solver: SubproblemSolver | None = None,
     scaling: Any = "auto",
@@ -48,6 +49,7 @@ def minimize(
     callback: Callable[..., Any] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     comm: Any = None,
+    xp: Any = None,
     hess: Callable[..., Any] | None = None,
     hessp: Callable[..., Any] | None = None,
     use_hessian: bool = True,
@@ -71,19 +73,23 @@ def minimize(
     Parameters
     ----------
     fun : callable
-        ``fun(x, *args)`` returns a number. x is a new float64 array like x0.
+        ``fun(x, *args)`` returns a number. x is a new array like x0; without
+        ``xp`` it is of NumPy, in float64 or complex128.
     x0 : array_like
-        The start, of any shape, or a ``pylops_mpi.DistributedArray``.
+        The start, of any shape, or a ``pylops_mpi.DistributedArray``. If it is
+        complex, the gradient is ``df/dRe + 1j * df/dIm``.
     args : tuple, optional
         Further arguments for ``fun``, ``jac``, ``hess`` and ``hessp``.
-    jac : callable or bool, optional
-        The gradient, or True if ``fun`` returns it too. Without it, each point
+    jac : callable, bool or "auto", optional
+        The gradient; or True if ``fun`` returns it too; or "auto", with ``xp``, for the
+        automatic differentiation of torch or JAX. Without it, each point
         costs n + 1 calls of ``fun``, and 2n + 1 near the end.
     bounds : sequence of (low, high), scipy.optimize.Bounds or Box, optional
         None or inf means no bound. A start outside is moved inside, and ``fun``
         is never called outside.
     model : type, instance or factory of CompactQuasiNewton, default LBFGS
         An instance is copied, with its memory, gamma rule and pairs.
+        :class:`SelfScaledBFGS` is a dense alternative for small networks.
     memory : int, default 10
         The pairs to keep, if ``model`` is a class.
     solver : SubproblemSolver, optional
@@ -114,6 +120,9 @@ def minimize(
     comm : mpi4py communicator, optional
         x0 and the gradient hold this rank's entries; ``fun`` returns the
         total, the same on every rank.
+    xp : module, optional
+        The array library, such as ``torch`` or ``jax.numpy``, in which ``fun`` gets x
+        and the work is done, on the device and in the precision of x0.
     hess, hessp : callable, optional
         ``hess(x, *args)`` returns the Hessian as a matrix or operator, or
         ``hessp(x, v, *args)`` its product with v. Either replaces ``model``.
@@ -160,7 +169,7 @@ def minimize(
     """
     _warn_of(unknown_options)
     args = args if isinstance(args, tuple) else (args,)
-    space = Space.of("x0", x0, comm)
+    space = Space.of("x0", x0, comm, xp, allow_complex=True)
     ranks = space.ranks
     with ranks.together():
         if constraints not in (None, (), []):
@@ -243,13 +252,21 @@ def _objective(
     fun = _checks.checked_callable("fun", fun)
     if jac is True or callable(jac):
         return Objective(fun, jac, args, run.space)
+    if isinstance(jac, str) and jac == "auto":
+        return Objective(autodiff.with_gradient(fun, run.space), True, args, run.space)
     if not (jac is None or jac is False or (isinstance(jac, str) and jac in _SCHEMES)):
         raise TypeError(
-            f"jac is {jac!r}; pass a function, True, None, '2-point' or '3-point'."
+            f"jac is {jac!r}; pass a function, True, None, 'auto', '2-point' or "
+            "'3-point'."
         )
     if run.space.ranks.size > 1 or run.space.layout.global_size is not None:
         raise ValueError(
             "jac is missing, and finite differences cannot run over MPI; pass jac."
+        )
+    if not run.space.library.is_numpy:
+        raise ValueError(
+            "jac is missing, and finite differences need NumPy; with xp, pass jac='auto' "
+            "or a gradient."
         )
     sizes = setup.checked_scaling(scaling, run.space)[0]
     return Differences(fun, args, run, sizes, maxfev, central=jac == "3-point")

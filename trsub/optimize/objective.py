@@ -5,6 +5,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from trsub import _checks
 from trsub._checks import EPS
 from trsub.optimize.iteration import Iteration
@@ -31,7 +33,7 @@ class Objective:
         """The least calls of ``fun`` that the next point takes."""
         return 1
 
-    def evaluate(self, x: Vector) -> tuple[float, Vector, float]:
+    def evaluate(self, x: Vector) -> tuple[Any, Vector, float]:
         """Return f, a copy of the gradient, and the coarser of their epsilons."""
         space = self._space
         self.nfev += 1
@@ -58,7 +60,7 @@ class Objective:
         counts = self.nfev, self.njev
         f, g, _ = self.evaluate(x)
         self.nfev, self.njev = counts
-        return f, g
+        return checked_value(self._space.download(f))[0], g
 
     def review(self, run: Iteration) -> None:
         """Overrule a status that is not borne out."""
@@ -114,16 +116,26 @@ def checked_value(f: Any) -> tuple[float, float]:
     return float(value.item()), _checks.precision(value)
 
 
-def checked_evaluation(f: Any, g: Any, space: Space) -> tuple[float, Vector, float]:
+def value_in(space: Space, f: Any) -> tuple[Any, float]:
+    """Return :func:`checked_value`, but leave a number on its device if it can stay."""
+    library = space.library
+    if library.is_numpy or not hasattr(f, "__dlpack__") or isinstance(f, np.ndarray):
+        return checked_value(f)
+    if f.dtype == space.dtype and math.prod(f.shape) == 1 and space.ranks.size == 1:
+        return library.reshape(library.array("The value of fun", f), ()), space.epsilon()
+    return checked_value(space.download(f))
+
+
+def checked_evaluation(f: Any, g: Any, space: Space) -> tuple[Any, Vector, float]:
     """Return the value, a copy of the gradient, and the coarser of their epsilons.
 
     A fault raises on all ranks at the next reduction.
     """
     try:
-        value, precision = checked_value(f)
-        finite = math.isfinite(value)
-        space.ranks.expect_equal(f=value if finite else math.inf)
-        if g is None and not finite:
+        value, precision = value_in(space, f)
+        if space.ranks.size > 1:
+            space.ranks.expect_equal(f=value if math.isfinite(value) else math.inf)
+        if g is None and not math.isfinite(value):
             return value, space.full(math.nan), precision
         gradient, epsilon = space.take("The gradient", g)
     except (TypeError, ValueError) as error:

@@ -8,7 +8,7 @@ a known combination of earlier steps and of P times gradients.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -98,6 +98,10 @@ class PreconditionedMemory(PairMemory):
         self.rows.put(0, product * self._size_unit**-2)
         self._measure_row(0)
 
+    def recentre(self, at: Iterate) -> None:
+        """Put in the gradient of another iterate."""
+        self.centre(at)
+
     def move(self, x: Vector, weights: Array, length: float) -> Move:
         """Write a step into the spare row, and find its inner products."""
         move, s = super().move(x, weights, length), self.spare
@@ -127,20 +131,21 @@ class PreconditionedMemory(PairMemory):
         if accepted and self._frees_others(new):
             self.centre(new)
             return unit / move.unit
-        if not accepted:
-            rows.put(y, self._image(change))
-        elif space.norm(change) < self._cancellation * space.norm(old.g) * to_rows:
-            image = rows.put(y, self._image(change))
-            rows.put(0, rows.data[0, :] * old_gradient + image)
-        else:
-            image = self._image(new.g * to_rows)
+        g = new.g * to_rows if accepted else None
+        row, dual = (y, change) if g is None or self._cancels(change, g) else (0, g)
+        image = self._P.times(dual if self.free is None else dual * self.free, self.free)
+        image = image * self._size_unit**-2
+        if row == 0:
             rows.put(y, image - space.cast(rows.data[0, :]) * old_gradient)
-            rows.put(0, image)
+        image = rows.put(row, image)
         if accepted:
-            self._duals.put(0, new.g * to_rows)
+            if row == y:
+                rows.put(0, rows.data[0, :] * old_gradient + image)
+            self._duals.put(0, g)
             self.gradient_unit = unit
-            self._measure_row(0)
-        self._measure_row(y)
+        self._measure_rows((0, y) if accepted else (y,))
+        if not self.gram.item(row, row) > 0:
+            self._P.checked(dual, self.free)
         self._check_gram()
         return unit / move.unit
 
@@ -208,6 +213,11 @@ class PreconditionedMemory(PairMemory):
     def _image(self, dual: Vector) -> Vector:
         return self._P.checked(dual, self.free)[0] * self._size_unit**-2
 
+    def _cancels(self, change: Vector, g: Vector) -> bool:
+        """Tell whether the change is tiny beside the old gradient, which is g less it."""
+        yy, yg, gg = self.space.dots((change, change), (change, g), (g, g))
+        return bool(yy < self._cancellation**2 * (gg - 2 * yg + yy))
+
     def _frees_others(self, new: Iterate) -> bool:
         if new.free is None:
             return False
@@ -224,21 +234,23 @@ class PreconditionedMemory(PairMemory):
         return self.space.sweep(kernel, self.rows, self._duals)[1][0]
 
     def _measure_row(self, index: int) -> None:
-        def kernel(rows: Rows, duals: Rows, free: Vector | None) -> Swept:
-            dual = duals.data[index // 2, :]
-            dual = dual if free is None else dual * free
-            return (), (rows.data @ dual,), ()
+        self._measure_rows((index,))
 
-        (products,) = self.space.sweep(kernel, self.rows, self._duals, self.free)[1]
-        self.gram[index] = self.gram[:, index] = products
+    def _measure_rows(self, chosen: Sequence[int]) -> None:
+        def kernel(rows: Rows, duals: Rows, free: Vector | None) -> Swept:
+            own = [duals.data[index // 2, :] for index in chosen]
+            return (), [rows.data @ (v if free is None else v * free) for v in own], ()
+
+        sums = self.space.sweep(kernel, self.rows, self._duals, self.free)[1]
+        for index, products in zip(chosen, sums, strict=True):
+            self.gram[index] = self.gram[:, index] = products
 
     def _refresh_images(self) -> None:
         for row in range(0, len(self.gram), 2):
             if row == 0 or row - 1 in self.steps or self.gram[row - 1, row - 1]:
                 dual = self.space.cast(self._duals.data[row // 2, :])
                 self.rows.put(row, self._image(dual))
-        for row in range(0, len(self.gram), 2):
-            self._measure_row(row)
+        self._measure_rows(range(0, len(self.gram), 2))
 
     def _check_gram(self) -> None:
         """Notice a P that is not definite, and keep the steps' lengths in bounds."""

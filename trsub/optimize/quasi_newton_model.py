@@ -53,6 +53,10 @@ class QuasiNewtonModel(LocalModel):
             self._B.reset()
             memory.centre(at)
 
+    def recentre(self, at: Iterate) -> None:
+        """Exchange the gradient, and keep the rest of the Gram matrix."""
+        self._memory.recentre(at)
+
     def forget(self) -> None:
         """Drop the pairs."""
         self._memory.clear()

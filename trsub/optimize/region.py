@@ -93,31 +93,39 @@ class Region:
 
         return self.space.sweep(kernel, x, self.lower, self.upper)[0][0]
 
-    def iterate(self, x: Vector, f: float, jac: Vector, precision: float) -> Any:
-        """Return the iterate, and the coarsest ``precision`` of any rank."""
-        space = self.space
+    def iterate(self, x: Vector, f: Any, jac: Vector, precision: float) -> Any:
+        """Return the iterate, and the coarsest ``precision`` of any rank.
+
+        An f that is still on the device travels with the sizes of the gradient.
+        """
+        space, is_here = self.space, isinstance(f, float)
+        numbers = (precision,) if is_here else (precision, f)
         if not self.is_bounded:
-            g_max, precision = space.sweep(self._size, jac, precision)[2]
-            return Iterate(x, f, jac, jac, float(g_max), float(g_max)), float(precision)
-        operands = (x, jac, self.lower, self.upper, precision)
+            sizes = space.sweep(self._size, jac, numbers)[2]
+            g_max, f = float(sizes[0]), f if is_here else float(sizes[2])
+            return Iterate(x, f, jac, jac, g_max, g_max), float(sizes[1])
+        operands = (x, jac, self.lower, self.upper, numbers)
         (free,), _, sizes = space.sweep(self._free_variables, *operands)
-        optimality, g_max, precision = map(float, sizes)
-        found = Iterate(x, f, jac, jac, optimality, g_max, free)
+        optimality, g_max, precision, *arrived = map(float, sizes)
+        found = Iterate(
+            x, f if is_here else arrived[0], jac, jac, optimality, g_max, free
+        )
         return self._made_finite(found) if g_max == math.inf else found, precision
 
-    def active(self, x: Vector) -> Vector:
-        """Return -1 on the lower bound, 1 on the upper one, and 0 in between."""
+    def active(self, x: Vector) -> Any:
+        """Return, like x0, -1 on the lower bound, 1 on the upper one, and else 0."""
         xp, mask = self.space.xp, self.space.full(0, self.space.xp.int8)
         for side, mark in ((self.upper, 1), (self.lower, -1)):
             if side is not None:
                 mask = xp.where(x == side, xp.full_like(mask, mark), mask)
-        return mask
+        layout = attrs.evolve(self.space.layout, is_complex=False)
+        return layout.restore(mask[: layout.size])
 
-    def _size(self, g: Vector, precision: float) -> Swept:
-        return (), (), (self.space.largest(g), precision)
+    def _size(self, g: Vector, numbers: Any) -> Swept:
+        return (), (), (self.space.largest(g), *numbers)
 
     def _free_variables(
-        self, x: Vector, g: Vector, lower: Vector, upper: Vector, precision: float
+        self, x: Vector, g: Vector, lower: Vector, upper: Vector, numbers: Any
     ) -> Swept:
         space = self.space
         if lower is None:
@@ -127,7 +135,7 @@ class Region:
             if upper is not None:
                 free &= (x < upper) | (g > 0)
         free = space.cast(free)
-        return (free,), (), (space.largest(g * free), space.largest(g), precision)
+        return (free,), (), (space.largest(g * free), space.largest(g), *numbers)
 
     def _made_finite(self, found: Iterate) -> Iterate:
         """Let a bound hold a variable whose slope is infinite, as sqrt's is at 0."""

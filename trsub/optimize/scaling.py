@@ -120,6 +120,9 @@ class Learner:
             self._call_rule(s * s_unit, y * (s_unit * factor))
             return
         operands = (self._row, memory.rows, memory.free)
+        if not space.library.is_numpy and space.ranks.size == 1:
+            self._update_on_device(*operands)
+            return
         of_s, of_y = map(float, space.sweep(self._measure, *operands)[1])
         if min(of_s, of_y) > self._tiny and of_s + of_y < math.inf:
             space.sweep(self._update, *operands, of_s, of_y)
@@ -183,6 +186,13 @@ class Learner:
     def _update(self, own: Rows, rows: Rows, free: Vector | None, *sums: float) -> Swept:
         own.put(0, _updated(own.data[0, :], *self._pair(rows, free), *sums))
         return (), (), ()
+
+    def _update_on_device(self, *operands: Any) -> None:
+        """Measure and update without a transfer; infinite sums change nothing."""
+        xp, (of_s, of_y) = self._space.xp, self._measure(*operands)[1]
+        usable = (xp.minimum(of_s, of_y) > self._tiny) & (of_s + of_y < math.inf)
+        infinite = xp.full_like(of_s, math.inf)
+        self._update(*operands, *(xp.where(usable, v, infinite) for v in (of_s, of_y)))
 
     def _call_rule(self, s: Vector, y: Vector) -> None:
         sums = self._space.totals(self.rule.sums(self._diagonal, s, y))

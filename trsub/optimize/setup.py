@@ -19,6 +19,7 @@ from trsub.optimize.quasi_newton_model import QuasiNewtonModel
 from trsub.optimize.radius import QuickRadius, RadiusRule
 from trsub.optimize.region import Region
 from trsub.optimize.scaling import LearnedDiagonal, Learner, Scaling
+from trsub.optimize.self_scaled import SelfScaledModel, check_self_scaled, is_self_scaled
 from trsub.optimize.stopping import StoppingRule
 from trsub.solvers.dispatch import checked_solver
 from trsub.solvers.steihaug import Steihaug
@@ -51,9 +52,24 @@ def build_run(
         sizes, learning = checked_scaling(scaling, space)
         dtype, solver = _checked_storage(storage, space), checked_solver(solver)
         _check_combination(solver, scaling, preconditioner, hessian)
+        _check_space(space, bounds, hessian)
         given = {k: -1.0 if v is None else v for k, v in attrs.asdict(stopping).items()}
         ranks.expect_equal(**given, preconditioner=preconditioner is not None)
     region = Region(space, bounds)
+    if is_self_scaled(model):
+        check_self_scaled(
+            space,
+            {
+                "bounds": region.is_bounded,
+                "memory": memory is not None,
+                "solver": solver is not None,
+                "preconditioner": preconditioner is not None,
+                "storage": dtype != space.dtype,
+                "a rule for scaling": isinstance(scaling, Scaling),
+                "a Hessian": hessian is not None,
+            },
+        )
+        return Iteration(x, region, SelfScaledModel(space, sizes), rule, radius, stopping)
     P = None
     if preconditioner is not None:
         P, sizes, learning = Preconditioner(preconditioner, space), None, None
@@ -129,6 +145,19 @@ def _checked_radius_rule(rule: Any) -> RadiusRule:
     if rule is None or isinstance(rule, RadiusRule):
         return rule or QuickRadius()
     raise TypeError(f"radius_rule is {rule!r}; pass an instance of a RadiusRule.")
+
+
+def _check_space(space: Space, bounds: Any, hessian: Any) -> None:
+    if space.layout.is_complex and bounds is not None:
+        raise ValueError(
+            "bounds is given, but x0 is complex, and complex numbers have no order; "
+            "pass real and imaginary parts as separate variables."
+        )
+    if hessian is not None and not space.layout.is_real_numpy:
+        raise ValueError(
+            "A Hessian needs real NumPy arrays, but xp is given or x0 is complex; leave "
+            "it out, or pass an approximation of its inverse as preconditioner."
+        )
 
 
 def _check_combination(solver: Any, scaling: Any, P: Any, hessian: Any) -> None:

@@ -7,8 +7,10 @@ from scipy.optimize import OptimizeResult
 
 from trsub.operators.lbfgs import LBFGS
 from trsub.operators.models import Model
+from trsub.optimize import autodiff
 from trsub.optimize.objective import checked_evaluation
 from trsub.optimize.radius import RadiusRule
+from trsub.optimize.self_scaled import SelfScaledBFGS
 from trsub.optimize.setup import build_run, tolerance
 from trsub.optimize.status import Status
 from trsub.optimize.stopping import GTOL
@@ -27,11 +29,14 @@ class TrustRegion:
     ----------
     x0, bounds, model, memory, solver, scaling, preconditioner, storage
         As for :func:`minimize`.
-    radius_rule, initial_radius, gtol, ftol, comm
+    radius_rule, initial_radius, gtol, ftol, comm, xp
         As for :func:`minimize`.
     hessian : callable, optional
         ``hessian(x)`` returns the Hessian as anything that :func:`solve` takes,
         which then replaces the quasi-Newton model.
+    jac : "auto", optional
+        With ``xp=torch``, :meth:`ask` returns a tensor that requires a gradient, and
+        :meth:`tell` needs only the value computed from it.
 
     Examples
     --------
@@ -49,7 +54,7 @@ class TrustRegion:
         x0: Any,
         *,
         bounds: Any = None,
-        model: Model = LBFGS,
+        model: Model | type[SelfScaledBFGS] = LBFGS,
         memory: int | None = None,
         solver: SubproblemSolver | None = None,
         scaling: Any = "auto",
@@ -61,9 +66,14 @@ class TrustRegion:
         ftol: float | None = None,
         hessian: Callable[[Any], Any] | None = None,
         comm: Any = None,
+        xp: Any = None,
+        jac: str | None = None,
     ) -> None:
+        space = Space.of("x0", x0, comm, xp, allow_complex=True)
+        self._differentiates = _is_automatic(jac, space)
+        self._asked: Any = None  # the tensor in which f is to be differentiated
         self._run = build_run(
-            Space.of("x0", x0, comm),
+            space,
             x0,
             bounds=bounds,
             model=model,
@@ -136,9 +146,13 @@ class TrustRegion:
         run = self._run
         if run.status is not None:
             raise RuntimeError(f"The run has ended, so call result(). {run.message}")
-        return run.space.give(run.propose())
+        if not self._differentiates:
+            return run.space.give(run.propose())
+        if self._asked is None:
+            self._asked = run.space.give(run.propose()).requires_grad_()
+        return self._asked.clone()
 
-    def tell(self, f: float, g: Any) -> bool:
+    def tell(self, f: Any, g: Any = None) -> bool:
         """Take the value and gradient at the point of :meth:`ask`.
 
         NaN or inf in either shrinks the radius; with such an f, g may be None.
@@ -147,8 +161,27 @@ class TrustRegion:
         run = self._run
         if run.step is None and not run.is_starting:
             raise RuntimeError("tell has no point to refer to; call ask first.")
-        return run.digest(*checked_evaluation(f, g, run.space))
+        if g is None and self._differentiates:
+            if self._asked is None:
+                raise RuntimeError("tell has no point to refer to; call ask first.")
+            g = autodiff.torch_gradient(f, self._asked)
+        evaluation = checked_evaluation(f, g, run.space)
+        self._asked = None
+        return run.digest(*evaluation)
 
     def result(self) -> OptimizeResult:
         """Return the state as :func:`minimize` does; the run can still go on."""
         return self._run.result(last=False)
+
+
+def _is_automatic(jac: Any, space: Space) -> bool:
+    if jac is None:
+        return False
+    if not (isinstance(jac, str) and jac == "auto"):
+        raise TypeError(f"jac is {jac!r}; pass 'auto', or give the gradient to tell.")
+    if autodiff.differentiating_library(space) != "torch":
+        raise ValueError(
+            "jac is 'auto', but JAX differentiates only functions, and TrustRegion gets "
+            "values; call tell(*jax.value_and_grad(fun)(x))."
+        )
+    return True

@@ -234,6 +234,28 @@ class DeviceSpace(Space):
         """Return max|v|, for a kernel; NaN passes through."""
         return self.xp.max(self.xp.abs(v)) if self.n else 0.0
 
+    def gram_change(self, rows: Rows, old: Vector, new: Vector) -> Any:
+        """Return how the rows' Gram matrix changes when a few entries of a mask do.
+
+        Counting those first would cost a transfer. So a fixed number of columns is
+        gathered, at about the cost of one pass, and more only if that was too few.
+        """
+        xp, change = self.xp, new - old
+        counts = xp.cumulative_sum(xp.astype(change != 0, xp.int32), dtype=xp.int32)
+        room = self.n // rows.data.shape[0] + 64
+        while 4 * room < self.n and self.ranks.size == 1:
+            numbers = xp.arange(1, room + 1, dtype=xp.int32, device=self.library.device)
+            is_real = numbers <= counts[-1]
+            found = xp.searchsorted(counts, numbers)
+            places = xp.where(is_real, found, xp.zeros_like(found))
+            columns = xp.take(rows.data, places, axis=1)
+            weights = xp.take(change, places) * self.cast(is_real, change.dtype)
+            gram, count = self._fetched([(columns * weights) @ columns.mT, counts[-1]])
+            if count <= room:
+                return gram
+            room <<= math.ceil(math.log2(count / room))  # JAX compiles for each size
+        return super().gram_change(rows, old, new)
+
     def is_finite(self, v: Vector) -> bool:
         """Tell whether this rank's entries are free of NaN and inf."""
         return math.isfinite(self._fetched([self.largest(v)])[0])

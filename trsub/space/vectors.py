@@ -303,6 +303,14 @@ class Space:
         """Return max|v| of one block, for a kernel; NaN passes through."""
         return np.maximum.reduce(np.abs(v), initial=0.0)
 
+    def gram_change(self, rows: Rows, old: Vector, new: Vector) -> Any:
+        """Return how the rows' Gram matrix changes when a few entries of a mask do."""
+
+        def kernel(rows: Rows, old: Vector, new: Vector) -> Swept:
+            return (), (rows.gram(new - old),), ()
+
+        return self.sweep(kernel, rows, old, new)[1][0]
+
     def is_finite(self, v: Vector) -> bool:
         """Tell whether this rank's entries are free of NaN and inf."""
         return kernels.is_finite(v)

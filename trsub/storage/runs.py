@@ -92,6 +92,7 @@ SECTIONS: dict[str, dict[str, tuple[Callable[[Any], Any], Any]]] = {
         "preconditioner_level": (_optional(float), None),
         "length_errors": (_list_of(float), []),
     },
+    "self_scaled": {"level": (float, _REQUIRED)},
     "newton": {
         "largest_gradient": (float, _REQUIRED),
         "nhev": (int, _REQUIRED),
@@ -107,6 +108,7 @@ ARRAYS = {
     "rows": True,
     "gram": True,
     "duals": True,
+    "factor": True,
     "sizes": True,
     "diagonal": True,
     "lower": False,
