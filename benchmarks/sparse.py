@@ -152,10 +152,9 @@ def weights() -> None:
         B = trsub.CompactMatrix(gamma, Psi, np.diag(np.linspace(lowest, 9, 10)))
         seconds, found = timed(functools.partial(trsub.solve, B, g, radius, norm=M))
         ball = timed(functools.partial(trsub.solve, B, g, radius))[0]
-        products = timed(functools.partial(trsub.SSM().solve, B, g, radius, norm=M))[0]
         gap = trsub.certify(B, g, radius, found, norm=M, tolerance=1e-13).optimality_gap
-        rows.append([name, seconds, found.iterations, gap, ball, products])
-    header = ["B", "seconds", "factorisations", "gap", "without weights", "SSM"]
+        rows.append([name, seconds, found.iterations, gap, ball])
+    header = ["B", "seconds", "factorisations", "gap", "without weights"]
     print_table("Weights on a compact operator, n = 1e6 and 10 columns", header, rows)
 
 
