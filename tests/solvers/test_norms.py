@@ -277,6 +277,14 @@ def test_a_bad_norm_is_named(M, message):
         trsub.certify(np.eye(3), np.ones(3), 1, trsub.Solution(np.ones(3), 0), norm=M)
 
 
+@pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array])
+def test_a_singular_norm_is_refused_however_it_is_rounded(form):
+    for seed in range(20):
+        A = np.random.default_rng(seed).standard_normal((6, 5))
+        with pytest.raises(ValueError, match="not positive definite"):
+            trsub.solve(np.eye(6), np.ones(6), 1.0, norm=form(A @ A.T))
+
+
 def test_ordinary_forms_of_the_norm():
     _, B, g, _, _ = problem(0, "weights", "any", n=6)
     weights, image = np.arange(1, 7), g.reshape(2, 3)

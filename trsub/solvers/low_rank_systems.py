@@ -24,8 +24,6 @@ from trsub.solvers.shifted_systems import ShiftedSystems, SpectralSystems
 from trsub.space import Ranks
 
 _PRECISION = 8 * EPS
-# If D spans more than this, a solve is refined once.
-_GRADED = 1e4
 
 
 class _LowRank(ShiftedSystems):
@@ -89,18 +87,9 @@ class _LowRank(ShiftedSystems):
 
         return solve
 
-    def _in_ball(self, solve: Product, D: Product | None, offsets: Array) -> Product:
-        """Change a solve's variables; with the product with D, refine it once."""
-
-        def changed(v: Array) -> Array:
-            v = self._root.transposed_times(v)
-            p = solve(v)
-            if D is not None:
-                inside = offsets * self._ranks.sum(self._vectors @ p)
-                p += solve(v - D(p) - inside @ self._vectors)
-            return self._root.times(p)
-
-        return changed
+    def _in_ball(self, solve: Product) -> Product:
+        """Return a solve in the variables in which the region is a ball."""
+        return lambda v: self._root.times(solve(self._root.transposed_times(v)))
 
 
 class WeightedSystems(_LowRank):
@@ -152,9 +141,7 @@ class WeightedSystems(_LowRank):
             p[self._apart] = short[self._slots]
             return p
 
-        sizes = np.abs(diagonal)
-        is_graded = ranks.total(float((sizes < ranks.largest(sizes) / _GRADED).any()))
-        return self._in_ball(solve, diagonal.__mul__ if is_graded else None, offsets)
+        return self._in_ball(solve)
 
 
 class SparseNormSystems(_LowRank):
@@ -163,7 +150,7 @@ class SparseNormSystems(_LowRank):
     def __init__(self, B: Operand, norm: Norm, unit: float) -> None:
         assert norm.elimination is not None
         super().__init__(B, norm, unit, 1 / norm.eigenvalue_bound(np.ones(B.n)))
-        self._elimination, self._matrix = norm.elimination, norm.matrix
+        self._elimination = norm.elimination
         self._entries = norm.elimination.entries(norm.matrix)
         self._precision = max(_PRECISION, norm.elimination.precision)
         self.largest_error *= self._precision / _PRECISION
@@ -186,9 +173,7 @@ class SparseNormSystems(_LowRank):
         if small is None:
             return None
         return self._in_ball(
-            lambda v: root.solve(small(np.empty(0), root.transposed_solve(v))[1]),
-            lambda p: diagonal * p + shift * (self._matrix @ p),
-            offsets,
+            lambda v: root.solve(small(np.empty(0), root.transposed_solve(v))[1])
         )
 
 
