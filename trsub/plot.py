@@ -42,10 +42,10 @@ def _diagonal_form(B: Operand, g: Array, radius: float) -> tuple[DiagonalProblem
         V = np.eye(B.n)
     else:
         # With the solution in the subspace, the root is that of the whole problem.
-        start = lanczos.random_direction(B.n, B.ranks, 0)
+        start = lanczos.random_direction(B.space, 0)
         vectors = [SSM().find_step(B, g, radius).step]
         first = g / B.norm(g) if g.any() else start
-        vectors += lanczos.krylov_vectors(B.__matmul__, first, B.ranks, _KRYLOV_VECTORS)
+        vectors += lanczos.krylov_vectors(B.__matmul__, first, B.space, _KRYLOV_VECTORS)
         V = np.linalg.qr(np.array(vectors).T)[0].T
     values, rotation = np.linalg.eigh(np.array([B @ v for v in V]) @ V.T)
     return DiagonalProblem(values, V @ g @ rotation, radius), len(V) == B.n

@@ -51,12 +51,14 @@ def negative_curvature(B: Any, space: Space, slack: float) -> tuple[float, Vecto
             return None
         values, vectors = scipy.linalg.eigh(B, subset_by_index=(0, 0))
         return (float(values[0]), vectors[:, 0]) if values[0] < -bound else None
-    ranks = space.ranks
-    times = Operand(B, Layout((space.n,)), ranks, "the Hessian").__matmul__
-    start = lanczos.random_direction(space.n, ranks, 0)
-    bound = max(slack, _PRODUCT_ERROR * space.norm(times(start)))
+    flat = Layout((space.n,), library=space.library)
+    times = Operand(B, flat, space.ranks, "the Hessian").__matmul__
+    start = lanczos.random_direction(space, 0)
+    bound = max(
+        slack, max(_PRODUCT_ERROR, 64 * space.epsilon()) * space.norm(times(start))
+    )
     most = min(3 * space.dimension, _MAX_PRODUCTS)
-    search = lanczos.search_below(times, start, ranks, -bound, most)
+    search = lanczos.search_below(times, start, space, -bound, most)
     if not search.lowest < -bound:
         return None
     direction = search.eigenvector()

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from trsub import _checks
-from trsub._checks import Array
+from trsub.operators.symmetric import SymmetricOperator
 from trsub.solvers.operand import Operand
-from trsub.space import Layout, Ranks
-from trsub.space.layout import comm_of, flatten, is_distributed
+from trsub.space import Layout, Library, Ranks, Vector, library_of
+from trsub.space.layout import comm_of, is_distributed, local_part
 
 
 def _ranks(B: Any, g: Any, comm: Any) -> Ranks:
@@ -24,7 +24,20 @@ def _ranks(B: Any, g: Any, comm: Any) -> Ranks:
     return own
 
 
-def checked(B: Any, g: Any, radius: float, comm: Any) -> tuple[Operand, Array, float]:
+def _library(B: Any, g: Any, xp: Any) -> Library:
+    if not isinstance(B, SymmetricOperator):
+        return library_of(xp, local_part(g))
+    own = B.space_for(g).library
+    if xp is not None and (given := library_of(xp, g)).xp is not own.xp:
+        raise ValueError(
+            f"xp puts g in {given}, but B is in {own}; build B with that xp."
+        )
+    return own
+
+
+def checked(
+    B: Any, g: Any, radius: float, comm: Any, xp: Any = None
+) -> tuple[Operand, Vector, float]:
     """Return the adapter for B, g flat and read-only, and the radius.
 
     Whether g is finite is left to the first pass over it. A fault on one rank
@@ -32,15 +45,16 @@ def checked(B: Any, g: Any, radius: float, comm: Any) -> tuple[Operand, Array, f
     """
     ranks = _ranks(B, g, comm)
     try:
-        radius = _checks.nonnegative("radius", radius)
+        library = _library(B, g, xp)
+        radius = _checks.nonnegative("radius", library.download(radius))
         if ranks.size > 1 and is_distributed(g) and comm_of(g) is None:
             raise ValueError(
                 f"g is a BROADCAST array, so each of the {ranks.size} ranks holds all of "
                 "it; scatter g, or give comm= neither here nor to B."
             )
-        operand = Operand(B, Layout.of("g", g), ranks)
-        flat = flatten("g", g).view()
-        if ranks.size == 1 and len(flat) == 0:
+        operand = Operand(B, Layout.of("g", g, library), ranks)
+        flat = operand.space.vector("g", g)
+        if ranks.size == 1 and operand.n == 0:
             raise ValueError("g is empty; pass at least 1 variable.")
     except (TypeError, ValueError) as error:
         ranks.defer(error)
@@ -49,6 +63,8 @@ def checked(B: Any, g: Any, radius: float, comm: Any) -> tuple[Operand, Array, f
             B = np.copy
         flat = np.zeros(getattr(B, "shape", (0,))[0])
         operand = Operand(B, Layout(flat.shape), ranks)
-    flat.flags.writeable = False
+    if isinstance(flat, np.ndarray):
+        flat = flat.view()
+        flat.flags.writeable = False
     ranks.expect_equal(radius=radius)
     return operand, flat, radius

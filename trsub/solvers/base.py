@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import attrs
-import numpy as np
 
 from trsub import _checks
 from trsub._checks import Array
@@ -16,7 +15,6 @@ from trsub.solvers import arguments
 from trsub.solvers.norms import Transformed, checked_norm
 from trsub.solvers.operand import Operand
 from trsub.solvers.solution import Case, Solution
-from trsub.space import kernels
 from trsub.space.layout import flatten
 
 
@@ -31,6 +29,8 @@ class SubproblemSolver(abc.ABC):
 
     #: Whether the solver works on vectors that are split over MPI ranks.
     distributed: ClassVar[bool] = False
+    #: Whether it works on the arrays of other libraries than NumPy; see :doc:`/arrays`.
+    array_api: ClassVar[bool] = False
     # Set where find_step starts by splitting g, which finds NaN without a pass.
     _splits_gradient: ClassVar[bool] = False
     # Set where a dense B and a full norm are better kept apart than multiplied out.
@@ -46,7 +46,14 @@ class SubproblemSolver(abc.ABC):
             cls.solve = _taking_norm(cls.solve)  # type: ignore[method-assign]
 
     def solve(
-        self, B: Any, g: Any, radius: float, *, norm: Any = None, comm: Any = None
+        self,
+        B: Any,
+        g: Any,
+        radius: float,
+        *,
+        norm: Any = None,
+        comm: Any = None,
+        xp: Any = None,
     ) -> Solution:
         """Solve the subproblem.
 
@@ -64,6 +71,8 @@ class SubproblemSolver(abc.ABC):
             sparse positive definite matrix. Then ``(B + multiplier*M) p = -g``.
         comm : mpi4py communicator, optional
             Over which g is split; needed only if neither B nor g carries it.
+        xp : module, optional
+            The array library of g, such as ``torch``; a compact B carries its own.
 
         Returns
         -------
@@ -72,23 +81,23 @@ class SubproblemSolver(abc.ABC):
         if norm is not None:
             in_ball = functools.partial(SubproblemSolver.solve, self, comm=comm)
             explicit = not self._factors_pencils
-            return _solve_in_norm(self, in_ball, B, g, radius, norm, comm, explicit)
-        operand, flat, radius = arguments.checked(B, g, radius, comm)
+            return _solve_in_norm(self, in_ball, B, g, radius, norm, comm, xp, explicit)
+        operand, flat, radius = arguments.checked(B, g, radius, comm, xp)
         refusal = _objection(type(self), operand)
         splits = self._splits_gradient and not refusal
         if not splits:
             with operand.ranks.together():
-                if not kernels.is_finite(flat):
+                if not operand.space.is_finite(flat):
                     raise _checks.not_finite("g")
         if refusal:
             raise _refused(self, operand, refusal)
         if radius == 0:
             if splits:  # the same reduction as ranks with another radius make
                 operand.spectrum().split(flat, "g")
-            found = Solution(np.zeros(operand.n), 0.0, math.inf, Case.BOUNDARY)
+            found = Solution(operand.space.full(0.0), 0.0, math.inf, Case.BOUNDARY)
         else:
             found = self.find_step(operand, flat, radius)
-        step = _checks.vector(f"The step of {type(self).__name__}", found.step, operand.n)
+        step = operand.space.vector(f"The step of {type(self).__name__}", found.step)
         return attrs.evolve(
             found,
             step=operand.layout.restore(step),
@@ -104,7 +113,8 @@ class SubproblemSolver(abc.ABC):
         B : Operand
             ``B @ v`` gives checked and counted products.
         g : ndarray
-            Flat, float64, finite and read-only.
+            Flat, float64, finite and read-only. With ``array_api``, it may be a flat
+            array of another library instead.
         radius : float
             Positive and finite.
         """
@@ -139,7 +149,8 @@ def _taking_norm(solve: Callable[..., Solution]) -> Any:
         def in_ball(*problem: Any) -> Solution:
             return solve(self, *problem, *rest, **kwargs)
 
-        return _solve_in_norm(self, in_ball, B, g, radius, norm, kwargs.get("comm"), True)
+        comm, xp = kwargs.get("comm"), kwargs.get("xp")
+        return _solve_in_norm(self, in_ball, B, g, radius, norm, comm, xp, True)
 
     return solve_with_norm
 
@@ -152,9 +163,10 @@ def _solve_in_norm(
     radius: float,
     M: Any,
     comm: Any,
+    xp: Any,
     explicit: bool,
 ) -> Solution:
-    operand, flat, radius = arguments.checked(B, g, radius, comm)
+    operand, flat, radius = arguments.checked(B, g, radius, comm, xp)
     norm = checked_norm(M, operand, flat)
     B, g = norm.operator(operand, explicit), norm.gradient(operand, flat)
     if refusal := solver.norm_refusal():
@@ -198,6 +210,8 @@ def _refused(
 def _objection(solver: type[SubproblemSolver], B: Operand) -> str | None:
     if B.ranks.size > 1 and not solver.distributed:
         return "it cannot run distributed over MPI ranks"
+    if not (B.space.library.is_numpy or solver.array_api):
+        return f"it needs NumPy, but g is in {B.space.library}"
     return solver.refusal(B)
 
 

@@ -22,8 +22,6 @@ from trsub.solvers.operand import Operand
 from trsub.solvers.scaled_operator import OutOfProducts, ScaledOperator
 from trsub.solvers.shifted_systems import ShiftedSystems, rounding_limit
 from trsub.solvers.solution import Solution
-from trsub.space import kernels
-from trsub.space.layout import flatten
 
 # Dense arrays up to this size get exact eigenvalues.
 _EXACT_LIMIT = 3000
@@ -36,8 +34,9 @@ _PRECISION_FACTOR = 64
 _TOLERANCES = (1e-8, 1e-3)
 _UNFINISHED = "raise max_matvecs"
 _HIDDEN = "rounding in B hides the optimum; rescale the variables, or reduce the radius"
-# The radius counts as at most this multiple of the step, so that no square underflows.
-_WIDEST = 1e80
+# The radius counts as at most this multiple of the step, so that no square underflows:
+# in double and in single precision.
+_WIDEST = (1e80, 1e8)
 
 
 @attrs.frozen(repr=False)
@@ -129,12 +128,13 @@ def certify(
     tolerance: float | None = None,
     max_matvecs: int = 20_000,
     comm: Any = None,
+    xp: Any = None,
 ) -> Certificate:
     """Check that a solution is a global minimizer in the ball, or the ellipsoid.
 
     Parameters
     ----------
-    B, g, radius, norm, comm
+    B, g, radius, norm, comm, xp
         As for :func:`solve`. With a norm, all errors are those in the variables
         in which the region is a ball.
     solution : Solution
@@ -169,19 +169,19 @@ def certify(
     >>> trsub.certify(B, [1, 1], 2.0, trsub.solve(B, [1, 1], 1.0)).ok
     False
     """
-    operand, gradient, radius = arguments.checked(B, g, radius, comm)
+    operand, gradient, radius = arguments.checked(B, g, radius, comm, xp)
     with operand.ranks.together():
         if tolerance is not None:
             tolerance = _checks.nonnegative("tolerance", tolerance)
         max_matvecs = _checks.count("max_matvecs", max_matvecs)
-        if not kernels.is_finite(gradient):
+        if not operand.space.is_finite(gradient):
             raise _checks.not_finite("g")
         if not hasattr(solution, "step"):
             raise TypeError(
                 f"solution is a {type(solution).__name__}; pass what a solver "
                 "returned, or trsub.Solution(step, value)."
             )
-        step = flatten("solution.step", solution.step, operand.n)
+        step = operand.space.vector("solution.step", solution.step)
     if norm is not None:
         region = checked_norm(norm, operand, gradient)
         B, g = region.operator(operand, False), region.gradient(operand, gradient)
@@ -225,7 +225,8 @@ def _certificate(
         return Certificate(inf, 0.0, inf, 0.0, 0.0, tolerance, optimality_gap=inf)
     size = operator.unit
     gap, rounding, message = math.inf, 0.0, _UNFINISHED
-    length = min(radius, _WIDEST * norm) or radius
+    widest = _WIDEST[operand.space.epsilon() > _checks.EPS]
+    length = min(radius, widest * norm) or radius
     operator.unit = max(size, operand.norm(gradient) / length) or 1.0
     direct = direct_systems(operator, _EXACT_LIMIT, AFFORDABLE)
     with contextlib.suppress(OutOfProducts):
@@ -310,7 +311,7 @@ def _measured(B: Operand) -> tuple[ScaledOperator, float, bool]:
         values = np.linalg.eigvalsh(source.multiplied_out() if is_pencil else dense)
         size = float(np.abs(values).max())
         return ScaledOperator(B, size, math.inf), float(values[0]), True
-    lowest, size = lanczos.ends(B.__matmul__, _start(B), B.ranks, _NORM_PRODUCTS)
+    lowest, size = lanczos.ends(B.__matmul__, _start(B), B.space, _NORM_PRODUCTS)
     operator = ScaledOperator(B, size, math.inf)
     operator.noise = operator.nonlinearity(B.__matmul__, size)
     return operator, lowest, False
@@ -332,10 +333,10 @@ def _bisected(systems: ShiftedSystems, unit: float, sigma: float, bound: float) 
 
 def _start(B: Operand) -> Array:
     # Not a seed that a solver uses by default, so this is a second opinion.
-    return lanczos.random_direction(B.n, B.ranks, seed=2**31)
+    return lanczos.random_direction(B.space, seed=2**31)
 
 
 def _lowest_below(B: Operand, bound: float, max_matvecs: int) -> float:
     """Return a Ritz value, which is below the bound if a search finds one there."""
     products = min(max_matvecs, _SEARCH_PRODUCTS)
-    return lanczos.search_below(B.__matmul__, _start(B), B.ranks, bound, products).lowest
+    return lanczos.search_below(B.__matmul__, _start(B), B.space, bound, products).lowest

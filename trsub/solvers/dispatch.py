@@ -90,6 +90,7 @@ def solve(
     *,
     norm: Any = None,
     comm: Any = None,
+    xp: Any = None,
 ) -> Solution:
     """Minimize ``g'p + p'Bp/2`` subject to ``||p|| <= radius``.
 
@@ -113,6 +114,9 @@ def solve(
         ``(B + multiplier*M) p = -g``. Over MPI, pass this rank's weights.
     comm : mpi4py communicator, optional
         Over which g is split; needed only if neither B nor g carries it.
+    xp : module, optional
+        The array library of g, such as ``torch``; a compact B carries its own. For
+        any other B, pass ``solver=Steihaug()``. See :doc:`/arrays`.
 
     Returns
     -------
@@ -127,12 +131,10 @@ def solve(
     >>> trsub.solve(B, [4.0, 0.0], radius=1.0, norm=[16, 1]).step.round(12) + 0
     array([-0.25,  0.  ])
     """
-    if norm is not None:
-        chosen = checked_solver(solver) or _AUTOMATIC
-        return chosen.solve(
-            B, g, radius, norm=norm, **({} if comm is None else {"comm": comm})
-        )
-    chosen = checked_solver(solver) or best_solver(
-        B, split=comm is not None or comm_of(g) is not None
+    split = comm is not None or comm_of(g) is not None
+    chosen = checked_solver(solver) or (
+        best_solver(B, split) if norm is None else _AUTOMATIC
     )
-    return chosen.solve(B, g, radius, **({} if comm is None else {"comm": comm}))
+    # A solver's own solve need not know the arguments that are not in use.
+    given = {"norm": norm, "comm": comm, "xp": xp}
+    return chosen.solve(B, g, radius, **{k: v for k, v in given.items() if v is not None})

@@ -5,7 +5,7 @@ import weakref
 
 import numpy as np
 
-from trsub._checks import DENSE_LIMIT, Array
+from trsub._checks import DENSE_LIMIT
 from trsub.solvers.cholesky import Elimination, elimination_for
 from trsub.solvers.krylov import lanczos
 from trsub.solvers.low_rank_systems import SparseNormSystems, WeightedSystems
@@ -18,6 +18,7 @@ from trsub.solvers.shifted_systems import (
     ShiftedSystems,
     SpectralSystems,
 )
+from trsub.space import Vector
 
 #: Where products are an alternative, no factorisation may cost more of them.
 AFFORDABLE = 10_000
@@ -85,13 +86,14 @@ def direct_systems(
 
 def systems_from_products(operator: ScaledOperator) -> ShiftedSystems:
     """Return systems for any B. It costs products, and may raise ``OutOfProducts``."""
-    B, scale = operator.B, inverse_root(operator.row_sizes)
+    B = operator.B
+    scale = inverse_root(B.space, operator.row_sizes)
 
-    def equilibrated(v: Array) -> Array:
+    def equilibrated(v: Vector) -> Vector:
         return scale * operator.times(scale * v)
 
-    start = lanczos.random_direction(B.n, B.ranks, 2**31 + 2)
-    _, norm = lanczos.ends(equilibrated, start, B.ranks, _NORM_PRODUCTS)
+    start = lanczos.random_direction(B.space, 2**31 + 2)
+    _, norm = lanczos.ends(equilibrated, start, B.space, _NORM_PRODUCTS)
     noise = max(operator.nonlinearity(equilibrated, norm), operator.type_precision)
     precision = 4 * noise * max(norm, 1.0)
     if operator.is_small:

@@ -19,7 +19,7 @@ from trsub.operators.symmetric import SymmetricOperator
 from trsub.solvers.cholesky import Elimination, Root, elimination_for
 from trsub.solvers.krylov import lanczos
 from trsub.solvers.operand import Operand
-from trsub.space import Ranks, kernels
+from trsub.space import Ranks, Space, kernels
 from trsub.space.layout import local_part
 
 _INVERSE_ITERATIONS = 3
@@ -55,14 +55,14 @@ class Norm:
 
     def eigenvalue_bound(self, diagonal: Array) -> float:
         """Return a bound on the eigenvalues of a diagonal matrix against ``matrix``."""
-        root, ranks = self.root, Ranks()
-        start = lanczos.random_direction(len(diagonal), ranks, 2**31 + 2)
+        root, space = self.root, Space.flat(len(diagonal), Ranks())
+        start = lanczos.random_direction(space, 2**31 + 2)
 
         def times(v: Array) -> Array:
             return root.transposed_solve(diagonal * root.solve(v))
 
         # Lanczos estimates it from below, hence the factor.
-        return 4 * lanczos.ends(times, start, ranks, _NORM_PRODUCTS)[1]
+        return 4 * lanczos.ends(times, start, space, _NORM_PRODUCTS)[1]
 
     def operator(self, B: Operand, explicit: bool) -> Any:
         """Return B in the new variables, in its own form where that is cheap.
@@ -115,6 +115,11 @@ def checked_norm(M: Any, B: Operand, g: Array) -> Norm:
     """Return the user's ``norm``, checked and factored. It also checks g."""
     ranks = B.ranks
     with ranks.together():
+        if not B.space.library.is_numpy:
+            raise TypeError(
+                f"norm needs NumPy, but g is in {B.space.library}; rescale the "
+                "variables, or pass the inverse of M to Steihaug(preconditioner=...)."
+            )
         if not kernels.is_finite(g):
             raise _checks.not_finite("g")
         diagonal, matrix = _parts(M, B)
@@ -190,7 +195,8 @@ def _root(matrix: Any, diagonal: Array, elimination: Elimination) -> Root:
     if factor is None:
         raise ValueError(_NOT_DEFINITE)
     # Rounding can give a singular matrix positive pivots.
-    v, scale = lanczos.random_direction(len(diagonal), Ranks(), 0), np.sqrt(diagonal)
+    v = lanczos.random_direction(Space.flat(len(diagonal), Ranks()), 0)
+    scale = np.sqrt(diagonal)
     for _ in range(_INVERSE_ITERATIONS):
         v = scale * factor.solve(scale * (v / kernels.norm(v)))
         if not kernels.norm(v) * elimination.precision < 1:

@@ -68,7 +68,8 @@ class Operand:
 
     def solve(self, v: Array, shift: float) -> Array:
         """Return ``(B + shift*I)^-1 v`` for a compact operator."""
-        return np.asarray(self.source.solve(v, shift))
+        solution: Array = self.space.vector("B.solve(v)", self.source.solve(v, shift))
+        return solution
 
     def dot(self, u: Array, v: Array) -> float:
         """Return the inner product of two long vectors, over all ranks."""

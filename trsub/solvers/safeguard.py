@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import attrs
 
-from trsub._checks import EPS, Array
+from trsub._checks import Array
 from trsub._floats import length
 from trsub.operators.spectrum import Spectrum
 from trsub.solvers.operand import Operand
@@ -15,16 +15,16 @@ ROUNDING_MESSAGE = (
     "the solution is not determined; rescale the variables, regularise B, or use a "
     "smaller radius."
 )
-# The error of stored eigenvalues, relative to the largest.
-_EIGENVALUE_ERROR = 16 * EPS
-# If rounding can move the value by this share, a product checks it.
-_DOUBTFUL = 1e-4
+# The error of stored eigenvalues, in epsilons of the largest.
+_EIGENVALUE_ERROR = 16
+# If rounding can move the value by this share, or so many epsilons, a product checks it.
+_DOUBTFUL = (1e-4, 1e5)
 
 
 def value_by_product(B: Operand, g: Array, step: Array) -> float:
     """Return the model's value, from one product with a unit vector."""
     norm = B.norm(step) or 1.0
-    direction = step / norm
+    direction = B.space.divide(step, norm)
     curvature = B.dot(direction, B.borrow_product(direction))
     return (B.dot(direction, g) + norm * curvature / 2) * norm
 
@@ -37,11 +37,11 @@ def solve_in_eigenbasis(
     If a product contradicts the value, report that, with the solution for the
     highest eigenvalues that rounding allows. That step is sure to go downhill.
     """
-    spectrum = B.spectrum()
+    spectrum, epsilon = B.spectrum(), B.space.epsilon()
     found, stored = solve(spectrum)
     size = max(map(abs, [spectrum.gamma, *spectrum.values.tolist()]))
-    error, norm = _EIGENVALUE_ERROR * size, length(stored)
-    allowed = _DOUBTFUL * abs(found.value)
+    error, norm = _EIGENVALUE_ERROR * epsilon * size, length(stored)
+    allowed = max(_DOUBTFUL[0], _DOUBTFUL[1] * epsilon) * abs(found.value)
     if error * norm * norm <= allowed:
         return found
     value = value_by_product(B, g, found.step)

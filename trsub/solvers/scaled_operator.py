@@ -9,10 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
-from trsub._checks import EPS, Array
+from trsub._checks import Array
 from trsub.solvers.krylov.lanczos import Product, random_direction
 from trsub.solvers.norms import Transformed
 from trsub.solvers.operand import Operand
+from trsub.space import Space, Vector
 
 #: Up to this size, a matrix-free B may be formed and factored.
 FORM_LIMIT = 300
@@ -38,7 +39,7 @@ class ScaledOperator:
     def __init__(self, B: Operand, unit: float, max_matvecs: float) -> None:
         self.B, self.ranks, self.unit = B, B.ranks, unit
         self.max_matvecs = max_matvecs
-        self.dimension = int(B.ranks.total(B.n))
+        self.dimension = B.space.dimension
         self.noise = 0.0
 
     @property
@@ -60,7 +61,8 @@ class ScaledOperator:
     @property
     def is_small(self) -> bool:
         """Whether B may be formed."""
-        return self.ranks.size == 1 and self.B.n <= FORM_LIMIT
+        is_local = self.ranks.size == 1 and self.B.space.library.is_numpy
+        return is_local and self.B.n <= FORM_LIMIT
 
     def times(self, v: Array) -> Array:
         """Return B v in this unit, as a new array."""
@@ -78,39 +80,40 @@ class ScaledOperator:
 
     def nonlinearity(self, times: Product, size: float) -> float:
         """Return the error of a product over ``size``, from three products."""
-        u, v = (random_direction(self.B.n, self.ranks, 2**32 + k) for k in (0, 1))
+        u, v = (random_direction(self.B.space, 2**32 + k) for k in (0, 1))
         error = 0.6 * times(u) + 0.7 * times(v) + times(-0.6 * u - 0.7 * v)
         share = self.B.norm(error) / size if size else 0.0
-        return share if share > 16 * EPS else 0.0
+        return share if share > 16 * self.B.space.epsilon() else 0.0
 
     @cached_property
-    def row_sizes(self) -> Array:
+    def row_sizes(self) -> Vector:
         """A vector w for which the rows of ``B / sqrt(w w')`` have about unit length.
 
         For a positive definite matrix that is roughly its diagonal.
         """
         if self.B.matrix is not None:
             return np.asarray(np.abs(self.B.matrix.diagonal()) / self.unit)
-        n, rng = self.B.n, np.random.default_rng([0x7125C, self.ranks.rank])
-        sizes = np.ones(n)
+        space = self.B.space
+        n, rng, sizes = space.n, space.generator(0x7125C), space.full(1.0)
         for _ in range(_ROUNDS):
-            scale, lengths = inverse_root(sizes), np.zeros(n)
+            scale, lengths = inverse_root(space, sizes), space.full(0.0)
             for _ in range(_PROBES):
                 probe = rng.uniform(0.5, 1.5, n) * rng.choice([-1.0, 1.0], n)
-                lengths = np.hypot(lengths, self.times(scale * probe))
+                lengths = space.xp.hypot(lengths, self.times(scale * space.upload(probe)))
             lengths *= scale / math.sqrt(_PROBES)
             sizes *= lengths
             if self.spread(lengths) < _BALANCED:
                 break
         return sizes
 
-    def spread(self, sizes: Array) -> float:
+    def spread(self, sizes: Vector) -> float:
         """Return the largest entry over the least positive one."""
-        root = self.ranks.largest(inverse_root(sizes))
-        return self.ranks.largest(sizes) * root * root
+        space = self.B.space
+        root, most = space.max_norms(inverse_root(space, sizes), sizes)
+        return most * root * root
 
 
-def inverse_root(sizes: Array) -> Array:
+def inverse_root(space: Space, sizes: Vector) -> Vector:
     """Return ``1/sqrt(sizes)``, but 0 where a size is 0."""
-    root = np.sqrt(sizes)
-    return np.asarray(np.divide(1.0, root, out=root, where=root > 0))
+    xp = space.xp
+    return 1 / xp.sqrt(xp.where(sizes > 0, sizes, space.upload(math.inf)))

@@ -11,7 +11,7 @@ import numpy as np
 
 from trsub._checks import Array
 from trsub._floats import length
-from trsub.operators.spectrum import Spectrum
+from trsub.operators.spectrum import Spectrum, precision_of
 from trsub.solvers.base import SpectralSolver
 from trsub.solvers.obs import DiagonalProblem, solve_diagonal
 from trsub.solvers.obs.solver import newton_report
@@ -19,8 +19,9 @@ from trsub.solvers.operand import Operand
 from trsub.solvers.safeguard import solve_in_eigenbasis
 from trsub.solvers.solution import Case, Solution
 
-# Eigenvalues within this share of B's size from gamma belong to P_perp.
-_SAME_AS_GAMMA = 1e-12
+# Eigenvalues within this share of B's size from gamma belong to P_perp;
+# it is at least so many epsilons.
+_SAME_AS_GAMMA = (1e-12, 32)
 
 
 def _checked_norm(norm: Any) -> str:
@@ -47,8 +48,8 @@ class ShapeChanging(SpectralSolver):
 
     :math:`P_\perp` spans the whole eigenspace of gamma: the complement of the
     stored subspace, and every stored eigenvector whose eigenvalue is within
-    1e-12 times B's size of gamma. The split thus depends on B and gamma only,
-    not on how B is stored. :math:`P_\parallel` holds the other eigenvectors.
+    1e-12 (in float32, 4e-6) times B's size of gamma. The split thus depends on B and
+    gamma only, not on how B is stored. :math:`P_\parallel` holds the other eigenvectors.
     Where one of their eigenvalues is repeated, the "inf" norm uses the
     eigenvectors that ``B.spectrum()`` gives.
 
@@ -59,6 +60,8 @@ class ShapeChanging(SpectralSolver):
     >>> trsub.ShapeChanging("inf").solve(B, [1.0, 5.0], 1.0).step
     array([-1., -1.])
     """
+
+    array_api = True
 
     norm: str = attrs.field(default="inf", converter=_checked_norm)
 
@@ -74,11 +77,12 @@ class ShapeChanging(SpectralSolver):
         self, spectrum: Spectrum, g: Array, radius: float
     ) -> tuple[Solution, Array]:
         parts = spectrum.split(g, "g")
-        gamma = spectrum.gamma
+        gamma, precision = spectrum.gamma, precision_of(spectrum)
         values = np.append(spectrum.values, gamma)
         a = np.append(parts.inside, parts.outside)
         size = float(np.abs(values).max())
-        parallel = np.abs(values - gamma) > _SAME_AS_GAMMA * size
+        share = max(_SAME_AS_GAMMA[0], _SAME_AS_GAMMA[1] * precision)
+        parallel = np.abs(values - gamma) > share * size
         groups = [np.flatnonzero(parallel)]
         if self.norm == "inf":
             groups = list(groups[0][:, None])
@@ -88,7 +92,9 @@ class ShapeChanging(SpectralSolver):
         on_boundary = False
         for group in filter(len, groups):
             has_gamma = group[-1] == len(spectrum.values)
-            problem = DiagonalProblem(values[group], a[group], radius, has_gamma)
+            problem = DiagonalProblem(
+                values[group], a[group], radius, has_gamma, 0.0, precision
+            )
             found = solve_diagonal(problem)
             step[group] = found.step
             value += problem.value_at(found.step)

@@ -18,6 +18,7 @@ from trsub.solvers.krylov import lanczos
 from trsub.solvers.krylov.conjugate_gradients import truncated_cg
 from trsub.solvers.krylov.lanczos import Product
 from trsub.solvers.scaled_operator import OutOfProducts, ScaledOperator, inverse_root
+from trsub.space import Vector
 
 # A shift that matters only to rows of zeros.
 _TINY = 1e-200
@@ -84,13 +85,13 @@ class DiagonalErrors(ShiftedSystems):
     def __init__(self, operator: ScaledOperator, precision: float) -> None:
         self._operator, self._precision = operator, precision
         self._sizes = operator.row_sizes
-        self.largest_error = precision * operator.ranks.largest(self._sizes)
+        self.largest_error = precision * operator.B.space.max_norms(self._sizes)[0]
 
     def error(self, x: Array, shift: float) -> float:
         """Return x'Ex."""
         return self._precision * self._operator.B.dot(x, (self._sizes + shift) * x)
 
-    def shifts(self, shift: float, margin: int) -> Array:
+    def shifts(self, shift: float, margin: int) -> Vector:
         """Return the diagonal of ``shift*I + margin*E``."""
         return shift + margin * self._precision * (self._sizes + shift)
 
@@ -101,31 +102,34 @@ class IterativeSystems(DiagonalErrors):
     def __init__(self, operator: ScaledOperator, norm: float, precision: float) -> None:
         super().__init__(operator, precision)
         # The norm is an estimate from below, hence the factor.
-        self.highest = 4 * norm * operator.ranks.largest(self._sizes)
+        self.highest = 4 * norm * operator.B.space.max_norms(self._sizes)[0]
         self.lowest = (-self.highest, self.highest)
-        self._start = lanczos.random_direction(operator.B.n, operator.ranks, 2**31 + 1)
+        self._start = lanczos.random_direction(operator.B.space, 2**31 + 1)
 
     def factor(self, shift: float, margin: int = 0) -> Product | None:
         """Test the shifted operator."""
-        operator, ranks = self._operator, self._operator.ranks
+        operator, space = self._operator, self._operator.B.space
+        xp, huge = space.xp, space.library.safe_squares[1]
+        shift = shift and max(float(shift), space.tiny())
         shifts, sizes = self.shifts(shift, margin), self._sizes + shift
-        if ranks.total(float(np.count_nonzero(sizes == 0))):
+        if space.totals([xp.sum(space.cast(sizes == 0))])[0]:
             return None
-        scale = inverse_root(sizes)
-        scale = np.minimum(scale, ranks.largest(scale) / math.sqrt(_ALIKE))
+        scale = inverse_root(space, sizes)
+        limit = space.max_norms(scale)[0] / math.sqrt(_ALIKE)
+        scale = xp.minimum(scale, space.upload(limit))
 
-        def times(v: Array) -> Array:
+        def times(v: Vector) -> Vector:
             v = scale * v
             return scale * (operator.times(v) + shifts * v)
 
-        def solve(v: Array) -> Array:
+        def solve(v: Vector) -> Vector:
             rtol, maxiter = max(_CG_TOLERANCE, operator.precision), 2**31
             # The radius only keeps a breakdown finite.
-            found = truncated_cg(times, -scale * v, 1e140, ranks, rtol, maxiter)
+            found = truncated_cg(times, -scale * v, huge, space, rtol, maxiter)
             return scale * found.step
 
         budget = operator.products_left
-        search = lanczos.search_below(times, self._start, ranks, 0.0, budget, False)
+        search = lanczos.search_below(times, self._start, space, 0.0, budget, False)
         if not search.cleared and operator.products_left <= 0:
             raise OutOfProducts
         return solve if search.cleared else None
@@ -134,13 +138,13 @@ class IterativeSystems(DiagonalErrors):
 class SpectralSystems(ShiftedSystems):
     """Stored eigenvalues err relative to the largest, but gamma is exact."""
 
-    _PRECISION = 8 * EPS
-    #: The share of a vector that splitting it may misplace.
+    #: The share of a vector that splitting it may misplace, in float64.
     MIXING = 64 * EPS
 
     def __init__(self, operator: ScaledOperator) -> None:
         self._spectrum = spectrum = operator.B.spectrum()
-        self._ranks, unit = operator.ranks, operator.unit
+        self._space, unit = operator.B.space, operator.unit
+        self._precision = 8 * self._space.epsilon()
         size = operator_size(spectrum) / unit
         # Without a complement, the last entry only has to stay out of the way.
         gamma = spectrum.gamma / unit if spectrum.gamma_multiplicity else size + 1
@@ -149,11 +153,11 @@ class SpectralSystems(ShiftedSystems):
         self._sizes[-1] = abs(gamma)
         self.lowest = (spectrum.min / unit, spectrum.min / unit)
         self.highest = spectrum.max / unit
-        self.largest_error = self._PRECISION * size
+        self.largest_error = self._precision * size
 
     def factor(self, shift: float, margin: int = 0) -> Product | None:
         """Shift the eigenvalues."""
-        values = self._values + shift + margin * self._PRECISION * (self._sizes + shift)
+        values = self._values + shift + margin * self._precision * (self._sizes + shift)
         if values.min() <= 0:
             return None
 
@@ -169,9 +173,9 @@ class SpectralSystems(ShiftedSystems):
         parts = self._spectrum.split(x)
         coordinates = np.append(parts.inside, parts.outside)
         # Storing x puts a rounding error of all of it into the stored subspace.
-        stored = self._PRECISION * self.largest_error * length(coordinates) ** 2
-        return self._PRECISION * float((self._sizes + shift) @ coordinates**2) + stored
+        stored = self._precision * self.largest_error * length(coordinates) ** 2
+        return self._precision * float((self._sizes + shift) @ coordinates**2) + stored
 
     def mixing_error(self, g: Array) -> float:
         """Return the error of splitting g."""
-        return self.MIXING * self._ranks.norm(g)
+        return self.MIXING * (self._space.epsilon() / EPS) * self._space.norm(g)

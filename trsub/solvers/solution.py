@@ -84,5 +84,5 @@ class Solution:
             f"Solution(case='{self.case}', value={self.value:.6g}, "
             f"multiplier={multiplier}, converged={self.converged}, "
             f"iterations={self.iterations}, matvecs={self.matvecs}, "
-            f"step of shape {shape}{note})"
+            f"step of shape {tuple(shape)}{note})"
         )

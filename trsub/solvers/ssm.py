@@ -129,4 +129,4 @@ def _newton_step(
     forcing = max(min(0.1, progress if sigma > 0 else progress**2), 0.5 * target / error)
     # One product is left for the step itself.
     maxiter = max(min(problem.products_left - 1, 100 * problem.dimension), 1)
-    return truncated_cg(tangent_hessian, residual, 1.0, B.ranks, forcing, maxiter).step
+    return truncated_cg(tangent_hessian, residual, 1.0, B.space, forcing, maxiter).step

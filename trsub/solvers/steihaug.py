@@ -9,7 +9,7 @@ from typing import Any
 import attrs
 
 from trsub import _checks
-from trsub._checks import Array
+from trsub._checks import EPS, Array
 from trsub.solvers.base import SubproblemSolver
 from trsub.solvers.krylov.conjugate_gradients import truncated_cg
 from trsub.solvers.operand import Operand
@@ -33,7 +33,8 @@ class Steihaug(SubproblemSolver):
     Parameters
     ----------
     tol : float, default 1e-8
-        Inside the region, stop when the residual is this share of g.
+        Inside the region, stop when the residual is this share of g. In float32, it
+        is at least the machine epsilon.
     maxiter : int, optional
         The most products; by default ``10*n``, and at least 1000.
     preconditioner : operator, matrix or callable, optional
@@ -48,7 +49,7 @@ class Steihaug(SubproblemSolver):
     array([-1., -1.])
     """
 
-    distributed = True
+    distributed = array_api = True
 
     tol: float = _checks.setting(_checks.fraction, 1e-8)
     maxiter: int | None = _checks.setting(_checks.count, None)
@@ -62,16 +63,17 @@ class Steihaug(SubproblemSolver):
 
     def find_step(self, B: Operand, g: Array, radius: float) -> Solution:
         """Run conjugate gradients from zero."""
-        precondition = None
+        space, precondition = B.space, None
+        tol = self.tol if space.epsilon() == EPS else max(self.tol, space.epsilon())
         if self.preconditioner is not None:
             with B.ranks.together():
                 inverse = Operand(
                     self.preconditioner, B.layout, B.ranks, "preconditioner"
                 )
             precondition = inverse.borrow_product
-        maxiter = self.maxiter or max(10 * int(B.ranks.total(B.n)), 1000)
+        maxiter = self.maxiter or max(10 * space.dimension, 1000)
         found = truncated_cg(
-            B.borrow_product, g, radius, B.ranks, self.tol, maxiter, precondition
+            B.borrow_product, g, radius, space, tol, maxiter, precondition
         )
         message = (
             f"The residual is above tol after {maxiter} products; raise maxiter, pass "
@@ -85,7 +87,7 @@ class Steihaug(SubproblemSolver):
             if error > _AGREEMENT * abs(value):
                 message = ROUNDING_MESSAGE
                 cauchy = truncated_cg(
-                    B.borrow_product, g, radius, B.ranks, self.tol, 1, precondition
+                    B.borrow_product, g, radius, space, tol, 1, precondition
                 )
                 if value + max(error, B.precision * found.largest_term) > cauchy.value:
                     found, value = cauchy, cauchy.value

@@ -68,7 +68,7 @@ class UnitProblem(ScaledOperator):
         seed: int = 0,
         max_matvecs: float = math.inf,
     ) -> None:
-        self.start = lanczos.random_direction(B.n, B.ranks, seed)
+        self.start = lanczos.random_direction(B.space, seed)
         product = B.borrow_product(self.start)
         probe, g_norm = B.norm(product), B.norm(g)
         self._radius = self._length_unit = radius

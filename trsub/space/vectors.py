@@ -169,6 +169,10 @@ class Space:
         """Return a constant vector."""
         return np.full(self.n, value, dtype or self.dtype)
 
+    def generator(self, *seed: int) -> np.random.Generator:
+        """Return a source of random entries, on the host, that is this rank's own."""
+        return np.random.default_rng([*seed, self.ranks.rank])
+
     def cast(self, v: Vector, dtype: Any = None) -> Vector:
         """Return v in this precision, by default that of x; v itself if it has it."""
         return v.astype(dtype or self.dtype, copy=False)

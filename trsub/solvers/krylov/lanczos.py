@@ -12,8 +12,8 @@ import attrs
 import numpy as np
 import scipy.linalg
 
-from trsub._checks import EPS, Array
-from trsub.space import Ranks
+from trsub._checks import Array
+from trsub.space import Space, Vector
 
 #: The chance, over the random start, that an eigenvalue below the bound is missed.
 MISS_PROBABILITY = 1e-6
@@ -23,29 +23,28 @@ _RITZ_RESIDUAL = 1e-2
 Product = Callable[[Array], Array]
 
 
-def random_direction(n: int, ranks: Ranks, seed: int) -> Array:
+def random_direction(space: Space, seed: int) -> Array:
     """Return a seeded unit vector, uniform on the sphere."""
     # The salt keeps it unrelated to data that users draw with small seeds.
-    v = np.random.default_rng([0x7125B, seed, ranks.rank]).standard_normal(n)
-    return v / ranks.norm(v)
+    v: Array = space.upload(space.generator(0x7125B, seed).standard_normal(space.n))
+    return v / space.norm(v)
 
 
 def _steps(
-    times: Product, start: Array, ranks: Ranks
+    times: Product, start: Array, space: Space
 ) -> Iterator[tuple[Array, float, float]]:
     """Yield each Lanczos vector with its diagonal and off-diagonal entries."""
     v, previous, beta = start, start, 0.0
     while True:
         w = times(v)
-        w -= beta * previous
-        alpha = ranks.dot(v, w)
-        w -= alpha * v
-        beta = ranks.norm(w)
+        w = space.add_scaled(w, -beta, previous)
+        alpha = space.dot(v, w)
+        w = space.add_scaled(w, -alpha, v)
+        beta = space.norm(w)
         yield v, alpha, beta
         if beta == 0:
             return
-        w /= beta
-        previous, v = v, w
+        previous, v = v, space.divide(w, beta)
 
 
 @attrs.frozen(eq=False)
@@ -57,24 +56,22 @@ class Search:
     _weights: Array
     _rerun: Callable[[], Iterator[tuple[Array, float, float]]]
 
-    def eigenvector(self) -> Array:
+    def eigenvector(self) -> Vector:
         """Return the Ritz vector of ``lowest``, by repeating the run."""
-        terms = (
-            w * v for w, (v, _, _) in zip(self._weights, self._rerun(), strict=False)
-        )
-        return np.asarray(sum(terms))
+        run = zip(self._weights.tolist(), self._rerun(), strict=False)
+        return sum(weight * v for weight, (v, _, _) in run)
 
 
-def krylov_vectors(times: Product, start: Array, ranks: Ranks, count: int) -> list[Array]:
+def krylov_vectors(times: Product, start: Array, space: Space, count: int) -> list[Array]:
     """Return up to ``count`` Lanczos vectors."""
-    return [v for v, _, _ in itertools.islice(_steps(times, start, ranks), count)]
+    return [v for v, _, _ in itertools.islice(_steps(times, start, space), count)]
 
 
 def ends(
-    times: Product, start: Array, ranks: Ranks, products: int
+    times: Product, start: Array, space: Space, products: int
 ) -> tuple[float, float]:
     """Return the lowest Ritz value of a short run, and a lower bound on the norm."""
-    run = itertools.islice(_steps(times, start, ranks), products)
+    run = itertools.islice(_steps(times, start, space), products)
     entries = [(alpha, beta) for _, alpha, beta in run]
     alphas, betas = [alpha for alpha, _ in entries], [0.0, *(b for _, b in entries)]
     lowest, highest = (_ritz(alphas, betas, index)[0] for index in (0, len(alphas) - 1))
@@ -84,7 +81,7 @@ def ends(
 def search_below(
     times: Product,
     start: Array,
-    ranks: Ranks,
+    space: Space,
     bound: float,
     max_products: int,
     refine: bool = True,
@@ -97,11 +94,11 @@ def search_below(
     bound give |P(bound)|, and stay positive while no Ritz value is below it.
     With ``refine``, a Ritz pair below the bound is improved until it is of use.
     """
-    enough = math.log(math.sqrt(ranks.total(len(start))) / MISS_PROBABILITY)
+    enough = math.log(math.sqrt(space.dimension) / MISS_PROBABILITY)
     alphas: list[float] = []
     betas = [0.0]
     pivot, growth, next_check = 1.0, 0.0, 0
-    run = itertools.islice(_steps(times, start, ranks), max(max_products, 1))
+    run = itertools.islice(_steps(times, start, space), max(max_products, 1))
     for _, alpha, beta in run:
         if pivot > 0:
             pivot = alpha - bound - betas[-1] * (betas[-1] / pivot)
@@ -116,12 +113,12 @@ def search_below(
         elif len(alphas) >= next_check:
             next_check = len(alphas) + 1 + len(alphas) // 10
             value, weights = _ritz(alphas, betas, 0)
-            floor = EPS * max(map(abs, alphas))
+            floor = space.epsilon() * max(map(abs, alphas))
             if beta * abs(weights[-1]) <= max(_RITZ_RESIDUAL * (bound - value), floor):
                 break
     lowest, weights = _ritz(alphas, betas, 0)
     cleared = pivot > 0 and growth > enough
-    return Search(lowest, cleared, weights, lambda: _steps(times, start, ranks))
+    return Search(lowest, cleared, weights, lambda: _steps(times, start, space))
 
 
 def _ritz(alphas: list[float], betas: list[float], index: int) -> tuple[float, Array]:

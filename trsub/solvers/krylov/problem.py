@@ -83,7 +83,9 @@ class KrylovProblem(UnitProblem):
         """
         sizes, times = self.row_sizes, self.times
         bound = _CANCELLED * self.ranks.largest(sizes)
-        search = lanczos.search_below(times, self.start, self.ranks, bound, _STEPS, False)
+        search = lanczos.search_below(
+            times, self.start, self.B.space, bound, _STEPS, False
+        )
         z = search.eigenvector()
         z /= self.B.norm(z)
         size = self.B.dot(z, sizes * z)
@@ -128,15 +130,15 @@ class KrylovProblem(UnitProblem):
         bound = -point.multiplier - self.slack(point)
         try:
             search = lanczos.search_below(
-                self.times, self.start, self.ranks, bound, self.products_left
+                self.times, self.start, self.B.space, bound, self.products_left
             )
             self.lowest = min(self.lowest, search.lowest)
             if search.cleared:
                 return None
-            direction = search.eigenvector()
+            direction: Array = search.eigenvector()
             # The next point depends on this start, so its test needs another.
             self._seed += 1
-            self.start = lanczos.random_direction(self.B.n, self.ranks, self._seed)
+            self.start = lanczos.random_direction(self.B.space, self._seed)
             return direction
         finally:
             self.proof_matvecs += self.B.matvecs - before

@@ -187,7 +187,9 @@ class _Search:
         problem = self._problem
         share = problem.target(self.best) / (problem.g_norm or 1.0)
         rtol, maxiter = _MARGIN * min(share, problem.tol), max(problem.products_left, 1)
-        found = truncated_cg(problem.times, problem.g, 1.0, problem.ranks, rtol, maxiter)
+        found = truncated_cg(
+            problem.times, problem.g, 1.0, problem.B.space, rtol, maxiter
+        )
         if problem.products_left > 1:
             self.improve(found.step)
         return Point(found.step, 0.0)

@@ -10,12 +10,13 @@ from trsub import _checks
 from trsub._checks import EPS, Array
 from trsub._floats import length
 from trsub.basis import Split
-from trsub.operators.spectrum import Spectrum
+from trsub.operators.spectrum import Spectrum, precision_of
 
 #: Eigenvalues that differ by less than this share of B's norm count as equal.
 ROUNDING = 32 * EPS
-# However ill conditioned B is, a larger share of g is never rounding error.
-_MAX_IGNORED = 1e-11
+# However ill conditioned B is, a larger share of g is never rounding error,
+# in double and in single precision.
+_MAX_IGNORED = (1e-11, 1e-5)
 _UNDERFLOW = 1e-200
 
 
@@ -35,6 +36,8 @@ class DiagonalProblem:
     size : float, default 0
         The eigenvalues carry rounding errors relative to the largest of them,
         or to this if it is larger.
+    precision : float, default that of float64
+        The machine epsilon of the long vectors that the data came from.
 
     Attributes
     ----------
@@ -53,6 +56,7 @@ class DiagonalProblem:
         radius: float,
         gamma_last: bool = False,
         size: float = 0.0,
+        precision: float = EPS,
     ) -> None:
         self.values = _checks.vector("values", values)
         a = _checks.vector("coordinates", coordinates, len(self.values))
@@ -64,15 +68,20 @@ class DiagonalProblem:
         self.lowest = float(self.values.min())
         self.least_multiplier = max(0.0, -self.lowest)
         self.gaps = self.values + self.least_multiplier
-        self._rounding = ROUNDING * max(-self.lowest, float(self.values.max()), size)
+        self._share = ROUNDING * (precision / EPS)
+        self._max_ignored = _MAX_IGNORED[precision > EPS]
+        self._rounding = self._share * max(-self.lowest, float(self.values.max()), size)
 
     @classmethod
     def of(cls, spectrum: Spectrum, g: Split, radius: float) -> "DiagonalProblem":
         """Return the problem for a compact operator and a split gradient."""
+        precision = precision_of(spectrum)
         if spectrum.gamma_multiplicity == 0:
-            return cls(spectrum.values, g.inside, radius, size=abs(spectrum.gamma))
+            size = abs(spectrum.gamma)
+            return cls(spectrum.values, g.inside, radius, False, size, precision)
         values = np.concatenate([spectrum.values, [spectrum.gamma]])
-        return cls(values, np.concatenate([g.inside, [g.outside]]), radius, True)
+        coordinates = np.concatenate([g.inside, [g.outside]])
+        return cls(values, coordinates, radius, True, 0.0, precision)
 
     @property
     def is_definite(self) -> bool:
@@ -114,10 +123,10 @@ class DiagonalProblem:
         if self.is_definite:
             return False
         ignored = length(self.coordinates[self.gaps <= self._rounding])
-        if ignored > _MAX_IGNORED * self.gradient_norm:
+        if ignored > self._max_ignored * self.gradient_norm:
             return False
         step_norm = length(self.regular_step)
-        noise = self._rounding * step_norm + ROUNDING * self.gradient_norm
+        noise = self._rounding * step_norm + self._share * self.gradient_norm
         return step_norm <= self.radius and ignored <= noise
 
     def value_at(self, step: Array) -> float:

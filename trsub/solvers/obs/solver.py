@@ -75,6 +75,8 @@ class OBS(SpectralSolver):
     hard_stored 2.0 -1.166667
     """
 
+    array_api = True
+
     handlers: tuple[CaseHandler, ...] = attrs.field(
         default=DEFAULT_HANDLERS, converter=_checked_handlers, repr=False
     )
