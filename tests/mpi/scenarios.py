@@ -102,6 +102,33 @@ def subproblems(folder):
     assert doubled.value == pytest.approx(2 * trsub.solve(B, v[rows] / 2, 1.0).value)
 
 
+def devices(folder):
+    from tests.arrays.conftest import place_named
+
+    place, rows = place_named("device1-64"), own_rows(40)
+    for name in EXPERIMENTS:
+        problem = paper_experiment(name, 40)
+        Psi, g = place.put(problem.Psi[rows]), place.put(problem.g[rows])
+        B = trsub.CompactMatrix(problem.gamma, Psi, problem.M, comm=WORLD, xp=place.xp)
+        for solver in (trsub.Steihaug(), trsub.OBS()):
+            found = solver.solve(B, g, problem.radius)
+            serial = solver.solve(problem.B, problem.g, problem.radius)
+            assert found.value == pytest.approx(serial.value, rel=1e-8)
+        assert trsub.certify(B, g, problem.radius, found).ok
+
+    S = np.random.default_rng(0).standard_normal((40, 9))
+    Y = S * np.linspace(1, 4, 40)[:, None]
+    B = trsub.LBFGS(len(S[rows]), memory=2, comm=WORLD, xp=place.xp)
+    for s, y in zip(S.T, Y.T, strict=True):
+        assert B.update(place.put(s[rows]), place.put(y[rows]))
+    assert_close(whole(place.get(B @ place.put(s[rows]))), y)
+    with pytest.raises(ValueError, match="g has shape"):
+        trsub.solve(B, place.put(np.ones(41) if LAST else s[rows]), 1.0)
+    mixed = place_named("no_float64-32") if LAST else place
+    with pytest.raises(ValueError, match=r"differs between ranks.*precision"):
+        trsub.CompactMatrix(1.0, mixed.put(s[rows]), 1.0, comm=WORLD, xp=place.xp)
+
+
 def weighted_norms(folder):
     from pylops_mpi import DistributedArray
 

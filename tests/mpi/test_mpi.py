@@ -53,6 +53,7 @@ def scenario(ranks, *arguments):
         *[("minimization", ranks) for ranks in (1, 2, 4)],
         *[("distributed_arrays", ranks) for ranks in (1, 3)],
         ("weighted_norms", 3),
+        ("devices", 3),
         ("bad_input", 3),
         ("collectives", 2),
         ("files", 3),
