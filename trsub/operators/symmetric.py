@@ -6,7 +6,7 @@ import numpy as np
 
 from trsub._checks import Array
 from trsub.operators.algebra import Combinable, is_matrix
-from trsub.space import Layout, Library, Ranks, Space, Vector
+from trsub.space import Library, Ranks, Space, Vector
 from trsub.space.layout import comm_of, is_distributed
 
 
@@ -54,8 +54,7 @@ class SymmetricOperator(Combinable):
     def matvec(self, x: Any) -> Any:
         """Return the product with a vector, in the shape and type of the vector."""
         space = self.space_for(x)
-        product = self._apply(local_vector("v", x, space))
-        return Layout.of("v", x, space.library).restore(product)
+        return space.restore_like(x, self._apply(local_vector("v", x, space)))
 
     rmatvec = _times_array = matvec
 

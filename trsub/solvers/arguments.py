@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from trsub import _checks
-from trsub.operators.symmetric import SymmetricOperator
 from trsub.solvers.operand import Operand
 from trsub.space import Layout, Library, Ranks, Vector, library_of
 from trsub.space.layout import comm_of, is_distributed, local_part
@@ -25,9 +24,9 @@ def _ranks(B: Any, g: Any, comm: Any) -> Ranks:
 
 
 def _library(B: Any, g: Any, xp: Any) -> Library:
-    if not isinstance(B, SymmetricOperator):
+    if not hasattr(B, "space_for"):
         return library_of(xp, local_part(g))
-    own = B.space_for(g).library
+    own: Library = B.space_for(g).library
     if xp is not None and (given := library_of(xp, g)).xp is not own.xp:
         raise ValueError(
             f"xp puts g in {given}, but B is in {own}; build B with that xp."

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import attrs
 import numpy as np
 import scipy.sparse
 
@@ -113,7 +112,7 @@ class Operand:
 
     def _multiplication(self, B: Any) -> Callable[[Vector], Any]:
         layout, library = self.layout, self.layout.library
-        flat = attrs.evolve(layout, shape=(layout.entries,), template=None)
+        flat = Layout((layout.entries,), None, library, layout.is_complex)
         if hasattr(B, "base_comm"):  # a pylops-mpi operator
             return self._distributed_multiplication(B)
         if hasattr(B, "matvec") and hasattr(B, "shape"):
@@ -131,6 +130,8 @@ class Operand:
             return B.matvec  # type: ignore[no-any-return]
         if callable(B):
             # A column vector g still gives v -> Bv flat vectors.
+            if self._is_plain and layout.is_plain_vector:
+                return lambda v: B(v.copy())
             restore = (flat if layout.is_plain_vector else layout).restore
             return lambda v: B(restore(library.copy(v)))
         matrix = self._checked_matrix(B)

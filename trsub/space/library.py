@@ -186,9 +186,9 @@ def library_of(xp: Any, like: Any = None) -> Library:
     The device and the precision are those of the array ``like``, else the
     library's defaults. Half precision is raised to float32.
     """
-    if isinstance(xp, Library):
-        return xp
-    xp = np if xp is None else _namespace(xp)
+    if xp is None or isinstance(xp, Library):
+        return xp or NUMPY
+    xp = _namespace(xp)
     if xp is np:
         return NUMPY
     import array_api_compat as compat

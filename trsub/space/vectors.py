@@ -20,6 +20,7 @@ Swept: TypeAlias = tuple[Sequence[Vector], Sequence[Any], Sequence[Any]]
 
 # Temporaries of this many entries stay in the cache.
 _BLOCK = 32_768
+_TINY = [math.pow(np.finfo(name).smallest_normal, 0.9) for name in ("float64", "float32")]
 
 
 class Space:
@@ -111,10 +112,24 @@ class Space:
 
     def vector(self, name: str, value: Any) -> Vector:
         """Return a user's real array of any shape as a vector, possibly a view."""
+        if self._is_vector(value):
+            return value
         array = self.library.array(name, local_part(value))
         if math.prod(array.shape) != self.n:
             raise _checks.wrong_size(name, array.shape, self.n)
         return self.library.flat(array)
+
+    def restore_like(self, value: Any, v: Vector) -> Any:
+        """Return v in the shape and type of a user's real array."""
+        if self._is_vector(value):
+            return v
+        return Layout.of("v", value, self.library).restore(v)
+
+    def _is_vector(self, value: Any) -> bool:
+        """Tell quickly whether a user's array needs no check and no conversion."""
+        is_flat = type(value) is np.ndarray and value.shape == (self.n,)
+        is_dense = is_flat and value.dtype == float and value.flags.c_contiguous
+        return is_dense and self.library.is_numpy
 
     def spread(self, name: str, value: Any, missing: float = math.nan) -> Vector:
         """Return a copy of one number for all entries, or of a number for each.
@@ -191,7 +206,7 @@ class Space:
 
     def tiny(self, dtype: Any = None) -> float:
         """Return a number whose inverse leaves room to spare in a type."""
-        return math.pow(self.xp.finfo(dtype or self.dtype).smallest_normal, 0.9)
+        return _TINY[self.epsilon(dtype) > _checks.EPS]
 
     # Arithmetic with host numbers. A target may be overwritten with the result.
 
@@ -292,7 +307,8 @@ class Space:
 
     def dots(self, *pairs: tuple[Vector, Vector]) -> list[float]:
         """Return some inner products from one reduction, by BLAS's plain sums."""
-        return list(self.ranks.totals(*[u.dot(v) for u, v in pairs]))
+        local = [float(u.dot(v)) for u, v in pairs]
+        return local if self.ranks.size == 1 else self.totals(local)
 
     def max_norms(self, *vectors: Vector) -> list[float]:
         """Return max|v| of each vector, or NaN if it holds one."""
