@@ -195,12 +195,14 @@ def test_only_short_vectors_reach_the_host(rng, transfers):
         g = place.put(g)
         with transfers() as by_obs:
             found = trsub.solve(B, g, 1.0)
-        with transfers() as by_others:
-            trsub.solve(B, g, 1.0, trsub.Steihaug())
+        with transfers() as by_steihaug:
+            products = trsub.solve(B, g, 100.0, trsub.Steihaug()).matvecs
+        with transfers() as by_certify:
             assert trsub.certify(B, g, 1.0, found).ok
             assert trsub.certify(B.matvec, g, 1.0, found, xp=place.xp).ok
         assert by_obs == [4]
-        assert max(by_others) == 4
+        assert len(by_steihaug) <= 4 * products + 5
+        assert max(by_steihaug + by_certify) == 4
 
 
 def test_what_needs_numpy_says_so(quick_place):

@@ -10,7 +10,7 @@ import scipy.sparse
 from trsub import _checks
 from trsub._checks import Array
 from trsub.operators.spectrum import Spectrum
-from trsub.space import Layout, Ranks, Space, Vector, kernels
+from trsub.space import Layout, Ranks, Space, Vector
 
 _ASYMMETRY = 1e-10
 
@@ -88,7 +88,7 @@ class Operand:
         self.matvecs += 1
         result = self._multiply(v)
         clean = self._is_plain and type(result) is np.ndarray and result.dtype == float
-        if clean and result.shape == (self.n,) and kernels.is_finite(result):
+        if clean and result.shape == (self.n,) and self.space.is_finite(result):
             return result  # type: ignore[no-any-return]
         try:
             return self._checked_product(result)
