@@ -105,7 +105,7 @@ def test_dependent_columns_of_any_size(name, n, m, digits, spread, seed):
     assert np.linalg.norm(error) < 50 * place.eps * B.spectrum().max * np.linalg.norm(v)
 
 
-@pytest.mark.parametrize("s_unit", [1e-30, 1.0, 1e30])
+@pytest.mark.parametrize("s_unit", [1e-30, 1e-21, 1.0, 1e30])
 @pytest.mark.parametrize("y_unit", [1e-30, 1.0, 1e30])
 def test_float32_in_any_units(rng, s_unit, y_unit):
     place, (S, Y) = place_named("torch-32"), random_pairs(rng, 12, 2)
