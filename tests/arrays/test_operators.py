@@ -105,7 +105,7 @@ def test_dependent_columns_of_any_size(name, n, m, digits, spread, seed):
     assert np.linalg.norm(error) < 50 * place.eps * B.spectrum().max * np.linalg.norm(v)
 
 
-@pytest.mark.parametrize("s_unit", [1e-30, 1e-21, 1.0, 1e30])
+@pytest.mark.parametrize("s_unit", [1e-30, 1.0, 1e30])
 @pytest.mark.parametrize("y_unit", [1e-30, 1.0, 1e30])
 def test_float32_in_any_units(rng, s_unit, y_unit):
     place, (S, Y) = place_named("torch-32"), random_pairs(rng, 12, 2)
@@ -114,6 +114,13 @@ def test_float32_in_any_units(rng, s_unit, y_unit):
     assert_close(place.get(B @ place.put(S[:, 1])), Y[:, 1], 1e-5)
     assert_close(place.get(B.solve(place.put(Y[:, 1]))), S[:, 1], 1e-5)
     assert_close(place.get(B.pairs()[0]), S, 1e-5)
+
+
+def test_a_column_whose_squares_are_subnormal_in_float32():
+    place = place_named("no_float64-32")
+    B = trsub.CompactMatrix(0.0, place.put([3e-22, 4e-22]), 4e42, xp=place.xp)
+    assert B.spectrum().max == pytest.approx(1, rel=1e-6)
+    assert_close(place.get(B @ place.put([3, 4])), [3, 4], 1e-6)
 
 
 @pytest.mark.parametrize("name", ["torch-32", "jax-32"])
