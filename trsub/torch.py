@@ -9,6 +9,7 @@ from typing import Any
 import attrs
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import ParamsT
 
 from trsub import _checks
@@ -165,6 +166,8 @@ class TrustRegion(torch.optim.Optimizer):
         parameters alone. They end at the best point, also if it raises.
         """
         closure = _checks.checked_callable("closure", closure)
+        if any(is_lazy(p) for group in self.param_groups for p in group["params"]):
+            torch.enable_grad()(closure)()  # which gives them their shapes
         options, training = _checked(self.param_groups[0]), self._current_training()
         if training is None:  # all parameters are frozen
             self._status = Status.CONVERGED
@@ -192,7 +195,11 @@ class TrustRegion(torch.optim.Optimizer):
     def state_dict(self) -> dict[str, Any]:
         """Return the options, and under "run" a copy of all that has been learnt."""
         training, saved = self._training, None
-        if training is not None and not training.run.is_starting:
+        if (
+            training is not None
+            and not training.run.is_starting
+            and training.flat.has_sides(self._chosen(training.places)[2])
+        ):
             record = RunRecord()
             training.run.save(record)
             own = {"places": training.places, "retried_at": training.retried_at}
@@ -299,9 +306,7 @@ class TrustRegion(torch.optim.Optimizer):
         parameters = [p for group in self.param_groups for p in group["params"]]
         sides = [pair for group in self.param_groups for pair in group["bounds"]]
         if places is None:
-            trained = (
-                i for i, p in enumerate(parameters) if p.requires_grad and p.numel()
-            )
+            trained = (i for i, p in enumerate(parameters) if _is_trained(p))
             places = list({id(parameters[i]): i for i in trained}.values())
         return places, [parameters[i] for i in places], tuple(sides[i] for i in places)
 
@@ -402,6 +407,10 @@ def _either(name: str, value: Any, alias: str, other: Any) -> Any:
     if value is not None and other is not None and value != other:
         raise ValueError(f"{alias} is torch's name for {name}; pass only one of them.")
     return other if value is None else value
+
+
+def _is_trained(parameter: Tensor) -> bool:
+    return parameter.requires_grad and not is_lazy(parameter) and parameter.numel() > 0
 
 
 def _finite(x: Tensor) -> Tensor:

@@ -103,7 +103,7 @@ def test_a_usual_iteration_makes_at_most_four_short_transfers(variant, transfers
                 **options,
             )
         assert len(marks) == 35
-        assert 0 < np.percentile(np.diff(marks), 70) <= 4
+        assert 0 < np.percentile(np.diff(marks), 70) <= (2 if variant == "default" else 4)
         assert max(sizes) <= 23**2 + 1  # a Gram matrix and a count
 
 
@@ -121,6 +121,16 @@ def test_a_change_of_the_mask_changes_the_gram_matrix(quick_place, changes):
     change = space.gram_change(space.rows(put(rows)), put(old), put(new))
     expected = (rows * (new - old)) @ rows.T
     np.testing.assert_allclose(change, expected, atol=3e3 * quick_place.eps)
+
+
+@pytest.mark.parametrize("n", [64, 75])
+def test_products_of_long_rows_in_blocks(n, monkeypatch):
+    monkeypatch.setattr("trsub.space.device._BATCHED_ENTRIES", 1)
+    place, rng = place_named("torch-64"), np.random.default_rng(0)
+    A, v, w = rng.normal(size=(5, n)), rng.normal(size=n), rng.normal(size=5)
+    rows = Space.of("x0", place.put(v), xp=place.xp).rows(place.put(A))
+    np.testing.assert_allclose(rows.times(place.put(v)), A @ v)
+    np.testing.assert_allclose(rows.combined(place.put(w)), w @ A)
 
 
 @pytest.mark.parametrize("name", ["torch-64", "torch-32", "jax-32"])

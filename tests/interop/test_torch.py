@@ -125,6 +125,21 @@ def test_groups_with_frozen_unused_complex_sparse_and_strided_parameters():
     assert frozen.tolist() == [1, 1]
 
 
+def test_a_lazy_module_gets_its_shape_in_the_first_step():
+    net = torch.nn.LazyLinear(1, bias=False)
+    train(TrustRegion(net.parameters()), lambda: (net(torch.eye(2)) - 3).square().sum())
+    assert_near(net.weight, 3, atol=1e-5)
+
+
+def test_a_state_saved_right_after_new_bounds_keeps_them():
+    x = leaf([0.0])
+    optimizer, loaded = TrustRegion([x], bounds=(0, 5)), TrustRegion([x])
+    train(optimizer, lambda: (x - 9).square().sum())
+    optimizer.param_groups[0]["bounds"] = (0, 1)
+    loaded.load_state_dict(optimizer.state_dict())
+    assert train(loaded, lambda: (x - 9).square().sum()) == [64]
+
+
 def test_half_precision_parameters_are_trained():
     x = leaf([0.0, 5.0], torch.bfloat16)
     train(TrustRegion([x], max_iter=2), lambda: (x.float() - 1.5).square().sum(), 9)

@@ -1,7 +1,8 @@
 """torch's parameters as one real vector, and bounds on them."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -38,10 +39,13 @@ class FlatParameters:
 
     def serves(self, parameters: Sequence[Tensor], sides: Sides) -> bool:
         """Tell whether the parameters, their forms and their bounds are still these."""
-        old = [*self._parameters, *(side for pair in self._sides for side in pair)]
-        new = [*parameters, *(side for pair in sides for side in pair)]
-        same_objects = list(map(id, old)) == list(map(id, new))
-        return same_objects and self._forms == list(map(_form, parameters))
+        return self._forms == list(map(_form, parameters)) and (
+            _same(self._parameters, parameters) and self.has_sides(sides)
+        )
+
+    def has_sides(self, sides: Sides) -> bool:
+        """Tell whether the bounds are still these."""
+        return _same(itertools.chain(*self._sides), itertools.chain(*sides))
 
     def read(self) -> Tensor:
         """Return a copy of the parameters."""
@@ -186,6 +190,10 @@ def _side(side: Any, parameters: Sequence[Tensor]) -> Sequence[Tensor | None]:
             f"parameters of shapes {[tuple(p.shape) for p in parameters]}; pass a "
             "number, a tensor that broadcasts to each, or one vector for them all."
         ) from None
+
+
+def _same(old: Iterable[Any], new: Iterable[Any]) -> bool:
+    return list(map(id, old)) == list(map(id, new))
 
 
 def _form(parameter: Tensor) -> tuple[Any, ...]:

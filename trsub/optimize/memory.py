@@ -103,7 +103,7 @@ class PairMemory:
         combination = space.upload(weights, self.dtype)
 
         def unbounded(rows: Rows, x: Vector, sizes: Vector | None) -> Swept:
-            step = combination @ rows.data
+            step = rows.combined(combination)
             rows.put(spare, step)
             step = space.cast(step)
             step *= length
@@ -116,10 +116,10 @@ class PairMemory:
             rows: Rows, x: Vector, sizes: Vector | None, free: Vector, *sides: Vector
         ) -> Swept:
             to_user = length if sizes is None else sizes * length
-            wanted = space.cast((combination @ rows.data) * free) * to_user + x
+            wanted = space.cast(rows.combined(combination) * free) * to_user + x
             point = region.clip(wanted, *sides)
             step = rows.put(spare, (point - x) / to_user)
-            return (point,), (rows.data @ step,), (space.largest(point - wanted),)
+            return (point,), (rows.times(step),), (space.largest(point - wanted),)
 
         if self.free is None:
             (point,), _, _ = space.sweep(unbounded, self.rows, x, self.sizes)
@@ -164,7 +164,7 @@ class PairMemory:
                 step, change, probe = step * free, change * free, probe * free
             return (
                 (),
-                (rows.data @ probe, step @ step, step @ change, change @ change),
+                (rows.times(probe), step @ step, step @ change, change @ change),
                 (),
             )
 
@@ -365,11 +365,7 @@ class PairMemory:
     def _measure_row(self, index: int) -> None:
         def kernel(rows: Rows, free: Vector | None) -> Swept:
             row = rows.data[index, :]
-            return (
-                (),
-                (rows.data @ (row if free is None else row * free),),
-                (),
-            )
+            return (), (rows.times(row if free is None else row * free),), ()
 
         (products,) = self.space.sweep(kernel, self.rows, self.free)[1]
         self.gram[index] = self.gram[:, index] = products

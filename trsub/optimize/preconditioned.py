@@ -229,7 +229,7 @@ class PreconditionedMemory(PairMemory):
 
     def _with_duals(self, index: int) -> Any:
         def kernel(rows: Rows, duals: Rows) -> Swept:
-            return (), (duals.data @ rows.data[index, :],), ()
+            return (), (duals.times(rows.data[index, :]),), ()
 
         return self.space.sweep(kernel, self.rows, self._duals)[1][0]
 
@@ -239,7 +239,7 @@ class PreconditionedMemory(PairMemory):
     def _measure_rows(self, chosen: Sequence[int]) -> None:
         def kernel(rows: Rows, duals: Rows, free: Vector | None) -> Swept:
             own = [duals.data[index // 2, :] for index in chosen]
-            return (), [rows.data @ (v if free is None else v * free) for v in own], ()
+            return (), [rows.times(v if free is None else v * free) for v in own], ()
 
         sums = self.space.sweep(kernel, self.rows, self._duals, self.free)[1]
         for index, products in zip(chosen, sums, strict=True):

@@ -7,6 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from trsub._threads import one_blas_thread
 from trsub.operators import archive
 from trsub.operators.quasi_newton import CompactQuasiNewton
 from trsub.optimize.formulas import Direction, Formula
@@ -84,7 +85,11 @@ class QuasiNewtonModel(LocalModel):
         if len(pairs) == 0 and not self._gamma_is_fixed:
             # With no curvature known, step to the boundary.
             self._gamma = min(self.gradient_norm() / radius, 1e300)
-        direction = self._formula.direction(pairs, self._gamma, radius)
+        if self._space.library.is_numpy:
+            direction = self._formula.direction(pairs, self._gamma, radius)
+        else:
+            with one_blas_thread():  # its idle threads would spin on the library's cores
+                direction = self._formula.direction(pairs, self._gamma, radius)
         self._gamma = direction.gamma
         if at.free is None or direction.length == 0:
             return self._step(at, pairs, direction, direction.length)

@@ -23,6 +23,8 @@ from trsub.space.vectors import Space, Swept, pack, unpack
 _TEMPORARY_ENTRIES = 2**24
 # Long sums are formed in runs of this length, as one running sum would lose digits.
 _RUN = 1024
+# Rows with so many entries are multiplied by a vector in so many blocks at once.
+_BATCHED_ENTRIES, _BLOCKS = 2**22, 16
 
 
 class DeviceRows(Rows):
@@ -51,6 +53,23 @@ class DeviceRows(Rows):
             self.data[rows, :] *= factors
         else:
             self.write(rows, self.data[rows, :] * factors)
+
+    def times(self, v: Vector) -> Any:
+        """Return ``data @ v``."""
+        xp, (blocks, whole) = self._library.xp, self._blocks()
+        if not whole:
+            return self.data @ v
+        parts = xp.reshape(v[:whole], (_BLOCKS, 1, -1)) @ blocks.mT
+        return xp.sum(parts, axis=(0, 1)) + self.data[:, whole:] @ v[whole:]
+
+    def combined(self, weights: Any) -> Vector:
+        """Return ``weights @ data``."""
+        xp, (blocks, whole) = self._library.xp, self._blocks()
+        if not whole:
+            return weights @ self.data
+        parts = xp.broadcast_to(weights, (_BLOCKS, 1, weights.shape[0])) @ blocks
+        head, rest = xp.reshape(parts, (-1,)), self.data[:, whole:]
+        return xp.concat([head, weights @ rest]) if rest.shape[1] else head
 
     def gram(self, weights: Vector | None) -> Any:
         """Return ``data @ diag(weights) @ data.T``."""
@@ -81,6 +100,19 @@ class DeviceRows(Rows):
             self.data[rows, :] = values
         else:
             self.data = self._buffer = self.data.at[rows].set(values)
+
+    def _blocks(self) -> tuple[Any, int]:
+        """Return a view as a batch of column blocks and the columns in it, if it pays.
+
+        On a CPU, torch may give one matrix-vector product a single thread, while it
+        shares out a batch of them.
+        """
+        xp, (count, n) = self._library.xp, self.data.shape
+        if count * n < _BATCHED_ENTRIES or str(self._library.device) != "cpu":
+            return None, 0
+        whole = n - n % _BLOCKS
+        blocks = xp.reshape(self.data[:, :whole], (count, _BLOCKS, whole // _BLOCKS))
+        return xp.permute_dims(blocks, (1, 0, 2)), whole
 
 
 class DeviceSpace(Space):

@@ -39,6 +39,14 @@ class Rows:
         part = self.data[rows]
         part *= factors.astype(part.dtype, copy=False)
 
+    def times(self, v: Vector) -> Any:
+        """Return ``data @ v``."""
+        return self.data @ v
+
+    def combined(self, weights: Any) -> Vector:
+        """Return ``weights @ data``."""
+        return weights @ self.data
+
     def gram(self, weights: Vector | None) -> Any:
         """Return ``data @ diag(weights) @ data.T``."""
         data = self.data

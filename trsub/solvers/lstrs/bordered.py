@@ -1,19 +1,13 @@
 """The lowest eigenpairs of the bordered matrix [[alpha, g'], [g, B]]."""
 
-import contextlib
-import functools
 import inspect
-import os
-import threading
-from collections.abc import Iterator
-from typing import Any
 
 import attrs
 import numpy as np
-import scipy
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from trsub._checks import Array
+from trsub._threads import one_blas_thread
 from trsub.solvers.krylov.problem import KrylovProblem
 
 # Eigenpairs, Lanczos vectors and restarts; each attempt follows a slow one. A lone
@@ -27,34 +21,6 @@ _FRESH = 1e-2
 _SMALL_NU = 1e-2
 # Before SciPy 1.17, ARPACK restarts a broken-down run from a generator of its own.
 _EIGSH_TAKES_RNG = "rng" in inspect.signature(eigsh).parameters
-_BLAS_LIMIT_LOCK = threading.RLock()
-
-
-@functools.cache
-def _scipys_own_blas() -> Any:
-    """Return control of the BLAS that SciPy ships beside NumPy's, if it does.
-
-    Their threads would compete at every product, at ten times the cost.
-    """
-    from threadpoolctl import ThreadpoolController
-
-    libraries = ThreadpoolController()
-    prefix = os.path.realpath(os.path.dirname(scipy.__file__))
-    paths = (library["filepath"] for library in libraries.info())
-    return libraries.select(filepath=[path for path in paths if path.startswith(prefix)])
-
-
-@contextlib.contextmanager
-def _one_blas_thread() -> Iterator[None]:
-    """Limit SciPy's BLAS to one thread, unless another call already has.
-
-    The limit holds for the whole process, so a second caller would restore 1.
-    """
-    with contextlib.ExitStack() as stack:
-        if _BLAS_LIMIT_LOCK.acquire(blocking=False):
-            stack.callback(_BLAS_LIMIT_LOCK.release)
-            stack.enter_context(_scipys_own_blas().limit(limits=1))
-        yield
 
 
 @attrs.frozen(eq=False)
@@ -102,7 +68,7 @@ class Bordered:
             values, vectors = self._by_dense_matrix(alpha)
         else:
             try:
-                with _one_blas_thread():
+                with one_blas_thread():
                     values, vectors = self._by_arpack(alpha, error)
             except ArpackError:
                 if self._attempt == len(_ATTEMPTS) - 1:
