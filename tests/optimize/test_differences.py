@@ -102,6 +102,7 @@ def test_float32(wrap, start):
     result = minimize(lambda x: wrap(rastrigin32(x)[0]), start)
     assert result.success
     np.testing.assert_allclose(result.x, 0.99496 * np.round(start), atol=1e-3)
+    assert minimize(lambda x: wrap(rastrigin32(x)[0]), result.x).success
 
 
 def test_noise(rng):

@@ -1,6 +1,7 @@
 """The gradient by finite differences."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +16,7 @@ from trsub.optimize.noise import SINGLE, fills_float32
 from trsub.optimize.objective import Objective, OutOfCalls, checked_value
 from trsub.optimize.progress import Progress
 from trsub.optimize.status import Status
-from trsub.optimize.stencil import Level, Line
+from trsub.optimize.stencil import Level, Line, Stencil
 from trsub.optimize.stopping import GTOL, Success
 from trsub.storage.runs import RunRecord
 
@@ -31,6 +32,8 @@ _NEAR = 1e3
 # Noise could hide a valley if it is more than this share both of the fall of f, and
 # of its response to a step.
 _COARSE = 1e-4
+# Up to so many variables, one call for each pair of them then settles it.
+_HESSIAN_LIMIT = 20
 
 
 @attrs.frozen(eq=False)
@@ -256,7 +259,7 @@ class Differences(Objective):
                 enough = min(enough, max(at.optimality, enough / 1e3))
         else:  # forward steps will be shorter, and must still be felt
             chosen, enough, noise.faint = self._doubtful(), math.inf, precision**-0.4
-        errors, responses = np.zeros(len(g)), np.zeros(len(g))
+        errors, felt = np.zeros(len(g)), {}
         for i in np.flatnonzero(chosen).tolist():
             line = self._line(at.x, at.f, i)
             found = line.tuned(steps.item(i), noise, enough)
@@ -267,9 +270,12 @@ class Differences(Objective):
             if not math.isfinite(found.slope):
                 errors[i] = math.inf
                 continue
-            g[i], steps[i], responses[i] = found.slope, found.step, found.response
+            g[i], steps[i] = found.slope, found.step
             errors[i] = line.error(found, noise.size, GTOL)
-        if errors.max() > GTOL and self._is_too_coarse(responses[errors > 0], noise.size):
+            if errors[i] and found.response > noise.size:
+                felt[i] = found
+        is_vague = self._tuning == "all" and errors.max() > GTOL
+        if is_vague and self._is_too_coarse(felt, noise.size):
             errors[chosen] = math.inf
 
         # Nothing has changed up to here, where the calls cannot run out any more.
@@ -287,12 +293,24 @@ class Differences(Objective):
         self._tuning, self.njev = "none", self.njev + 1
         return at.f, g, precision
 
-    def _is_too_coarse(self, responses: Array, noise: float) -> bool:
+    def _is_too_coarse(self, felt: dict[int, Stencil], noise: float) -> bool:
         """Tell whether the noise hides all slopes, or could hide a valley."""
-        felt = responses[responses > noise]
         if len(felt) < 2:
-            return len(felt) == 0
-        return bool(noise > _COARSE * max(felt.min(), self._run.progress.fall / 4))
+            return not felt
+        at, least = self._run.iterate, min(found.response for found in felt.values())
+        if noise <= _COARSE * max(least, self._run.progress.fall / 4):
+            return False
+        if len(felt) > _HESSIAN_LIMIT:
+            return True
+        second = np.diag([found.curvature for found in felt.values()])
+        for (k, i), (m, j) in itertools.combinations(enumerate(felt), 2):
+            point = at.x.copy()
+            point[[i, j]] += felt[i].move, felt[j].move
+            change = self._call(np.clip(point, self._lower, self._upper))[0] - at.f
+            second[k, m] = second[m, k] = change - felt[i].change - felt[j].change
+        return not (
+            np.isfinite(second).all() and np.linalg.eigvalsh(second)[0] > 8 * noise
+        )
 
     def _line(self, x: Array, f: float, i: int) -> Line:
         along = functools.partial(self._shifted, x, i)

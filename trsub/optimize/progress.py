@@ -68,7 +68,7 @@ class Progress:
         """Note a point from which the run starts, or starts again."""
         self.first_optimality = self.first_optimality or at.optimality
         self.largest_optimality = max(self.largest_optimality, at.optimality)
-        self.idle_trials, self.noisy_trials = 0.0, 0
+        self.idle_trials, self.noisy_trials, self.milestone = 0.0, 0, at.optimality
 
     def observe(
         self,
@@ -123,7 +123,7 @@ class Progress:
             return
         if curvature > self.largest_curvature and (advanced or precise):
             self.largest_curvature = curvature
-        if curvature:
+        if curvature and (precise or ulps > 2):
             self.curvatures.append(curvature)
             del self.curvatures[:-_WINDOW]
 

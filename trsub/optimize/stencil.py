@@ -38,6 +38,10 @@ class Stencil:
     #: The largest change in f, and the part of it that no parabola explains.
     response: float
     residual: float
+    #: The first of the moves, f's change there, and the second difference.
+    move: float
+    change: float
+    curvature: float
 
     def error(self, noise: float) -> float:
         """Return the error of the slope."""
@@ -68,11 +72,14 @@ class Line:
         moves, (a, b, c, d) = self._sample(step, 4)
         step = abs(moves[0])
         if moves[0] * moves[1] < 0:
+            curvature = a + b
             residual = max(abs(c - d - 2 * (a - b)) / 6, abs(c + d - 4 * (a + b)) / 12)
         else:
+            curvature = b - 2 * a
             residual = max(abs(c - 3 * (b - a)), abs(d - 3 * (c - b) - a)) / 3
         response = max(map(abs, (a, b, c, d)))
-        return Stencil(step, self.slope(step, 2), response, residual)
+        slope = self.slope(step, 2)
+        return Stencil(step, slope, response, residual, moves[0], a, curvature)
 
     def tuned(self, step: float, noise: Level, enough: float) -> Stencil:
         """Search for a step with an error of ``enough``, or else with the least one."""
