@@ -17,7 +17,7 @@ from race import Objective, geometric_mean, lbfgsb
 
 import trsub
 
-BUDGET = 2000
+BUDGET = 1000
 # A success is premature if further runs lower f by this share of max(|f|, 1). The
 # bowls' least value is 0, and the share is one of the first value.
 MUCH = 1e-4

@@ -174,7 +174,8 @@ class Run:
 
     def _is_spent(self) -> bool:
         """Tell whether f has nothing left to show, and max|g| <= 1e-5 is out of reach."""
-        is_exact = self.noise.precision == EPS and self.noise.level == 0
+        noise, f = self.noise, self.iterate.f
+        is_exact = noise.precision == EPS and noise.level <= 1e4 * EPS * abs(f)
         if is_exact and GTOL < self.iterate.optimality < _WITHIN_REACH * GTOL:
             return False
         return self.progress.remainder(self.model.gradient_norm())[1] <= self._rounding()

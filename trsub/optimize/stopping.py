@@ -18,7 +18,7 @@ _SMALL_GRADIENT, _GRADIENT_SHARE = 0.1, 1e-7
 # What may be left of the way to go, and of f itself: with a condition number below
 # the given one, usually, and where a small gradient says little.
 _LOOSE, _WELL_CONDITIONED = (3e-3, 1e-5), 1e3
-_USUAL, _STRICT = (1e-3, 1e-6), (1e-6, 1e-12)
+_USUAL, _STRICT, _ILL_CONDITIONED = (1e-3, 1e-6), (1e-6, 1e-12), 1e10
 # A gain of this share of the fall, or of f, is none, however far away it is.
 _NEGLIGIBLE = 1e-12
 # The run began far away if f is this small a share of its fall.
@@ -92,7 +92,7 @@ def has_settled(at: Iterate, seen: Progress, model: LocalModel) -> bool:
     of_way, of_value = _LOOSE if seen.condition < _WELL_CONDITIONED else _USUAL
     if seen.largest_optimality < _SMALL_GRADIENT / 10:
         of_way, of_value = _STRICT
-    elif size < _DISTANT * fall:
+    elif size < _DISTANT * fall or seen.condition > _ILL_CONDITIONED:
         _, of_value = _STRICT
     # A gain as large as f itself means that f tends to zero.
     if not gain < math.inf or of_value * size < gain < size / 10:
