@@ -31,6 +31,8 @@ _FEW_NOISY, _MANY_NOISY = 3, 20
 _DOUBTFUL, _CHECK_SHARE = 12, 1e-3
 # Rounding errors in max|g| vary by this factor from point to point.
 _WITHIN_REACH = 100
+# Noise up to this share of f may be such errors.
+_CANCELLATION = 1e-9
 
 
 class Run:
@@ -175,7 +177,7 @@ class Run:
     def _is_spent(self) -> bool:
         """Tell whether f has nothing left to show, and max|g| <= 1e-5 is out of reach."""
         noise, f = self.noise, self.iterate.f
-        is_exact = noise.precision == EPS and noise.level <= 1e4 * EPS * abs(f)
+        is_exact = noise.precision == EPS and noise.level <= _CANCELLATION * abs(f)
         if is_exact and GTOL < self.iterate.optimality < _WITHIN_REACH * GTOL:
             return False
         return self.progress.remainder(self.model.gradient_norm())[1] <= self._rounding()
