@@ -247,6 +247,16 @@ def test_steps_after_the_end_are_cheap_until_something_changes(model, dtype):
     assert_near(x, math.log(3) + 1, atol=1e-3)
 
 
+def test_a_radius_that_has_collapsed_does_not_hold_up_a_new_loss():
+    x = leaf([0.7])
+    optimizer = TrustRegion([x])
+    train(optimizer, lambda: (x.abs() ** 1.3).sum(), 2)
+    assert json.loads(optimizer.state_dict()["run"]["header"])["run"]["radius"] < 1e-8
+    optimizer.param_groups[0]["max_iter"] = 12
+    train(optimizer, lambda: 1e3 * (x - 5).square().sum())
+    assert_near(x, 5)
+
+
 def test_gtol_ends_a_step_and_can_be_tightened():
     x = leaf()
     optimizer = TrustRegion([x], 500, gtol=1e-2)

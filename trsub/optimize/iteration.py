@@ -17,6 +17,7 @@ from trsub.optimize.progress import Progress
 from trsub.optimize.radius import (
     RadiusRule,
     Trial,
+    first_radius,
     next_radius,
     widened,
     widened_in_box,
@@ -138,9 +139,8 @@ class Iteration(Run):
         self.model.recentre(at)
         if has_failed:
             self.radius = self._first_radius()
-        elif at.optimality > _FAR_STEEPER * old.optimality:
-            steeper = at.optimality / old.optimality if old.optimality else math.inf
-            self.radius = max(radius, min(radius * steeper, self._first_radius()))
+        if at.optimality > _FAR_STEEPER * old.optimality:
+            self._catch_up()
         self.progress.begin(at)
         self.conclude(self._test_point())
 
@@ -222,6 +222,16 @@ class Iteration(Run):
         self.is_starting = math.isnan(self.radius)
         with space.ranks.together(), record.reading():
             self.model.load(record, self.iterate)
+
+    def _catch_up(self) -> None:
+        """Widen the radius for a steeper f, and drop a model that is far too stiff."""
+        at, model = self.iterate, self.model
+        # x says nothing of the scale if the last f has drawn it to the origin.
+        from_origin = first_radius(at.f, model.gradient_norm(), 0.0, model.lengths(at)[1])
+        self.radius = max(self.radius, self._first_radius(), from_origin)
+        tolerance = self.noise.tolerance(at.f)
+        if model.propose(at, self.radius).predicted < _FAR_STEEPER * tolerance:
+            model.forget()
 
     def _begin(self, at: Iterate) -> None:
         self.iterate, self.is_starting = at, False
