@@ -45,6 +45,7 @@ test-newest test-lowest: test-%: .venv-%/ready
 lint: .venv/ready
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
+	.venv/bin/lint-imports --no-cache
 	.venv/bin/mypy
 
 docs: .venv/ready
