@@ -4,6 +4,9 @@ import inspect
 import os
 from typing import Any
 
+from docutils import nodes
+from docutils.utils.math.latex2mathml import tex2mathml
+
 import trsub
 
 # The distributed tutorial starts MPI, which should stay on loopback.
@@ -18,9 +21,12 @@ html_show_copyright = False
 extensions = [
     "sphinx.ext.autodoc",
     "sphinx.ext.autosummary",
+    "sphinx.ext.extlinks",
     "numpydoc",
     "sphinx_gallery.gen_gallery",
 ]
+extlinks = {"doi": ("https://doi.org/%s", "doi:%s")}
+html_math_renderer = "mathml"
 exclude_patterns = ["_build", "_templates"]
 templates_path = ["_templates"]
 autodoc_typehints = "none"
@@ -47,6 +53,14 @@ def _signature(app: Any, what: str, name: str, thing: Any, *rest: Any) -> Any:
     return str(inspect.Signature(plain)), None
 
 
+def _mathml(translator: Any, node: Any) -> None:
+    """Write a formula as MathML, which browsers draw without a script or a network."""
+    is_block = isinstance(node, nodes.math_block)
+    translator.body.append(tex2mathml(node.astext(), as_block=is_block))
+    raise nodes.SkipNode
+
+
 def setup(app: Any) -> None:
-    """Register the hook."""
+    """Register the hooks."""
     app.connect("autodoc-process-signature", _signature, priority=100)
+    app.add_html_math_renderer("mathml", (_mathml, None), (_mathml, None))

@@ -146,5 +146,5 @@ def history(result: Any, axes: Any = None, label: str | None = None) -> Any:
             ax.set_yscale("log")
         ax.set(xlabel="evaluations", title=title)
     if label:
-        axes[0].legend()
+        axes[0].legend(fontsize="x-small")
     return axes

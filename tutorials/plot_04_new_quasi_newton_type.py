@@ -6,6 +6,8 @@ A type is two methods on small dense matrices. The window of pairs, products, so
 the spectrum, every solver, saving and MPI come from the base class.
 """
 
+import functools
+
 import matplotlib.pyplot as plt
 import numpy as np
 
@@ -43,6 +45,24 @@ class DFP(trsub.CompactQuasiNewton):
 
 
 # %%
+# A type with a parameter needs a constructor, which passes all else on. The Broyden
+# class runs from BFGS at ``phi = 0`` to DFP at ``phi = 1``. A plain attribute such as
+# ``phi`` is saved with the operator, and a checkpoint will not resume with another value.
+
+
+class Broyden(trsub.LBFGS):
+    def __init__(self, n, memory=10, gamma=None, *, phi=0.5, **settings):
+        super().__init__(n, memory, gamma, **settings)
+        self.phi = phi
+
+    def correction(self, B, s, y, earlier):
+        curvature = s @ B @ s
+        v = y / (s @ y) - B @ s / curvature
+        bfgs = super().correction(B, s, y, earlier)
+        return bfgs + self.phi * curvature * np.outer(v, v)
+
+
+# %%
 # The contract check raises if a type breaks the secant equation, depends on units or
 # coordinates, keeps state, or blows up on degenerate pairs. Given the textbook formula
 # for dense matrices, it compares with that too.
@@ -55,9 +75,11 @@ def textbook_dfp(B, s, y):
 
 check_quasi_newton(MultipointSecant)
 check_quasi_newton(DFP, textbook_dfp)
+check_quasi_newton(functools.partial(Broyden, phi=1.0), textbook_dfp)
 
 # %%
-# The new types now work wherever the built-in ones do.
+# The new types now work wherever the built-in ones do. Give a parameter through an
+# instance, or through ``functools.partial``.
 
 weights = np.geomspace(1, 100, 1000)
 
@@ -66,9 +88,13 @@ def bowl(x):
     return weights @ (np.cosh(x) - 1), weights * np.sinh(x)
 
 
+models = {
+    kind.__name__: kind for kind in (trsub.LBFGS, trsub.LSR1, MultipointSecant, DFP)
+}
+models["Broyden, phi=0.3"] = functools.partial(Broyden, phi=0.3)
 axes = None
-for model in (trsub.LBFGS, trsub.LSR1, MultipointSecant, DFP):
+for name, model in models.items():
     result = trsub.minimize(bowl, np.ones(1000), jac=True, model=model, history=True)
-    print(f"{model.__name__:17} {result.nfev:4} evaluations. {result.message}")
-    axes = trsub.plot.history(result, axes, label=model.__name__)
+    print(f"{name:17} {result.nfev:4} evaluations. {result.message}")
+    axes = trsub.plot.history(result, axes, label=name)
 plt.show()

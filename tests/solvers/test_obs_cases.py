@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import trsub
 from tests.oracles import assert_close, backward_error
+from trsub.solvers import obs
 from trsub.solvers.obs import DEFAULT_HANDLERS, DiagonalProblem, cases
 from trsub.solvers.obs.secular import solve_on_boundary
 
@@ -94,3 +95,22 @@ def test_obs_takes_other_handlers():
         trsub.OBS(handlers=[cases.Interior()]).solve(B, [0, 1], 1)
     with pytest.raises(TypeError, match="handlers is"):
         trsub.OBS(handlers=[cases.Interior])
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "coordinates", "step"),
+    [
+        ("Interior", [1, 4], [0.5, 2], [-0.5, -0.5]),
+        ("SingularInterior", [0, 4], [0, 2], [0, -0.5]),
+        ("BoundaryDefinite", [1, 4], [1.2, 4], [-0.6, -0.8]),
+        ("BoundarySingular", [0, 4], [0.6, 4], [-0.6, -0.8]),
+        ("BoundaryIndefinite", [-1, 3], [0.6, 4], [-0.6, -0.8]),
+        ("HardStored", [-1, 4], [0, 4], [0.6, -0.8]),
+        ("HardGamma", [4, -1], [4, 0], [-0.8, 0.6]),
+    ],
+)
+def test_each_public_handler_by_itself(name, values, coordinates, step):
+    handler = getattr(obs, name)()
+    problem = DiagonalProblem(values, coordinates, 1.0, gamma_last=True)
+    assert [each for each in DEFAULT_HANDLERS if each.applies(problem)] == [handler]
+    assert handler.solve(problem).step == pytest.approx(step)
