@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import trsub
 from tests.oracles import ORDINARY_FORMS, assert_close, optimal_value, peak_bytes
-from trsub.solvers import matrix_free
+from trsub.solvers.matrix_free import ending
 from trsub.testing import deblurring, paper_experiment, shifted_laplacian
 
 ACCURACY = {trsub.MoreSorensen(): 1e-10, trsub.SSM(): 1e-8, trsub.LSTRS(): 1e-6}
@@ -31,7 +31,7 @@ def each(solvers):
     ],
 )
 def test_hard_cases_by_hand(monkeypatch, solver, unit, diagonal, g, multiplier, value):
-    monkeypatch.delattr(matrix_free, "solve_by_factoring")  # it would cover for a fault
+    monkeypatch.delattr(ending, "solve_by_factoring")  # it would cover for a fault
     found = trsub.solve(np.diag(diagonal) * unit, np.multiply(g, unit), 1, solver)
     assert found.case == "hard"
     assert found.is_hard
@@ -134,7 +134,7 @@ def test_products_are_counted_and_never_aliased(solver, rng):
 def test_easy_problems_need_few_products_and_no_factoring(
     monkeypatch, solver, most, name
 ):
-    monkeypatch.delattr(matrix_free, "solve_by_factoring")
+    monkeypatch.delattr(ending, "solve_by_factoring")
     problem = paper_experiment(name, 100)
     found = solver.solve(problem.B.dot, problem.g, problem.radius)
     exact = trsub.solve(problem.B, problem.g, problem.radius)

@@ -10,6 +10,7 @@ import functools
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 from trsub._checks import Array
@@ -98,7 +99,7 @@ def sr1_form(pairs: Pairs, rule: SafeGamma) -> tuple[float, CompactForm] | None:
 
 
 @functools.lru_cache(maxsize=4)
-def _bfgs_pattern(m: int) -> tuple[Array, Array]:
+def _bfgs_pattern(m: int) -> tuple[NDArray[np.intp], Array]:
     """Return range(2m), and -1 where W'W enters the middle matrix."""
     lower = np.tri(m, k=-1)
     pattern = np.zeros((2 * m, 2 * m))

@@ -11,9 +11,9 @@ from trsub import _checks
 from trsub._checks import Array
 from trsub.solvers.base import SubproblemSolver
 from trsub.solvers.krylov.conjugate_gradients import truncated_cg
-from trsub.solvers.krylov.problem import NOISY, KrylovProblem
-from trsub.solvers.krylov.subspace import Subspace
-from trsub.solvers.matrix_free import finish
+from trsub.solvers.matrix_free.ending import finish
+from trsub.solvers.matrix_free.problem import NOISY, KrylovProblem
+from trsub.solvers.matrix_free.subspace import Subspace
 from trsub.solvers.operand import Operand
 from trsub.solvers.scaled_operator import OutOfProducts
 from trsub.solvers.solution import Solution

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from trsub._checks import Array
 from trsub._threads import one_blas_thread
-from trsub.solvers.krylov.problem import KrylovProblem
+from trsub.solvers.matrix_free.problem import KrylovProblem
 
 # Eigenpairs, Lanczos vectors and restarts; each attempt follows a slow one. A lone
 # eigenvalue below a dense cluster is best sought alone, and a small cluster whole.

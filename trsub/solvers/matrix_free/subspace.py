@@ -4,7 +4,7 @@ import numpy as np
 
 from trsub._checks import EPS, Array
 from trsub._floats import padded
-from trsub.solvers.krylov.problem import KrylovProblem
+from trsub.solvers.matrix_free.problem import KrylovProblem
 from trsub.solvers.obs import DiagonalProblem, solve_diagonal
 from trsub.solvers.unit_problem import Point
 

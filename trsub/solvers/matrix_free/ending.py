@@ -9,7 +9,7 @@ import contextlib
 import math
 
 from trsub._checks import EPS, Array
-from trsub.solvers.krylov.problem import GRADED, NOISY, KrylovProblem
+from trsub.solvers.matrix_free.problem import GRADED, NOISY, KrylovProblem
 from trsub.solvers.more_sorensen import solve_by_factoring
 from trsub.solvers.safeguard import ROUNDING_MESSAGE
 from trsub.solvers.scaled_operator import OutOfProducts
