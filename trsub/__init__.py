@@ -34,7 +34,7 @@ from trsub.solvers.solution import Case, Solution
 from trsub.solvers.ssm import SSM
 from trsub.solvers.steihaug import Steihaug
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "LBFGS",

@@ -43,9 +43,7 @@ def assert_goes_on(name, path, settings, rows=slice(None)):
             assert_same_pairs(saved.model, *(expected[f"{name}.{k}"][rows] for k in "SY"))
     assert len(saved.history.fun) == saved.nit + 1
     trsub.minimize(**settings, maxiter=saved.nit + 5)  # this writes the newest version
-    result = trsub.minimize(
-        **settings,
-    )
+    result = trsub.minimize(**settings)
     assert result.success
     assert np.array_equal(result.history.fun[: saved.nit + 1], saved.history.fun)
 

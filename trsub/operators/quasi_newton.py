@@ -58,7 +58,8 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
 
     #: The rule used where ``gamma`` is None.
     default_gamma: ClassVar[GammaRule] = LatestGamma()
-    #: What replaces it in ``minimize`` and ``HessianUpdate``; None keeps it.
+    #: The default rule inside ``minimize`` and ``HessianUpdate``. If this is None,
+    #: they use ``default_gamma`` too.
     descent_gamma: ClassVar[GammaRule | None] = None
     #: Whether the formula needs ``gamma > 0``.
     needs_positive_gamma: ClassVar[bool] = False

@@ -93,9 +93,8 @@ def minimize(
     memory : int, default 10
         The pairs to keep, if ``model`` is a class.
     solver : SubproblemSolver, optional
-        By default the L-BFGS step is shortened to the radius, and other models
-        are solved by OBS. With a Hessian it is Steihaug, or MoreSorensen for a dense
-        array.
+        By default L-BFGS and L-SR1 are solved in closed form, and other models by
+        OBS. With a Hessian it is Steihaug, or MoreSorensen for a dense array.
     scaling : "auto", None, array_like or Scaling, default "auto"
         Learn a diagonal scaling; use none; or use these typical sizes of the
         variables. With a Hessian nothing is learnt.

@@ -33,7 +33,7 @@ class GammaRule(abc.ABC):
         Returns
         -------
         gamma : float or None
-            None keeps the present value.
+            The new gamma, or None to leave the operator's gamma unchanged.
         left_out : int
             Usually 0. If it covers the newest pair, that update is skipped.
         """
