@@ -13,13 +13,9 @@ from trsub.operators.lbfgs import LBFGS
 from trsub.operators.lsr1 import LSR1
 from trsub.operators.quasi_newton import CompactQuasiNewton
 from trsub.optimize.local_model import solver_fault
+from trsub.optimize.memory import PairMemory
 from trsub.small.compact_forms import CompactForm, bfgs_form, bfgs_newton_step, sr1_form
-from trsub.small.gamma import (
-    MIN_COSINE,
-    FixedGamma,
-    LatestGamma,
-    SafeGamma,
-)
+from trsub.small.gamma import MIN_COSINE, FixedGamma, LatestGamma, SafeGamma
 from trsub.small.pairs import Coordinates, Pairs
 from trsub.small.window import Recursion, Window
 from trsub.solvers.base import SubproblemSolver
@@ -72,9 +68,9 @@ class Formula:
         outside = max(squares - float(inside @ inside), 0.0)
         return float(inside @ window.times(inside)) + window.gamma * outside
 
-    def admits(self, pairs: Pairs, gamma: float) -> bool:
-        """Tell whether the newest pair may join the others."""
-        short = pairs.coordinates()
+    def admits(self, memory: PairMemory, factor: float, gamma: float) -> bool:
+        """Tell whether the spare pair, with this factor, may join the others."""
+        short = memory.pairs(factor).coordinates()
         S, Y = short.S, short.Y
         window = self.recursion.assemble(S[:, :-1], Y[:, :-1], gamma)
         return self.recursion.offer(window, S[:, -1], Y[:, -1]) is not None
@@ -114,9 +110,9 @@ class _ClosedForm(Formula, abc.ABC):
         """Return the pairs with positive curvature."""
         return pairs.curved()
 
-    def admits(self, pairs: Pairs, gamma: float) -> bool:
-        """Tell whether the newest pair shows positive curvature."""
-        item, s = pairs.gram.item, pairs.steps.item(-1)
+    def admits(self, memory: PairMemory, factor: float, gamma: float) -> bool:
+        """Tell whether the spare pair shows positive curvature."""
+        item, s = memory.gram.item, memory.spare
         least = MIN_COSINE**2 * item(s, s) * item(s + 1, s + 1)
         curvature = item(s, s + 1)
         return curvature > 0 and curvature * curvature > least > 0

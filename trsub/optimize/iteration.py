@@ -51,17 +51,17 @@ class Iteration(Run):
         super().__init__(x0, region, model, radius, stopping)
         self.radius_rule, self._guesses_radius = radius_rule, math.isnan(radius)
 
+    @np.errstate(all="ignore")
     def propose(self) -> Vector:
         """Return the point to evaluate; the same one until :meth:`digest` is called."""
         if self.is_starting:
             return self.iterate.x
         if self.step is None:
-            with np.errstate(all="ignore"):
-                if self.probe is None:
-                    radius = self._noise_check or self.radius
-                    self.step = self.model.propose(self.iterate, radius)
-                else:
-                    self.step = self.probe.step(self.iterate, self.region)
+            if self.probe is None:
+                radius = self._noise_check or self.radius
+                self.step = self.model.propose(self.iterate, radius)
+            else:
+                self.step = self.probe.step(self.iterate, self.region)
         return self.step.point
 
     @np.errstate(all="ignore")

@@ -6,6 +6,9 @@ twice. Scaling and bounds only change the inner product: the rows are kept in th
 variables ``x / sizes``, and the Gram matrix is taken over the free variables.
 """
 
+# Else each call would evaluate the annotations of its kernels.
+from __future__ import annotations
+
 import copy
 import math
 from typing import Any
@@ -134,7 +137,7 @@ class PairMemory:
         After an accepted step, the gradient and the free variables are those
         of ``new``.
         """
-        space, s, y = self.space, self.spare, self.spare + 1
+        space, inner, s, y = self.space, self.space.inner, self.spare, self.spare + 1
         unit = self._unit(max(old.g_max, new.g_max))
         afresh = len(self.gram) ** 2 * space.dimension <= _SMALL_GRAM
         if not afresh:
@@ -162,11 +165,8 @@ class PairMemory:
             step = rows.data[s, :]
             if free is not None:
                 step, change, probe = step * free, change * free, probe * free
-            return (
-                (),
-                (rows.times(probe), step @ step, step @ change, change @ change),
-                (),
-            )
+            own = inner(step, step), inner(step, change), inner(change, change)
+            return (), (rows.times(probe), *own), ()
 
         sums = space.sweep(kernel, self.rows, old.g, new.g, self.sizes, self.free)[1]
         if afresh:
@@ -252,7 +252,7 @@ class PairMemory:
         """Return the length of x, and that of a unit move, in the scaled variables."""
         return self.space.norm(at.x if self.sizes is None else at.x / self.sizes), 1.0
 
-    def snapshot(self) -> "PairMemory":
+    def snapshot(self) -> PairMemory:
         """Return a copy that later trials leave alone."""
         return copy.deepcopy(self, {id(thing): thing for thing in self._shared()})
 
@@ -323,7 +323,9 @@ class PairMemory:
 
     def _unit(self, g_max: float) -> float:
         """Return a power of two near the scaled gradient's largest entry."""
-        size = g_max and max(max(g_max, self._least) * self._size_unit, self._least)
+        size, least = g_max * self._size_unit, self._least
+        if g_max < least or size < least:
+            size = g_max and max(least * self._size_unit, size, least)
         return math.ldexp(1.0, math.frexp(size)[1])
 
     def _to_rows(self, sizes: Vector | None, unit: float) -> Any:
@@ -348,7 +350,7 @@ class PairMemory:
         The old gradient was ``old_gradient`` times row 0, in the new unit.
         """
         gram, s, y = self.gram, self.spare, self.spare + 1
-        products, (ss, sy, yy) = sums[0], map(float, sums[1:])
+        products, ss, sy, yy = sums[0], float(sums[1]), float(sums[2]), float(sums[3])
         drifted = not abs(gram.item(s, s) - ss) <= self._drift * ss
         if old_gradient is None:
             gram[y] = gram[:, y] = products

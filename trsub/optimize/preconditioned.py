@@ -7,6 +7,9 @@ products s'y, y'Py and s'P^-1 s, the last follows from the others, because a ste
 a known combination of earlier steps and of P times gradients.
 """
 
+# Else each call would evaluate the annotations of its kernels.
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Sequence
 from typing import Any

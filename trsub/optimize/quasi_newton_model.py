@@ -184,7 +184,7 @@ class QuasiNewtonModel(LocalModel):
 
     def _offer(self, factor: float) -> bool:
         memory = self._memory
-        admitted = self._formula.admits(memory.pairs(factor), self._gamma)
+        admitted = self._formula.admits(memory, factor, self._gamma)
         if admitted:
             memory.keep(factor)
         return admitted

@@ -13,9 +13,7 @@ from trsub.optimize.local_model import LocalModel, Step
 from trsub.optimize.noise import Noise
 from trsub.optimize.probe import Probe
 from trsub.optimize.progress import Progress
-from trsub.optimize.radius import (
-    first_radius,
-)
+from trsub.optimize.radius import first_radius
 from trsub.optimize.region import Iterate, Region
 from trsub.optimize.status import Status
 from trsub.optimize.stopping import GTOL, StoppingRule, Success, has_settled
@@ -152,13 +150,14 @@ class Run:
 
         That is in units of the rounding of max|x|, or inf from half its digits on.
         """
-        largest, precision = self.space.largest, self.noise.precision
+        space, precision = self.space, self.noise.precision
 
         def kernel(x: Vector, g: Vector, new_x: Vector, new_g: Vector) -> Swept:
             move = new_x - x
-            return (), (g @ move, new_g @ move), (largest(new_x), largest(move))
+            slopes = space.inner(g, move), space.inner(new_g, move)
+            return (), slopes, (space.largest(new_x), space.largest(move))
 
-        _, slopes, sizes = self.space.sweep(kernel, old.x, old.g, new.x, new.g)
+        _, slopes, sizes = space.sweep(kernel, old.x, old.g, new.x, new.g)
         x_max, move = map(float, sizes)
         is_far = move > math.sqrt(precision) * x_max
         ulps = math.inf if is_far else move and move / x_max / precision

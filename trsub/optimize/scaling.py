@@ -7,6 +7,8 @@ Programming 45 (1989), doi:10.1007/BF01589113.
 
 import abc
 import math
+import operator
+from collections.abc import Callable
 from typing import Any
 
 import attrs
@@ -73,7 +75,7 @@ class LearnedDiagonal(Scaling):
 
     def sums(self, diagonal: Array, s: Array, y: Array) -> list[float]:
         """Return s'Ds and y'D^-1 y."""
-        return list(map(float, _weighted_squares(diagonal, s, y)))
+        return list(map(float, _weighted_squares(operator.matmul, diagonal, s, y)))
 
     def update(self, diagonal: Array, s: Array, y: Array, sums: list[float]) -> None:
         """Move weight from the entries that carry s to those that carry y."""
@@ -81,8 +83,10 @@ class LearnedDiagonal(Scaling):
             _updated(diagonal, s, y, *sums)
 
 
-def _weighted_squares(diagonal: Vector, s: Vector, y: Vector) -> tuple[Any, Any]:
-    return s @ (s * diagonal), y @ (y / diagonal)
+def _weighted_squares(
+    inner: Callable[[Vector, Vector], Any], diagonal: Vector, s: Vector, y: Vector
+) -> tuple[Any, Any]:
+    return inner(s, s * diagonal), inner(y, y / diagonal)
 
 
 def _updated(diagonal: Vector, s: Vector, y: Vector, of_s: float, of_y: float) -> Vector:
@@ -123,16 +127,17 @@ class Learner:
         if not space.library.is_numpy and space.ranks.size == 1:
             self._update_on_device(*operands)
             return
-        of_s, of_y = map(float, space.sweep(self._measure, *operands)[1])
+        of_s, of_y = space.sweep(self._measure, *operands)[1]
+        of_s, of_y = float(of_s), float(of_y)
         if min(of_s, of_y) > self._tiny and of_s + of_y < math.inf:
             space.sweep(self._update, *operands, of_s, of_y)
 
     def apply_if_due(self) -> bool:
         """Count a trial, and tell whether the diagonal went into the memory's sizes."""
         self._trials += 1
-        rule, space, xp = self.rule, self._space, self._space.xp
-        if self._trials % rule.interval:
+        if self._trials % self.rule.interval:
             return False
+        rule, space, xp = self.rule, self._space, self._space.xp
         least, most = space.extremes(self._diagonal)
         if not 0 < least <= most < math.inf:
             raise ValueError(
@@ -181,7 +186,8 @@ class Learner:
         return (s, y) if free is None else (s * free, y * free)
 
     def _measure(self, own: Rows, rows: Rows, free: Vector | None) -> Swept:
-        return (), _weighted_squares(own.data[0, :], *self._pair(rows, free)), ()
+        s, y = self._pair(rows, free)
+        return (), _weighted_squares(self._space.inner, own.data[0, :], s, y), ()
 
     def _update(self, own: Rows, rows: Rows, free: Vector | None, *sums: float) -> Swept:
         own.put(0, _updated(own.data[0, :], *self._pair(rows, free), *sums))

@@ -53,12 +53,13 @@ def bfgs_newton_step(pairs: Pairs, gamma: float) -> Array:
     """Return the two-loop recursion's result for row 0, by two triangular solves."""
     gram, s = pairs.gram, pairs.steps
     y, weights = s + 1, np.zeros(len(gram))
-    cross = gram.take(y, 0).take(s, 1).T  # S'Y, in Fortran's order
+    of_changes = gram.take(y, 0)
+    cross = of_changes.take(s, 1).T  # S'Y, in Fortran's order
     first = lapack.dtrtrs(cross, gram[0].take(s))[0]
     weights[0], weights[y] = 1.0, -first
     first *= cross.diagonal()
     first *= gamma / pairs.factors
-    first -= gram.dot(weights).take(y)
+    first -= of_changes.dot(weights)
     weights[s] = lapack.dtrtrs(cross, first, 0, 1)[0]
     return weights
 

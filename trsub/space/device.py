@@ -188,7 +188,7 @@ class DeviceSpace(Space):
 
     def project(self, rows: Any, v: Vector) -> Array:
         """Return ``rows @ v`` followed by v'v."""
-        return pack(self._summed([self._inner(v[None, :], rows), self._dot(v, v)]))
+        return pack(self._summed([self._products(v[None, :], rows), self.inner(v, v)]))
 
     def subtract(self, rows: Any, weights: Array, v: Vector) -> tuple[Vector, Array]:
         """Return ``r = v - weights @ rows`` and ``project(rows, r)``."""
@@ -197,7 +197,7 @@ class DeviceSpace(Space):
 
     def row_products(self, rows: Rows, new: slice) -> Array:
         """Return the products of the ``new`` rows with all rows up to their last."""
-        products = self._inner(rows.data[new, :], rows.data[: new.stop, :])
+        products = self._products(rows.data[new, :], rows.data[: new.stop, :])
         return np.asarray(self._summed([products])[0])
 
     def load_rows(self, rows: Rows, new: slice, groups: Sequence[Any]) -> Array:
@@ -244,7 +244,7 @@ class DeviceSpace(Space):
     def dots(self, *pairs: tuple[Vector, Vector]) -> list[float]:
         """Return some inner products from one reduction."""
         with np.errstate(all="ignore"):  # for libraries that are built on NumPy
-            return self.totals([self._dot(u, v) for u, v in pairs])
+            return self.totals([self.inner(u, v) for u, v in pairs])
 
     def max_norms(self, *vectors: Vector) -> list[float]:
         """Return max|v| of each vector, or NaN if it holds one."""
@@ -265,6 +265,10 @@ class DeviceSpace(Space):
     def largest(self, v: Vector) -> Any:
         """Return max|v|, for a kernel; NaN passes through."""
         return self.xp.max(self.xp.abs(v)) if self.n else 0.0
+
+    def inner(self, u: Vector, v: Vector) -> Any:
+        """Return u'v, for a kernel."""
+        return u @ v if self.n <= 2 * _RUN else self.xp.sum(u * v)
 
     def gram_change(self, rows: Rows, old: Vector, new: Vector) -> Any:
         """Return how the rows' Gram matrix changes when a few entries of a mask do.
@@ -309,10 +313,7 @@ class DeviceSpace(Space):
         half = math.ldexp(1.0, math.frexp(factor)[1] // 2)
         return half, factor / half
 
-    def _dot(self, u: Vector, v: Vector) -> Any:
-        return u @ v if self.n <= 2 * _RUN else self.xp.sum(u * v)
-
-    def _inner(self, left: Any, right: Any) -> Any:
+    def _products(self, left: Any, right: Any) -> Any:
         """Return ``left @ right.T``, fastest if ``left`` has the fewer rows."""
         xp, whole = self.xp, self.n - self.n % _RUN
         if whole <= 2 * _RUN:

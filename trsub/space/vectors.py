@@ -321,7 +321,12 @@ class Space:
 
     def largest(self, v: Vector) -> Any:
         """Return max|v| of one block, for a kernel; NaN passes through."""
-        return np.maximum.reduce(np.abs(v), initial=0.0)
+        sizes = np.abs(v)
+        return sizes.item(sizes.argmax()) if len(v) else 0.0  # max takes longer to start
+
+    def inner(self, u: Vector, v: Vector) -> Any:
+        """Return u'v of one block, for a kernel."""
+        return u.dot(v)
 
     def gram_change(self, rows: Rows, old: Vector, new: Vector) -> Any:
         """Return how the rows' Gram matrix changes when a few entries of a mask do."""
