@@ -11,10 +11,10 @@ import cutest_problems
 import matplotlib.pyplot as plt
 import numpy as np
 from harness import RESULTS, print_table
-from race import cost, geometric_mean
+from race import Objective, Sides, cost, geometric_mean
 from tqdm import tqdm
 
-BUDGET = 1000
+BUDGET, REPEATS = 1000, 2
 STARTS = ("standard", "perturbed")
 NAMES = {
     "unconstrained": [
@@ -35,7 +35,17 @@ def run(kind: str, solvers: list[str], name: str) -> list[list[tuple[float, floa
     sides = tuple(cutest_problems.bounds(name)) if kind == "bounded" else None
     noise = np.random.default_rng(zlib.crc32(name.encode()) + 7).uniform(-1, 1, x0.shape)
     starts = (x0, x0 + 0.1 * np.maximum(np.abs(x0), 1) * noise)
-    return [[cost(s, function, x, BUDGET, sides) for s in solvers] for x in starts]
+    return [race(solvers, function, x, sides) for x in starts]
+
+
+def race(solvers: list[str], function: Objective, x0: np.ndarray, sides: Sides) -> list:
+    """Return each solver's best cost. They take turns, as first runs are slower."""
+    best = [cost(solver, function, x0, BUDGET, sides) for solver in solvers]
+    for _ in range(REPEATS):
+        for i, solver in enumerate(solvers):
+            if best[i].seconds < 1:
+                best[i] = min(best[i], cost(solver, function, x0, BUDGET, sides))
+    return best
 
 
 def summary(solvers: list[str], costs: np.ndarray) -> list[list[object]]:
