@@ -73,6 +73,20 @@ def test_a_peak_on_a_time_axis():
     np.testing.assert_allclose(result.x - [0, 1.7e9, 0], [4, 43, 9], atol=1e-3)
 
 
+def test_an_exact_fit_in_mixed_units_is_no_false_alarm():
+    t, units = np.linspace(0, 5, 40), 2.57866913 * np.array([1e-2, 1e2, 1])
+
+    def squares(z):
+        a, b, c = z / units
+        return np.sum((a * np.exp(-b * t) + c - 2 * np.exp(-t) - 1) ** 2)
+
+    results = [
+        trsub.minimize(squares, units * [1, b, 0.5]) for b in np.arange(1.5, 3, 0.1)
+    ]
+    assert [result.status for result in results] == [0] * len(results)
+    assert max(result.fun for result in results) < 1e-10
+
+
 def test_variables_of_very_different_size():
     result = minimize(lambda x: np.log(x[0] / 2e-9) ** 2 + (x[1] - 1) ** 2, [1e-9, 2])
     assert result.success

@@ -147,6 +147,40 @@ def test_a_variable_in_tiny_units_does_not_hide_another():
     np.testing.assert_allclose(result.x, [2e-9, 1], rtol=1e-5)
 
 
+def in_units(units):
+    return lambda x: (rosen(x / units), rosen_der(x / units) / units)
+
+
+@pytest.mark.parametrize("jac", [True, None])
+@pytest.mark.parametrize(
+    "units", [[1e-6, 1e6], [2e11, 1e-3], [1e-8, 1, 1e8], [1e10, 1e-10, 1]], ids=str
+)
+def test_a_variable_in_huge_units_is_not_left_behind(units, jac):
+    function, x0 = (
+        in_units(np.array(units)),
+        np.multiply(units, [-1.2, 1, 1][: len(units)]),
+    )
+    result = trsub.minimize(function if jac else lambda x: function(x)[0], x0, jac=jac)
+    assert result.success
+    np.testing.assert_allclose(result.x / units, 1, atol=1e-4)
+
+
+@pytest.mark.parametrize("options", [{"scaling": None}, {"model": trsub.SelfScaledBFGS}])
+def test_mixed_units_are_no_false_success_where_no_scaling_is_learnt(options):
+    units = np.array([1e-6, 1e6])
+    result = minimize(in_units(units), units * [-1.2, 1], maxfev=2000, **options)
+    assert result.success == (result.fun < 1e-8)
+
+
+def test_a_run_in_mixed_units_resumes_from_any_trial(tmp_path):
+    units = np.array([1e-6, 1e6])
+    arguments = in_units(units), units * [-1.2, 1]
+    whole = minimize(*arguments)
+    for maxfev in range(1, whole.nfev + 1):
+        result = minimize(*arguments, maxfev=maxfev, checkpoint=tmp_path / "run.npz")
+    assert (result.success, result.nfev, result.fun) == (True, whole.nfev, whole.fun)
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_a_noisy_objective_ends_soon(seed):
     rng, x0 = np.random.default_rng(seed), np.ones(50)

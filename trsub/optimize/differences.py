@@ -248,21 +248,32 @@ class Differences(Objective):
         doubtful &= self._movable
         return doubtful
 
+    def _allowed_errors(self, steps: Array) -> Array:
+        """Return the error that each variable's slope may have."""
+        run, slopes = self._run, self._free_slopes()
+        most = run.stopping.threshold(run.progress) / 8
+        if run.stopping.gtol is not None:
+            return np.full(len(steps), most)
+        # Over its longer step, a large variable's error must not outweigh the slopes.
+        steps = np.where(self._movable, steps, steps.max() or 1.0)
+        change = max((slopes * steps).max(), most / 1e3 * steps.min())
+        allowed: Array = np.minimum(change / steps, most)
+        return allowed
+
     def _tune(self) -> tuple[float, Array, float]:
         """Find the iterate's gradient anew, searching for each variable's step."""
         run, at, precision = self._run, self._run.iterate, self._precision
         steps, g = self._steps.at(at.x, precision ** (1 / 3)), at.jac.copy()
         noise = Level(precision * abs(at.f))
         if self._tuning == "all":
-            chosen, enough = self._movable, run.stopping.threshold(run.progress) / 8
-            if run.stopping.gtol is None:
-                enough = min(enough, max(at.optimality, enough / 1e3))
+            chosen, enough = self._movable, self._allowed_errors(steps)
         else:  # forward steps will be shorter, and must still be felt
-            chosen, enough, noise.faint = self._doubtful(), math.inf, precision**-0.4
+            chosen, noise.faint = self._doubtful(), precision**-0.4
+            enough = np.full(len(g), math.inf)
         errors, felt = np.zeros(len(g)), {}
         for i in np.flatnonzero(chosen).tolist():
             line = self._line(at.x, at.f, i)
-            found = line.tuned(steps.item(i), noise, enough)
+            found = line.tuned(steps.item(i), noise, enough.item(i))
             noise.is_measured &= noise.size > 30 * precision * abs(at.f)
             fills = [fills_float32(value) for value in line.values.values()]
             if fills.count(True) > 2 and False not in fills:

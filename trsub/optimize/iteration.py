@@ -243,4 +243,4 @@ class Iteration(Run):
         if math.isnan(self.radius):
             self.radius = self.model.natural_radius() or self._first_radius()
         self.progress.begin(at)
-        self.conclude(self._test_point())
+        self._check_or_conclude(self._test_point())

@@ -77,6 +77,13 @@ class LocalModel(abc.ABC):
         Returns s'y, and the factor by which the model's norm has changed.
         """
 
+    def rescale_by(self, x: Vector, least: float) -> bool:
+        """Take |x| for the typical sizes, if those are the model's to choose.
+
+        No size is less than the length ``least`` in the present norm.
+        """
+        return False
+
     def escape(self, at: Iterate, path_length: float, tolerance: float) -> Step | None:
         """Return a step that should lower f from a stationary point, if one is known."""
         return None

@@ -4,6 +4,8 @@ A probe is a step along -g that is long enough for f to change well beyond its
 rounding. At a smooth minimum, the values and slopes at its ends then fit a
 parabola whose lowest point is within rounding of f. A probe in the variables
 ``x / |x|`` goes first, since a variable in much smaller units would hide a way down.
+For that reason, one such probe also checks a success in which large variables have
+hardly moved.
 """
 
 import math
@@ -28,6 +30,13 @@ class Probe:
     tolerance: float
     is_relative: float = True
     attempt: float = 1
+    #: Whether a test for success is met, which stands unless this probe lowers f.
+    is_check: float = False
+
+    @classmethod
+    def check(cls, gain: float) -> "Probe":
+        """Return the probe that lowers f by ``gain`` if a little more is to be had."""
+        return cls(4 * gain, gain, is_check=True)
 
     @classmethod
     def first(cls, g_norm: float, curvature: float, tolerance: float) -> "Probe":
@@ -43,7 +52,11 @@ class Probe:
     def longer(self, slope: float, new_slope: float) -> "Probe | None":
         """Return the next probe after one that lowered f, if f still falls as fast."""
         is_straight = new_slope < 0.9 * slope
-        return attrs.evolve(self, fall=100 * self.fall) if is_straight else None
+        return (
+            Probe(100 * self.fall, self.tolerance, self.is_relative)
+            if is_straight
+            else None
+        )
 
     def step(self, at: Iterate, region: Region) -> Step:
         """Return the step, which stays in the box."""
@@ -53,7 +66,7 @@ class Probe:
 
         def downhill(x: Vector, g: Vector, free: Vector | None) -> Swept:
             g = (g if free is None else g * space.cast(free)) / at.optimality
-            direction = g * ((x / size) ** 2 + space.epsilon() ** 2) if size else g
+            direction = g * ((x / size) ** 2 + space.tiny() ** 0.5) if size else g
             return (direction,), (direction @ g,), ()
 
         (direction,), (slope,), _ = space.sweep(downhill, at.x, at.g, at.free)

@@ -30,6 +30,8 @@ _FADING = 1e-3
 _SUDDEN, _SHARP, _LOOK_AROUND, _NARROW = 1e3, 10, 6, 1e5
 # Only an exact model cuts it by this factor.
 _EXACT = 1e13
+# A move of x's own length is not expected to change f by more than so many falls.
+_TOO_STIFF = 1e4
 
 
 @attrs.define
@@ -133,6 +135,18 @@ class Progress:
         self.longest_step *= stretch
         self.largest_curvature = self.largest_curvature / stretch / stretch
         self.curvatures = [c / stretch / stretch for c in self.curvatures]
+
+    def is_far_stiffer_than(self, x_length: float) -> bool:
+        """Tell whether the recent steps met only curvatures too large for x's length.
+
+        Then x holds a large constant, or its largest variables have yet to move.
+        """
+        least = min(map(abs, self.curvatures), default=0.0)
+        return least * x_length * x_length > _TOO_STIFF * self.fall
+
+    def forget_lengths(self) -> None:
+        """Drop what was measured in a norm that the model has given up."""
+        self.path_length = self.longest_step = self.largest_curvature = 0.0
 
     def remainder(self, g_norm: float) -> tuple[float, float]:
         """Estimate the distance to the minimizer, and the fall of f on the way.

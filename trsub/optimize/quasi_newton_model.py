@@ -19,6 +19,7 @@ from trsub.optimize.result import Deferred
 from trsub.optimize.scaling import Learner
 from trsub.small.gamma import FixedGamma
 from trsub.small.pairs import Pairs
+from trsub.space import Vector
 from trsub.storage.runs import RunRecord
 
 # A step with a worse ratio says little about f near the iterate.
@@ -125,6 +126,12 @@ class QuasiNewtonModel(LocalModel):
         row = memory.steps[-1]
         squares, earlier = memory.gram.item(row, row), before.item(row, row)
         return curvature, math.sqrt(squares / earlier) if min(squares, earlier) > 0 else 1
+
+    def rescale_by(self, x: Vector, least: float) -> bool:
+        """Take |x| for the typical sizes, if they are being learnt."""
+        if self._learner is not None:
+            self._learner.start_from(x, least)
+        return self._learner is not None
 
     def fault(self, at: Iterate, radius: float) -> str | None:
         """Check the solver on the present model."""

@@ -31,6 +31,8 @@ _DOUBTFUL, _CHECK_SHARE = 12, 1e-3
 _WITHIN_REACH = 100
 # Noise up to this share of f may be such errors.
 _CANCELLATION = 1e-9
+# A success is void if a probe gains this share of f, and this multiple of the estimate.
+_MATTERS, _MISJUDGED = 1e-6, 10
 
 
 class Run:
@@ -110,6 +112,8 @@ class Run:
         earlier, by_default = self.success, self.stopping.gtol is None
         holds = earlier is Success.FTOL or (earlier is Success.ROUNDING and by_default)
         self.probe = self.probe if by_default else None
+        if self.probe is not None:
+            return
         with np.errstate(all="ignore"):
             self.conclude(earlier if holds else self._test_point())
 
@@ -120,7 +124,7 @@ class Run:
         progress = self.progress
         success = self._test_point() or success or self.success
         if success:
-            self.conclude(success)
+            self._check_or_conclude(success)
         elif progress.is_unbounded(self.iterate, self.trials, x_max):
             self.status = Status.UNBOUNDED
         elif self.noise.gradient_is_wrong:
@@ -133,6 +137,31 @@ class Run:
             stiffest = progress.largest_curvature or math.inf
             shortest = self.model.gradient_norm() / stiffest or length
             self._noise_check = _CHECK_SHARE * min(length, shortest)
+
+    def _check_or_conclude(self, success: Success | None) -> None:
+        """Conclude, unless variables in far larger units could hide a way down."""
+        at, progress = self.iterate, self.progress
+        is_estimate = success in (Success.SETTLED, Success.ROUNDING) and at.optimality > 0
+        if is_estimate and self.success is None and self._has_mixed_units():
+            estimate = progress.remainder(self.model.gradient_norm())[1]
+            least = _MATTERS * min(abs(at.f), progress.fall)
+            gain = max(_MISJUDGED * estimate, least, self._rounding())
+            if 0 < _MISJUDGED * gain < self._sensitivity():
+                self.probe, self._noise_check = Probe.check(gain), None
+                return
+        self.conclude(success)
+
+    def _has_mixed_units(self) -> bool:
+        x_length, _ = self.model.lengths(self.iterate)
+        return self.space.dimension > 1 and self.progress.is_far_stiffer_than(x_length)
+
+    def _rescale(self) -> None:
+        """Forget the curvatures, and let the model measure each variable by its size."""
+        progress = self.progress
+        least = math.sqrt(progress.fall / (progress.largest_curvature or math.inf))
+        progress.curvatures, progress.may_restart = [], True
+        if self.model.rescale_by(self.iterate.x, least):
+            progress.forget_lengths()
 
     def _first_radius(self) -> float:
         at, model = self.iterate, self.model
@@ -205,14 +234,17 @@ class Run:
 
     def _rounding(self) -> float:
         """Return the change in f that noise, or rounding f and x, could cause."""
+        return self.noise.tolerance(abs(self.iterate.f) + self._sensitivity())
+
+    def _sensitivity(self) -> float:
+        """Return the sum of |g| |x| over the free variables."""
         at, space = self.iterate, self.space
 
         def kernel(x: Vector, g: Vector, free: Vector | None) -> Swept:
             g = g if free is None else g * space.cast(free)
             return (), (space.xp.abs(g) @ space.xp.abs(x),), ()
 
-        (effect,) = space.sweep(kernel, at.x, at.g, at.free)[1]
-        return self.noise.tolerance(abs(at.f) + float(effect))
+        return float(space.sweep(kernel, at.x, at.g, at.free)[1][0])
 
     def _get_unstuck(self, status: Status) -> None:
         """Probe for a minimum that rounding hides, or else start afresh."""
@@ -240,7 +272,9 @@ class Run:
         old, self.probe = self.iterate, None
         slopes, _, _ = self._examine(old, new)
         rise = new.f - old.f if new.is_finite else math.inf
-        if probe.shows_minimum(rise, *slopes):
+        if probe.is_check and not rise < -probe.tolerance:
+            self.conclude(self._test_point())
+        elif probe.shows_minimum(rise, *slopes):
             if probe.is_relative and self.space.dimension > 1:
                 self.probe = Probe(probe.fall, probe.tolerance, is_relative=False)
             else:
@@ -248,6 +282,8 @@ class Run:
         elif rise < -probe.tolerance:
             self.iterate, self.nit = new, self.nit + 1
             self.noise.accept(new.f)
+            if probe.is_check or (probe.is_relative and self._has_mixed_units()):
+                self._rescale()
             self.model.start(new)
             self.progress.may_restart |= probe.is_search
             self.probe = probe.longer(*slopes) if new.optimality else None

@@ -149,17 +149,23 @@ class Learner:
             if not 1e-3 < most < 1e3:  # its level drifts, and must not overflow
                 self._set_diagonal(self._diagonal / most)
             return False
-        low, high = space.upload(1 / self._limit), space.upload(self._limit)
 
-        def kernel(diagonal: Vector, sizes: Vector | None) -> Swept:
+        def resized(diagonal: Vector, sizes: Vector | None) -> Vector:
             new = space.cast(_power(xp, diagonal, -rule.power / 2))
             if sizes is not None:
                 new *= sizes
-            return (xp.minimum(xp.maximum(new, low), high),), (), ()
+            return new
 
-        self._memory.rescale(space.sweep(kernel, self._diagonal, sizes)[0][0])
-        self._set_diagonal(space.full(1.0, self._dtype))
+        self._apply(resized, self._diagonal, sizes)
         return True
+
+    def start_from(self, x: Vector, least: float) -> None:
+        """Replace the sizes by |x|, or by ``least`` times themselves if that is more."""
+        space, xp, old = self._space, self._space.xp, self._memory.sizes
+        sizes = xp.maximum(xp.abs(x), space.full(least) if old is None else old * least)
+        middle = math.prod(map(math.sqrt, space.extremes(sizes)))
+        if 0 < middle < math.inf:
+            self._apply(lambda sizes: sizes / middle, sizes)
 
     def save(self, record: RunRecord) -> None:
         """Write the diagonal that is not yet applied."""
@@ -179,6 +185,17 @@ class Learner:
     def _set_diagonal(self, diagonal: Vector) -> None:
         # As a row, it can be written to block by block.
         self._row = self._space.rows(diagonal[None, :])
+
+    def _apply(self, sizes_of: Callable[..., Vector], *operands: Any) -> None:
+        """Give the memory the sizes that a function makes of each block."""
+        space, xp = self._space, self._space.xp
+        low, high = space.upload(1 / self._limit), space.upload(self._limit)
+
+        def kernel(*blocks: Any) -> Swept:
+            return (xp.minimum(xp.maximum(sizes_of(*blocks), low), high),), (), ()
+
+        self._memory.rescale(space.sweep(kernel, *operands)[0][0])
+        self._set_diagonal(space.full(1.0, self._dtype))
 
     def _pair(self, rows: Rows, free: Vector | None) -> tuple[Vector, Vector]:
         row = self._memory.spare
