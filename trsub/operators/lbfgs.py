@@ -22,7 +22,7 @@ class LBFGS(CompactQuasiNewton):
     Notes
     -----
     An update adds :math:`y y^T / s^T y - B s s^T B / s^T B s`. It is skipped if
-    :math:`s^T y \le 10^{-8} \|s\| \|y\|`.
+    ``s'y <= 1e-8 ||s|| ||y||``.
 
     Examples
     --------

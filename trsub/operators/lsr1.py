@@ -23,7 +23,7 @@ class LSR1(CompactQuasiNewton):
     Notes
     -----
     With :math:`r = y - Bs`, an update adds :math:`r r^T / r^T s`. It is skipped
-    if :math:`|r^T s| \le 10^{-8} \|r\| \|s\|`, or if :math:`r^T s` is no larger
+    if ``|r's| <= 1e-8 ||r|| ||s||``, or if :math:`r^T s` is no larger
     than its own rounding error.
 
     Examples
