@@ -8,7 +8,7 @@ import numpy as np
 Vector: TypeAlias = Any
 
 # Gathering columns beats a product over all of them up to this share.
-_SPARSE_SHARE = 1 / 6
+_SPARSE_SHARE = 1 / 3
 # A larger capacity is reached by doubling, since it may never be needed.
 _ROWS_AT_ONCE = 256
 
@@ -54,7 +54,8 @@ class Rows:
             return data @ data.T
         columns = np.flatnonzero(weights != 0)
         if len(columns) < _SPARSE_SHARE * len(weights):
-            data, weights = data.take(columns, axis=1), weights[columns]
+            # take would first copy all of a block, since that is not contiguous.
+            data, weights = data[:, columns], weights[columns]
         return (data * weights) @ data.T
 
     def resized(self, count: int, most: int) -> "Rows":
