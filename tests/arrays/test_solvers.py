@@ -97,13 +97,16 @@ def test_shape_changing(place, rng, norm):
     assert_close(place.get(solver.solve(B, place.put(g), 1.0).step), expected, 1e-5)
 
 
-def test_rounding_in_float32_is_reported(rng):
+def test_rounding_is_reported_although_one_product_may_hide_it(rng):
     place = place_named("torch-32")
-    B, _, g = spectral_problem(place, rng, [1e15, 1.0, 2.0], 1.0, [0, 1, 1], 0.0)
-    found = trsub.solve(B, place.put(g), 10.0)
-    assert not found.converged
-    assert "Rounding" in found.message
-    assert not trsub.certify(B, place.put(g), 10.0, found).ok
+    for _ in range(30):
+        single, _, g = spectral_problem(place, rng, [1e17, 1, 2], 1.0, [0, 1, 1], 0.0)
+        _, double, h = spectral_problem(place, rng, [1e35, 1, 2], 1.0, [0, 1, 1], 0.0)
+        for B, gradient in [(single, place.put(g)), (double, h)]:
+            found = trsub.solve(B, gradient, 10.0)
+            assert not found.converged
+            assert "Rounding" in found.message
+            assert not trsub.certify(B, gradient, 10.0, found).ok
 
 
 def forms(place, dense):

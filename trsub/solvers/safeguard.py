@@ -19,11 +19,14 @@ ROUNDING_MESSAGE = (
 _EIGENVALUE_ERROR = 16
 # If rounding can move the value by this share, or so many epsilons, a product checks it.
 _DOUBTFUL = (1e-4, 1e5)
+# One product in five rounds to exactly nothing along a stiff direction, by luck. Each
+# of these multiples of the step is rounded differently.
+_STRETCHES = (1.0, 1.1, 1.2, 1.3, 1.4, 1.6, 1.7, 1.9)
 
 
-def value_by_product(B: Operand, g: Array, step: Array) -> float:
-    """Return the model's value, from one product with a unit vector."""
-    norm = B.norm(step) or 1.0
+def value_by_product(B: Operand, g: Array, step: Array, stretch: float = 1.0) -> float:
+    """Return the model's value, from one product with a vector of length 1/stretch."""
+    norm = (B.norm(step) or 1.0) * stretch
     direction = B.space.divide(step, norm)
     curvature = B.dot(direction, B.borrow_product(direction))
     return (B.dot(direction, g) + norm * curvature / 2) * norm
@@ -44,8 +47,10 @@ def solve_in_eigenbasis(
     allowed = max(_DOUBTFUL[0], _DOUBTFUL[1] * epsilon) * abs(found.value)
     if error * norm * norm <= allowed:
         return found
-    value = value_by_product(B, g, found.step)
-    if value == found.value or abs(value - found.value) < allowed:
+    may_be_lucky = size * (epsilon * norm) * (epsilon * norm) > allowed
+    stretches = _STRETCHES if may_be_lucky else _STRETCHES[:1]
+    values = (value_by_product(B, g, found.step, stretch) for stretch in stretches)
+    if all(v == found.value or abs(v - found.value) < allowed for v in values):
         return found
     cautious, _ = solve(attrs.evolve(spectrum, values=spectrum.values + error))
     return attrs.evolve(cautious, converged=False, message=ROUNDING_MESSAGE)
