@@ -74,8 +74,9 @@ def ends(
     run = itertools.islice(_steps(times, start, space), products)
     entries = [(alpha, beta) for _, alpha, beta in run]
     alphas, betas = [alpha for alpha, _ in entries], [0.0, *(b for _, b in entries)]
-    lowest, highest = (_ritz(alphas, betas, index)[0] for index in (0, len(alphas) - 1))
-    return lowest, max(-lowest, highest, *betas)
+    lowest, _ = lowest_ritz_pair(alphas, betas)
+    negated_highest, _ = lowest_ritz_pair([-alpha for alpha in alphas], betas)
+    return lowest, max(-lowest, -negated_highest, *betas)
 
 
 def search_below(
@@ -112,21 +113,25 @@ def search_below(
             break
         elif len(alphas) >= next_check:
             next_check = len(alphas) + 1 + len(alphas) // 10
-            value, weights = _ritz(alphas, betas, 0)
+            value, weights = lowest_ritz_pair(alphas, betas)
             floor = space.epsilon() * max(map(abs, alphas))
             if beta * abs(weights[-1]) <= max(_RITZ_RESIDUAL * (bound - value), floor):
                 break
-    lowest, weights = _ritz(alphas, betas, 0)
+    lowest, weights = lowest_ritz_pair(alphas, betas)
     cleared = pivot > 0 and growth > enough
     return Search(lowest, cleared, weights, lambda: _steps(times, start, space))
 
 
-def _ritz(alphas: list[float], betas: list[float], index: int) -> tuple[float, Array]:
+def lowest_ritz_pair(alphas: list[float], betas: list[float]) -> tuple[float, Array]:
+    """Return the lowest eigenpair of a tridiagonal matrix; the outer betas are unused."""
     unit = max(*map(abs, alphas), *betas) or 1.0
-    values, vectors = scipy.linalg.eigh_tridiagonal(
-        np.array(alphas) / unit,
-        np.array(betas[1:-1]) / unit,
-        select="i",
-        select_range=(index, index),
-    )
+    T = np.array(alphas) / unit, np.array(betas[1:-1]) / unit
+    try:
+        values, vectors = scipy.linalg.eigh_tridiagonal(*T, False, "i", (0, 0))
+    except np.linalg.LinAlgError:
+        # Bisection by index can fail among the copies of a converged Ritz value.
+        least = scipy.linalg.eigvalsh_tridiagonal(*T, lapack_driver="sterf")[0]
+        margin = 8 * len(alphas) * np.finfo(float).eps
+        around = (least - 1, least + margin)
+        values, vectors = scipy.linalg.eigh_tridiagonal(*T, False, "v", around)
     return float(values[0]) * unit, np.asarray(vectors[:, 0], dtype=np.float64)
