@@ -95,7 +95,7 @@ def main() -> None:
     base = gains["floor, 5 vectors"]
     print_table(
         f"n = {options.n:.0e}; a reduction over 2 ranks takes {latency * 1e6:.1f} us",
-        ["job", "1 rank, s", "2 ranks, s", "speed-up", "/ the floor's"],
+        ["job", "1 rank, s", "2 ranks, s", "speed-up", "share of the floor's speed-up"],
         [[job, one[job], two[job], gain, gain / base] for job, gain in gains.items()],
     )
 

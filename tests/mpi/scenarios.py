@@ -377,7 +377,7 @@ def collectives(folder):
         sizes.append(comm.largest)
         comm.calls.clear()
         result = trsub.minimize(*valley(n, rows), jac=True, comm=comm, maxiter=60, gtol=0)
-        assert comm.calls.total() <= 6 * result.nit, (comm.calls, result.nit)
+        assert comm.calls.total() <= 3.5 * result.nfev, (comm.calls, result.nfev)
         assert comm.largest <= 23**2 + 3
     assert sizes[0] == sizes[1]
 

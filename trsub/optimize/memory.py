@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import attrs
@@ -37,6 +38,15 @@ class Move:
     #: The row's products with all rows.
     products: Array
     clipped: bool = False
+    #: s'Ds and y'D^-1 y of the rows, once measured with a diagonal D.
+    weighted: Sequence[Any] = ()
+
+
+def weighted_squares(
+    inner: Callable[[Vector, Vector], Any], diagonal: Vector, s: Vector, y: Vector
+) -> tuple[Any, Any]:
+    """Return s'Ds and y'D^-1 y."""
+    return inner(s, s * diagonal), inner(y, y / diagonal)
 
 
 class PairMemory:
@@ -131,11 +141,13 @@ class PairMemory:
         (point,), (products,), (excess,) = space.sweep(bounded, *operands)
         return Move(point, length, np.asarray(products, float), bool(excess > 0))
 
-    def measure(self, move: Move, old: Iterate, new: Iterate, accepted: bool) -> float:
+    def measure(
+        self, move: Move, old: Iterate, new: Iterate, accepted: bool, D: Vector | None
+    ) -> float:
         """Complete the spare pair, and return its factor.
 
         After an accepted step, the gradient and the free variables are those
-        of ``new``.
+        of ``new``. The scaling's sums with D share the pass and the reduction.
         """
         space, inner, s, y = self.space, self.space.inner, self.spare, self.spare + 1
         unit = self._unit(max(old.g_max, new.g_max))
@@ -153,6 +165,7 @@ class PairMemory:
             new_g: Vector,
             sizes: Vector | None,
             free: Vector | None,
+            D: Vector | None,
         ) -> Swept:
             to_rows = self._to_rows(sizes, unit)
             change = new_g - g
@@ -160,15 +173,18 @@ class PairMemory:
             change = probe = rows.put(y, change)
             if accepted:
                 probe = rows.put(0, new_g * to_rows)
-            if afresh:
-                return (), (rows.gram(free),), ()
             step = rows.data[s, :]
             if free is not None:
-                step, change, probe = step * free, change * free, probe * free
+                step, change = step * free, change * free
+            weighted = () if D is None else weighted_squares(inner, D, step, change)
+            if afresh:
+                return (), (rows.gram(free), *weighted), ()
+            products = rows.times(probe if free is None else probe * free)
             own = inner(step, step), inner(step, change), inner(change, change)
-            return (), (rows.times(probe), *own), ()
+            return (), (products, *own, *weighted), ()
 
-        sums = space.sweep(kernel, self.rows, old.g, new.g, self.sizes, self.free)[1]
+        sums = space.sweep(kernel, self.rows, old.g, new.g, self.sizes, self.free, D)[1]
+        move.weighted = () if D is None else sums[-2:]
         if afresh:
             self.gram = np.asarray(sums[0], dtype=np.float64)
         else:

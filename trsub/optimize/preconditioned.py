@@ -122,7 +122,9 @@ class PreconditionedMemory(PairMemory):
         self._new_error = math.copysign(math.hypot(error, fresh), error)
         return move
 
-    def measure(self, move: Move, old: Iterate, new: Iterate, accepted: bool) -> float:
+    def measure(
+        self, move: Move, old: Iterate, new: Iterate, accepted: bool, D: Vector | None
+    ) -> float:
         """Complete the spare pair with one product, if the free variables stay."""
         space, rows, s, y = self.space, self.rows, self.spare, self.spare + 1
         self.gram[s] = self.gram[:, s] = move.products

@@ -107,12 +107,13 @@ class QuasiNewtonModel(LocalModel):
         """Offer the pair to the formula and to the scaling."""
         memory, learner, accepted = self._memory, self._learner, trial.accepted
         move: Move = step.detail
-        factor = memory.measure(move, old, new, accepted)
+        weights = None if learner is None else learner.weights
+        factor = memory.measure(move, old, new, accepted, weights)
         row = memory.spare
         curvature = memory.gram.item(row, row + 1) * factor * move.unit * move.unit
         if trial.ratio > _WORST_RATIO and 0 < factor < math.inf:
             if learner is not None and curvature > 0:
-                learner.observe(move.unit, factor)
+                learner.observe(move, factor)
             # The cubic needs the curvature of all of the step, not of its free part.
             cubic = precise and 0 < curvature < math.inf and not move.clipped
             fitted = factor * _cubic_factor(trial, curvature) if cubic else factor

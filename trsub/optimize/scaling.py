@@ -15,7 +15,7 @@ import attrs
 
 from trsub import _checks
 from trsub._checks import Array
-from trsub.optimize.memory import PairMemory
+from trsub.optimize.memory import Move, PairMemory, weighted_squares
 from trsub.space import Rows, Swept, Vector
 from trsub.storage.runs import RunRecord
 
@@ -75,18 +75,12 @@ class LearnedDiagonal(Scaling):
 
     def sums(self, diagonal: Array, s: Array, y: Array) -> list[float]:
         """Return s'Ds and y'D^-1 y."""
-        return list(map(float, _weighted_squares(operator.matmul, diagonal, s, y)))
+        return list(map(float, weighted_squares(operator.matmul, diagonal, s, y)))
 
     def update(self, diagonal: Array, s: Array, y: Array, sums: list[float]) -> None:
         """Move weight from the entries that carry s to those that carry y."""
         if all(1e-290 < total < math.inf for total in sums):
             _updated(diagonal, s, y, *sums)
-
-
-def _weighted_squares(
-    inner: Callable[[Vector, Vector], Any], diagonal: Vector, s: Vector, y: Vector
-) -> tuple[Any, Any]:
-    return inner(s, s * diagonal), inner(y, y / diagonal)
 
 
 def _updated(diagonal: Vector, s: Vector, y: Vector, of_s: float, of_y: float) -> Vector:
@@ -116,21 +110,21 @@ class Learner:
         self._limit = self._space.epsilon(memory.dtype) ** -_SIZE_LIMIT
         self._tiny, self._trials = self._space.tiny(self._dtype), 0
 
-    def observe(self, s_unit: float, factor: float) -> None:
+    @property
+    def weights(self) -> Vector | None:
+        """The diagonal that the memory measures each pair with, if the rule needs it."""
+        return self._diagonal if self._is_ours else None
+
+    def observe(self, move: Move, factor: float) -> None:
         """Learn from the spare pair, which has positive curvature."""
-        space, memory = self._space, self._memory
+        space, rows, free = self._space, self._memory.rows, self._memory.free
         if not self._is_ours:
-            s, y = map(space.cast, self._pair(memory.rows, memory.free))
-            self._call_rule(s * s_unit, y * (s_unit * factor))
+            s, y = map(space.cast, self._pair(rows, free))
+            self._call_rule(s * move.unit, y * (move.unit * factor))
             return
-        operands = (self._row, memory.rows, memory.free)
-        if not space.library.is_numpy and space.ranks.size == 1:
-            self._update_on_device(*operands)
-            return
-        of_s, of_y = space.sweep(self._measure, *operands)[1]
-        of_s, of_y = float(of_s), float(of_y)
+        of_s, of_y = map(float, move.weighted)
         if min(of_s, of_y) > self._tiny and of_s + of_y < math.inf:
-            space.sweep(self._update, *operands, of_s, of_y)
+            space.sweep(self._update, self._row, rows, free, of_s, of_y)
 
     def apply_if_due(self) -> bool:
         """Count a trial, and tell whether the diagonal went into the memory's sizes."""
@@ -202,20 +196,9 @@ class Learner:
         s, y = rows.data[row, :], rows.data[row + 1, :]
         return (s, y) if free is None else (s * free, y * free)
 
-    def _measure(self, own: Rows, rows: Rows, free: Vector | None) -> Swept:
-        s, y = self._pair(rows, free)
-        return (), _weighted_squares(self._space.inner, own.data[0, :], s, y), ()
-
     def _update(self, own: Rows, rows: Rows, free: Vector | None, *sums: float) -> Swept:
         own.put(0, _updated(own.data[0, :], *self._pair(rows, free), *sums))
         return (), (), ()
-
-    def _update_on_device(self, *operands: Any) -> None:
-        """Measure and update without a transfer; infinite sums change nothing."""
-        xp, (of_s, of_y) = self._space.xp, self._measure(*operands)[1]
-        usable = (xp.minimum(of_s, of_y) > self._tiny) & (of_s + of_y < math.inf)
-        infinite = xp.full_like(of_s, math.inf)
-        self._update(*operands, *(xp.where(usable, v, infinite) for v in (of_s, of_y)))
 
     def _call_rule(self, s: Vector, y: Vector) -> None:
         sums = self._space.totals(self.rule.sums(self._diagonal, s, y))
