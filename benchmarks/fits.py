@@ -92,7 +92,7 @@ def fits(case: Any, seed: int, has_gradient: bool) -> Iterator[list[Any]]:
         r = residual(p)
         return (r @ r, 2 * r @ jacobian(p)) if has_gradient else r @ r
 
-    tight = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15)
+    tight = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15) | {"max_nfev": 20_000}
     least = (
         2
         * scipy.optimize.least_squares(

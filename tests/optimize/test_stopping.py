@@ -280,3 +280,30 @@ def test_a_hessian_that_was_passed_unasked():
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         minimize(rosenbrock, START, **options)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_no_success_on_the_floor_of_a_valley_that_the_steps_have_only_crossed(seed):
+    """NIST's model Bennett5, where max|g| falls to 1e-6 after 30 steps, far too soon."""
+    t, rng = np.linspace(7.4, 12.3, 50), np.random.default_rng(seed)
+    truth = [-2524, 46.7, 0.932]
+
+    def model(p):
+        return p[0] * (p[1] + t) ** (-1 / p[2])
+
+    def jacobian(p):
+        return np.array([model(p + h).imag for h in 1e-30j * np.eye(3)]).T * 1e30
+
+    def squares(p):
+        residual = model(p) - data
+        return residual @ residual, 2 * residual @ jacobian(p)
+
+    data = model(truth) + 2e-3 * rng.standard_normal(50)
+    start = np.array([-1500, 45, 0.85]) * (1 + 0.02 * rng.standard_normal(3))
+    tight = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15) | {"max_nfev": 20_000}
+    best = scipy.optimize.least_squares(
+        lambda p: model(p) - data, truth, jacobian, method="lm", **tight
+    )
+    result = trsub.minimize(squares, start, jac=True)
+    assert result.success
+    assert result.fun == pytest.approx(2 * best.cost, rel=1e-6)

@@ -33,6 +33,8 @@ _WITHIN_REACH = 100
 _CANCELLATION = 1e-9
 # A success is void if a probe gains this share of f, and this multiple of the estimate.
 _MATTERS, _MISJUDGED = 1e-6, 10
+# Sizes within this factor count as about the same.
+_ALIKE = 10
 
 
 class Run:
@@ -172,7 +174,20 @@ class Run:
         if at.optimality > (self.stopping.gtol or GTOL):
             return None
         tolerance = self.noise.tolerance(at.f)
-        return self.stopping.test_point(at, self.progress, self.model, tolerance)
+        success = self.stopping.test_point(at, self.progress, self.model, tolerance)
+        return None if success is Success.SETTLED and self._hints_at_valley() else success
+
+    def _hints_at_valley(self) -> bool:
+        """Tell whether the slopes, over x's own size, would take about all of f.
+
+        Steps that have only crossed a valley promise far less than that. Far
+        steeper slopes are no hint: they belong to a large constant in x.
+        """
+        size = abs(self.iterate.f)
+        _, gain = self.progress.remainder(self.model.gradient_norm())
+        if not 0 < gain < _MATTERS * size:
+            return False
+        return size / _ALIKE < self._sensitivity() < size * _ALIKE
 
     def _examine(self, old: Iterate, new: Iterate) -> tuple[list[float], float, float]:
         """Return the slopes at both ends of the move, max|x|, and the largest move.
