@@ -80,7 +80,7 @@ def main() -> None:
     sizes = [(10**k, 5) for k in range(3, 9) if 10**k <= n * (10 if options.huge else 1)]
     print_table(
         "Solve on a prepared operator (experiment 4a)",
-        ["n", "m", "floor ms", "OBS ms", "/floor", "vectors", "Krylov/OBS", "CG/OBS"],
+        ["n", "m", "floor ms", "OBS ms", "OBS/floor", "vectors", "Krylov/OBS", "CG/OBS"],
         [against_size(*size) for size in [*sizes, (n // 10, 50)]],
     )
     kinds = ["well conditioned", "Fortran order", "copy=False", "condition 1e6"]
