@@ -12,7 +12,7 @@ import attrs
 import numpy as np
 import scipy.linalg
 
-from trsub._checks import Array
+from trsub._checks import EPS, Array
 from trsub.space import Space, Vector
 
 #: The chance, over the random start, that an eigenvalue below the bound is missed.
@@ -131,7 +131,6 @@ def lowest_ritz_pair(alphas: list[float], betas: list[float]) -> tuple[float, Ar
     except np.linalg.LinAlgError:
         # Bisection by index can fail among the copies of a converged Ritz value.
         least = scipy.linalg.eigvalsh_tridiagonal(*T, lapack_driver="sterf")[0]
-        margin = 8 * len(alphas) * np.finfo(float).eps
-        around = (least - 1, least + margin)
+        around = (least - 1, least + 8 * len(alphas) * EPS)
         values, vectors = scipy.linalg.eigh_tridiagonal(*T, False, "v", around)
     return float(values[0]) * unit, np.asarray(vectors[:, 0], dtype=np.float64)
