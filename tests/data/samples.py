@@ -1,17 +1,13 @@
-"""The samples that each release stored, and how they are put to use.
+"""The samples that each release stored, and how they are put to use; see README.md."""
 
-Each folder was written by its release, and must never be written again. A new
-release adds its own:
-
-    python -m tests.data.samples 0.4
-
-Each ``expected.json`` holds what :func:`observe` saw in the release itself.
-"""
-
+import atexit
 import enum
+import functools
 import json
 import pickle
+import shutil
 import sys
+import tempfile
 from pathlib import Path
 
 import attrs
@@ -24,15 +20,7 @@ from tests.data import users
 from tests.data.users import X0, N, W
 from trsub.solvers import obs
 
-DATA = Path(__file__).parent
-# Since 0.3, objects of a kind share one record, so one or two of each kind will do.
-KEPT = """
-    box certificate compact diagonal-problem gamma-rules hessian-update inverse
-    least-squares lsr1-safe names obs-handlers operand product solution
-    spectrum ssm statuses sum users-broyden
-"""
-KEPT_CHECKPOINTS = ("default", "bounds", "lsr1", "forward", "hessian", "preconditioner")
-KEPT_OPTIMIZERS = ("float32",)
+ARCHIVES = Path(__file__).parent
 # Numbers that look random, and that no change of a generator can touch.
 TABLE = np.sin(np.arange(1.0, 16 * N + 1) ** 2).reshape(N, 16)
 S, V = TABLE[:, :12], TABLE[:, 12]
@@ -41,6 +29,16 @@ INDEFINITE = (-0.5, TABLE[:, 13:], np.diag([2.0, -1.0, 0.5]))
 # The saved runs are this many iterations old.
 STOP = 25
 LOWER, UPPER = -1.5 / W, np.where(np.arange(N) == 3, 0.5, np.inf) / W
+
+
+@functools.cache
+def unpacked():
+    """Return a temporary folder that holds the contents of all archives."""
+    folder = tempfile.mkdtemp(prefix="trsub-samples-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    for archive in ARCHIVES.glob("*.zip"):
+        shutil.unpack_archive(archive, folder)
+    return Path(folder)
 
 
 def checkpoints():
@@ -60,6 +58,8 @@ def checkpoints():
         "hessian": {"hess": users.hessian},
         "hessian-product": {"hessp": users.hessian_product, "scaling": 1 / W},
         "self-scaled": {"model": trsub.SelfScaledBFGS},
+        "kink": {"fun": users.kinked_function},
+        "noise-probe": {"fun": users.kinked_function},
         "converged": {},
         "converged-differences": {"fun": users.value, "jac": None},
     }
@@ -181,8 +181,15 @@ def rules():
     }
 
 
-def iterations(name):
-    return 1000 if name.startswith("converged") else 6 if "hessian" in name else STOP
+def budget(name):
+    """Return the limit at which the run of a checkpoint is stopped."""
+    # The last calls of these runs measure the noise in f; "kink" stops before them.
+    calls_left = {"kink": 20, "noise-probe": 4}
+    if name in calls_left:
+        return {"maxfev": trsub.minimize(**checkpoints()[name]).nfev - calls_left[name]}
+    if name.startswith("converged"):
+        return {}
+    return {"maxiter": 6 if "hessian" in name else STOP}
 
 
 def runs():
@@ -196,6 +203,17 @@ def runs():
         "loop-bounds-asked": asked,
         "loop-hessian-told": advanced(trsub.TrustRegion(X0, hessian=users.hessian), 6),
         "loop-users-told": advanced(users.Logged(X0, **users_own)),
+        "loop-new": trsub.TrustRegion(X0, model=trsub.LSR1, scaling=1 / W),
+        "loop-lsr1-told": advanced(trsub.TrustRegion(X0, model=trsub.LSR1)),
+        "loop-complex-told": advanced(trsub.TrustRegion(users.Z0)),
+        "loop-preconditioner-told": advanced(
+            trsub.TrustRegion(X0, preconditioner=users.precondition)
+        ),
+        "loop-self-scaled-told": advanced(
+            trsub.TrustRegion(X0, model=trsub.SelfScaledBFGS)
+        ),
+        "result-converged": trsub.minimize(**checkpoints()["converged"]),
+        "result-self-scaled": trsub.minimize(**checkpoints()["self-scaled"]),
     }
 
 
@@ -336,8 +354,7 @@ def write_json(path, entries):
 
 def write_samples(folder):
     folder.mkdir()
-    things = (operators() | subproblems() | rules()).items()
-    things = {name: thing for name, thing in things if name in KEPT.split()} | runs()
+    things = operators() | subproblems() | rules() | runs()
     for name, thing in things.items():
         (folder / f"{name}.pkl").write_bytes(pickle.dumps(thing, 4))
     expected = {name: observe(thing) for name, thing in things.items()}
@@ -347,9 +364,9 @@ def write_samples(folder):
 
 def write_checkpoints(folder):
     expected = {}
-    for name in KEPT_CHECKPOINTS:
-        settings, path = checkpoints()[name], folder / f"run-{name}.npz"
-        saved = trsub.minimize(**settings, checkpoint=path, maxiter=iterations(name))
+    for name, settings in checkpoints().items():
+        path = folder / f"run-{name}.npz"
+        saved = trsub.minimize(**settings, checkpoint=path, **budget(name))
         end = trsub.minimize(**settings)
         expected[path.stem] = run_summary(saved) | {"end": [end.fun, end.nfev]}
     return expected
@@ -359,7 +376,7 @@ def write_optimizers(folder):
     import torch
 
     expected = {}
-    for name in KEPT_OPTIMIZERS:
+    for name in optimizers():
         optimizer = new_optimizer(name)
         loss = train(optimizer, 0 if name == "new" else 2)
         parameters = [p.detach().clone() for p in optimizer.param_groups[0]["params"]]
@@ -378,4 +395,9 @@ def write_optimizers(folder):
 
 
 if __name__ == "__main__":
-    write_samples(DATA / sys.argv[1])
+    release = sys.argv[1]
+    if (ARCHIVES / f"{release}.zip").exists():
+        sys.exit(f"{release}.zip exists, and an archive is never written again.")
+    with tempfile.TemporaryDirectory() as temporary:
+        write_samples(Path(temporary) / release)
+        shutil.make_archive(ARCHIVES / release, "zip", temporary)

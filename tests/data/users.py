@@ -1,4 +1,4 @@
-"""What a user of either release might have written. The samples name these."""
+"""What a user of any release might have written. The samples name these."""
 
 import attrs
 import numpy as np
@@ -20,6 +20,12 @@ def value(x):
 
 def function(x):
     return value(x), W * rosen_der(x * W)
+
+
+def kinked_function(x):
+    kinked, smooth = x[:3] - 0.1, x[3:]
+    f = 1 + np.abs(kinked).sum() + smooth @ smooth
+    return f, np.append(np.copysign(1, kinked), 2 * smooth)
 
 
 def complex_function(z):

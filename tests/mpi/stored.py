@@ -16,7 +16,7 @@ from tests.storage.test_samples import assert_matches, expected
 
 def checkpoint_goes_on(folder):
     if WORLD.rank == 0:
-        for file in (samples.DATA / "0.2").glob("run-ranks.npz*"):
+        for file in (samples.unpacked() / "0.2").glob("run-ranks.npz*"):
             shutil.copy(file, folder)
     WORLD.Barrier()
     settings = samples.on_ranks(WORLD) | {"checkpoint": folder / "run-ranks.npz"}

@@ -3,12 +3,12 @@ import json
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import trsub
+from tests.data import samples
 from tests.oracles import assert_close, recursion, sr1
 
 
@@ -93,7 +93,7 @@ def test_state_that_a_file_cannot_hold_is_asked_for(path):
 def test_the_version_1_file_still_opens():
     S = np.array([[1.0, 0, 2, 0], [0, 1, 1, 3]]).T
     Y = np.array([[2.0, 1, 0, 0], [-1, -2, 0, 1]]).T
-    B = trsub.load(Path(__file__).parents[1] / "data" / "operator-v1.npz")
+    B = trsub.load(samples.unpacked() / "operator-v1.npz")
     assert (type(B), B.memory, B.gamma_rule) == (trsub.LSR1, 3, trsub.FixedGamma(0.5))
     assert_close(B.todense(), recursion(sr1, 0.5, S, Y))
     assert B.update([0, 0, 0, 1], [0, 0, 0, 9])

@@ -14,7 +14,9 @@ from scipy.sparse.linalg import LinearOperator
 
 import trsub
 from tests.data import samples, users
-from tests.data.samples import DATA
+
+DATA = samples.unpacked()
+ROOT = samples.ARCHIVES.parents[1]
 
 
 def stored(pattern):
@@ -141,9 +143,7 @@ def test_a_process_that_has_not_imported_trsub_finds_a_module_that_is_gone():
     given = (DATA / "0.1" / "lstrs.pkl").read_bytes()
     assert b"trsub.solvers.lstrs.solver" in given
     command = [sys.executable, "-c", code]
-    assert subprocess.check_output(command, input=given, cwd=DATA.parents[1]).split() == [
-        b"55"
-    ]
+    assert subprocess.check_output(command, input=given, cwd=ROOT).split() == [b"55"]
 
 
 @pytest.mark.parametrize("name", [n for n in stored("run-*.npz") if "ranks" not in n])
@@ -152,7 +152,8 @@ def test_a_checkpoint_goes_on(name, tmp_path):
     settings = samples.checkpoints()[name.partition("run-")[2]] | {"checkpoint": path}
     wanted = dict(expected(name))
     end, _ = wanted.pop("end")
-    saved = trsub.minimize(**settings, maxiter=0)
+    no_budget = {"maxfev": 1} if "MAXFEV" in wanted["status"] else {"maxiter": 0}
+    saved = trsub.minimize(**settings, **no_budget)
     assert_matches(samples.run_summary(saved), wanted, tolerance_for(name))
     if "users" in name:
         assert trsub.minimize(**settings, maxiter=saved.nit + FEW_TRIALS).fun < saved.fun

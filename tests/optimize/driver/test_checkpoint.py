@@ -13,6 +13,7 @@ import pytest
 from scipy.optimize import OptimizeWarning, rosen, rosen_der, rosen_hess_prod
 
 import trsub
+from tests.data import samples
 from tests.optimize.functions import START, Recorded, rosenbrock
 from tests.optimize.termination.test_stopping import noisy_bowl, rastrigin32
 
@@ -370,7 +371,7 @@ def test_the_manual_lists_all_that_a_file_holds(settings, path):
 
 
 def test_the_version_1_checkpoint_still_resumes(path):
-    shutil.copy(Path(__file__).parents[2] / "data" / "run-v1.npz", path)
+    shutil.copy(samples.unpacked() / "run-v1.npz", path)
     saved = minimize(checkpoint=path, memory=3, maxiter=0)
     assert (saved.nit, saved.model.n_pairs) == (8, 3)
     assert saved.fun == pytest.approx(rosen(saved.x))

@@ -2,17 +2,17 @@
 
 import json
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy.optimize import rosen, rosen_der, rosen_hess_prod
 
 import trsub
+from tests.data import samples
 from tests.optimize.functions import START, Recorded
 from tests.oracles import assert_close
 
-DATA = Path(__file__).parents[2] / "data"
+DATA = samples.unpacked()
 W = np.logspace(0, 2, 12)
 X0 = START / W
 
