@@ -11,17 +11,14 @@ from numpydoc.xref import DEFAULT_LINKS
 import trsub
 import trsub.solvers.obs
 import trsub.testing
-from trsub.storage.pickles import DEFINED_IN
+from trsub.storage.pickles import PUBLIC_NAMES
 
 # The distributed tutorial starts MPI, which should stay on loopback.
 for variable in ("UCX_NET_DEVICES", "FI_TCP_IFACE", "FI_SOCKETS_IFACE"):
     os.environ.setdefault(variable, "lo")
 
 # The public name of each class, to which a parameter's type is linked.
-CLASSES = {kind.__name__: f"{kind.__module__}.{kind.__name__}" for kind in DEFINED_IN}
-# autodoc finds the comments on a class's attributes through the module that defines it.
-for kind, module in DEFINED_IN.items():
-    kind.__module__ = module
+CLASSES = {name: f"{module}.{name}" for module, name in PUBLIC_NAMES.values()}
 
 # A class's page lists these last, since only a subclass needs them.
 HOOKS = [
@@ -86,7 +83,7 @@ def _public_base(app: Any, name: str, thing: Any, options: Any, bases: Any) -> N
     bases[:] = [
         kind
         for kind in thing.__mro__[1:]
-        if kind in DEFINED_IN or not kind.__module__.startswith("trsub.")
+        if kind in PUBLIC_NAMES or not kind.__module__.startswith("trsub.")
     ][:1]
 
 

@@ -1,7 +1,7 @@
 """Trust-region subproblems with limited-memory quasi-Newton matrices."""
 
 from trsub import plot
-from trsub.interop.hessian_update import HessianUpdate
+from trsub.interop.scipy.hessian_update import HessianUpdate
 from trsub.operators.archive import load
 from trsub.operators.compact import CompactMatrix
 from trsub.operators.lbfgs import LBFGS
@@ -15,13 +15,6 @@ from trsub.optimize.status import Status
 from trsub.optimize.step.radius import QuickRadius, RadiusRule, Trial
 from trsub.optimize.step.region import Box
 from trsub.optimize.trust_region import TrustRegion
-from trsub.small.gamma import (
-    FixedGamma,
-    GammaRule,
-    LargestGamma,
-    LatestGamma,
-    SafeGamma,
-)
 from trsub.solvers.base import SubproblemSolver
 from trsub.solvers.certificate.conditions import Certificate, certify
 from trsub.solvers.dispatch import solve
@@ -35,7 +28,16 @@ from trsub.solvers.obs.shape_changing import ShapeChanging
 from trsub.solvers.problem.operand import Operand
 from trsub.solvers.solution import Case, Solution
 from trsub.solvers.steihaug import Steihaug
-from trsub.storage.pickles import publish as _publish
+from trsub.storage.pickles import new_object as _new_object  # noqa: F401
+from trsub.storage.pickles import public_class as _public_class  # noqa: F401
+from trsub.storage.public_names import publish as _publish
+from trsub.updates.gamma import (
+    FixedGamma,
+    GammaRule,
+    LargestGamma,
+    LatestGamma,
+    SafeGamma,
+)
 
 __version__ = "0.3.0"
 

@@ -17,7 +17,7 @@ from scipy.optimize import LbfgsInvHessProduct, OptimizeResult, OptimizeWarning
 
 from trsub import _checks
 from trsub._checks import EPS, Array
-from trsub.interop.lbfgsb_endings import ABNORMAL, FTOL, GTOL, HALTED, Judge, limit
+from trsub.interop.scipy.lbfgsb_endings import ABNORMAL, FTOL, GTOL, HALTED, Judge, limit
 from trsub.optimize.minimize import minimize
 from trsub.optimize.models.choice import DefaultModel
 from trsub.optimize.result import Deferred, Result

@@ -10,11 +10,11 @@ from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import ParamsT
 
 from trsub import _checks
-from trsub.interop.bounds import Sides, sides_of
-from trsub.interop.closure import Closure, GradientBuffers
-from trsub.interop.parameters import FlatParameters
-from trsub.interop.replicas import Replicas, refuse_shards, warn_of_replicas
-from trsub.interop.training import Options, SavedRun, Training, places_and_memory
+from trsub.interop.torch.bounds import Sides, sides_of
+from trsub.interop.torch.closure import Closure, GradientBuffers
+from trsub.interop.torch.parameters import FlatParameters
+from trsub.interop.torch.replicas import Replicas, refuse_shards, warn_of_replicas
+from trsub.interop.torch.training import Options, SavedRun, Training, places_and_memory
 from trsub.operators.lbfgs import LBFGS
 from trsub.operators.models import check_model
 from trsub.optimize.models.choice import DefaultModel
@@ -23,7 +23,8 @@ from trsub.optimize.settings import Settings
 from trsub.optimize.status import Status
 from trsub.solvers.base import SubproblemSolver
 from trsub.solvers.dispatch import checked_solver
-from trsub.storage import old_runs, pickles
+from trsub.storage import keys, pickles, public_names
+from trsub.storage.legacy import pickled_runs
 
 __all__ = ["TrustRegion"]
 
@@ -215,8 +216,8 @@ class TrustRegion(torch.optim.Optimizer):
             raise
 
     def __getstate__(self) -> dict[str, Any]:
-        own = ("_model", "_solver", "_scaling", "_replicas", "_status")
-        state = {name: vars(self)[name] for name in own} | {"run": self._saved_run()}
+        state = pickles.entries(self, keys.TORCH_OPTIMIZER) | {"run": self._saved_run()}
+        state["_model"] = pickles.model_entry(self._model)
         if self._replicas == Replicas():
             state["_replicas"] = _DEFAULT_GROUP
         return super().__getstate__() | state
@@ -225,11 +226,14 @@ class TrustRegion(torch.optim.Optimizer):
         if "_model" not in state:  # torch's load_state_dict passes only its own part
             super().__setstate__(state)
             return
-        state = {"_solver": None, "_replicas": None} | old_runs.optimizer(state)
+        state = dict(pickled_runs.optimizer(state))
+        state["_model"] = pickles.model_of_entry(state["_model"])
         if state["_replicas"] == _DEFAULT_GROUP:
             state["_replicas"] = Replicas()
         saved = state.pop("run")
-        super().__setstate__(state | {"_sides": [], "_buffers": GradientBuffers()})
+        own = {name: state.pop(key) for name, key in keys.TORCH_OPTIMIZER.items()}
+        own |= {"_sides": [], "_buffers": GradientBuffers()}
+        super().__setstate__(state | own)
         self._adopt(saved)
 
     def _step(self, closure: Closure[_Loss], options: Options) -> tuple[_Loss, Status]:
@@ -311,7 +315,7 @@ class TrustRegion(torch.optim.Optimizer):
 
     def _settings(self, memory: int | None) -> Settings:
         group, model, scaling = self.param_groups[0], self._model, self._scaling
-        # The groups that 0.2 saved lack the key, and go on as they began.
+        # The key is optional in a saved group. Without it the model is plain L-BFGS.
         is_default = group.get("self_correcting") and model is self._solver is None
         if isinstance(scaling, str) and scaling == _BY_MODEL:
             scaling = "auto" if is_default else None
@@ -352,4 +356,4 @@ def _like(loss: object, value: float) -> Tensor | float:
     return torch.full_like(loss, value) if isinstance(loss, Tensor) else value
 
 
-pickles.publish(__name__)
+public_names.publish(__name__)

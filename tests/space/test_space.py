@@ -28,9 +28,11 @@ def descend(place, run, trials, unit=1.0):
     """Minimize a bowl, evaluated on the host, and return the last iterate."""
     for _ in range(trials):
         if run.status is None:
-            away = place.get(run.space.give(run.propose())) - CENTRE
+            away = place.get(run.space.give(run.next_point())) - CENTRE
             g = place.put(unit * CURVATURES * away)
-            run.digest(unit * float(CURVATURES @ away**2) / 2, *run.space.take("g", g))
+            run.take_evaluation(
+                unit * float(CURVATURES @ away**2) / 2, *run.space.take("g", g)
+            )
     return place.get(run.space.give(run.iterate.x))
 
 

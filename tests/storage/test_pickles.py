@@ -1,8 +1,13 @@
 """Pickles and copies that this release makes."""
 
 import copy
+import inspect
 import io
 import pickle
+import shutil
+import subprocess
+import sys
+from pathlib import Path
 
 import attrs
 import numpy as np
@@ -11,7 +16,8 @@ import pytest
 import trsub
 from tests.data import samples, users
 from tests.data.users import X0, N
-from trsub.storage import pickles
+from trsub.storage import keys, pickles, public_names
+from trsub.storage.runs import RunRecord
 
 PUBLIC_MODULES = {"trsub", "trsub.plot", "trsub.solvers.obs", "trsub.testing"}
 
@@ -46,10 +52,50 @@ def names_in(data):
     "make", [samples.operators, samples.subproblems, samples.rules, samples.runs]
 )
 def test_a_pickle_has_only_public_names(make):
-    for key, thing in make().items():
+    things = make()
+    things.pop("names", None)  # classes themselves, which the next tests are about
+    for key, thing in things.items():
         for module, name in names_in(pickle.dumps(thing)):
             if module.startswith("trsub"):
                 assert module in PUBLIC_MODULES, (key, module, name)
+
+
+@pytest.mark.parametrize("kind", pickles.PUBLIC_NAMES, ids=lambda kind: kind.__name__)
+def test_a_public_class_has_its_source_and_its_module_is_on_record(kind):
+    public_module, name = pickles.PUBLIC_NAMES[kind]
+    assert f"class {name}" in inspect.getsource(kind)
+    location = kind.__module__.removeprefix("trsub.")
+    assert name in public_names.LOCATIONS[public_module][location].split()
+
+
+def test_pickles_load_after_a_file_has_moved(tmp_path):
+    package = shutil.copytree(Path(trsub.__file__).parent, tmp_path / "trsub")
+    (package / "operators" / "lsr1.py").rename(package / "operators" / "moved.py")
+    for path in package.rglob("*.py"):
+        text = path.read_text(encoding="utf-8")
+        moved = text.replace("trsub.operators.lsr1", "trsub.operators.moved")
+        path.write_text(moved, encoding="utf-8")
+    things = [trsub.LSR1, trsub.LSR1(2), trsub.HessianUpdate(trsub.LSR1)]
+    code = (
+        "import pickle, sys; kind, B, update = pickle.load(sys.stdin.buffer);"
+        "update.initialize(2, 'hess');"
+        "assert kind is type(B) is type(update.operator); print(kind.__module__)"
+    )
+    command = [sys.executable, "-c", code]
+    printed = subprocess.check_output(command, input=pickle.dumps(things), cwd=tmp_path)
+    assert printed.split() == [b"trsub.operators.moved"]
+
+
+def test_a_renamed_field_is_saved_under_its_old_key(monkeypatch):
+    @attrs.define
+    class Counts:
+        values: int = 0
+
+    monkeypatch.setitem(keys.RUN, "counts", {"values": keys.RUN["counts"]["nfev"]})
+    record = RunRecord()
+    record.put("counts", Counts(7))
+    assert record.header == {"objective": {"nfev": 7}}
+    assert record.get("counts", Counts) == Counts(7)
 
 
 @clones

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from trsub import _checks
 from trsub.space import NUMPY, Library, Ranks
-from trsub.storage import old_pickles
+from trsub.storage.legacy import pickled_objects
 
 
 class _Bare(LinearOperator):  # type: ignore[misc]
@@ -186,7 +186,7 @@ class Combination(Combinable):
         return self._recipe
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        inner, comm = old_pickles.combination(state)
+        inner, comm = pickled_objects.combination(state)
         Combination.__init__(self, inner, Ranks(comm), (operator.mul, (inner, 1)))
 
     def _matvec(self, x: object) -> Any:

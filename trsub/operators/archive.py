@@ -13,22 +13,21 @@ from trsub.operators.engine import restored_engine
 from trsub.operators.lbfgs import LBFGS
 from trsub.operators.lsr1 import LSR1
 from trsub.operators.quasi_newton import CompactQuasiNewton
-from trsub.small.gamma import (
+from trsub.space import Ranks, flat_space, library_of
+from trsub.storage import files
+from trsub.storage.legacy.operator_files import NAMES_ONCE_FREE
+from trsub.updates.gamma import (
     FixedGamma,
     GammaRule,
     LargestGamma,
     LatestGamma,
     SafeGamma,
 )
-from trsub.space import Ranks, flat_space, library_of
-from trsub.storage import files
 
 _CLASSES = {kind.__name__: kind for kind in (CompactMatrix, LSR1, LBFGS)}
 _RULES = {
     kind.__name__: kind for kind in (FixedGamma, LatestGamma, LargestGamma, SafeGamma)
 }
-# Methods for PyLops. Release 0.1 had none, and so left these names to subclasses.
-_FREE_IN_FIRST_RELEASE = ("apply_columns", "eigs")
 
 
 def identity(B: CompactQuasiNewton) -> dict[str, Any]:
@@ -120,7 +119,7 @@ def _checked_arrays(stored: files.Stored, has_pairs: bool) -> dict[str, Any]:
 def _set_attributes(B: CompactMatrix, attributes: dict[str, Any]) -> None:
     for name, value in attributes.items():
         is_ours = name in OWN_ATTRIBUTES or hasattr(CompactQuasiNewton, name)
-        if is_ours and name not in _FREE_IN_FIRST_RELEASE:
+        if is_ours and name not in NAMES_ONCE_FREE:
             raise ValueError(f"it sets the attribute {name}")
         setattr(B, name, value)
 

@@ -38,7 +38,8 @@ from trsub.space import (
 )
 from trsub.space.layout import is_distributed, local_part
 from trsub.space.ranks import fingerprint
-from trsub.storage import files, old_pickles, pickles
+from trsub.storage import files, pickles
+from trsub.storage.legacy import pickled_objects
 from trsub.storage.pickles import Record
 
 #: Whatever else an instance holds was added by a user's subclass.
@@ -85,7 +86,7 @@ class CompactMatrix(pickles.Recorded, SymmetricOperator):
 
     _engine: Engine
     _RECORDED = OWN_ATTRIBUTES
-    _record_of_old = staticmethod(old_pickles.compact)
+    _record_from_legacy_state = staticmethod(pickled_objects.compact)
 
     def __init__(
         self,

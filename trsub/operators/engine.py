@@ -13,9 +13,9 @@ from trsub._checks import EPS, Array
 from trsub._floats import column_lengths
 from trsub.basis import Basis, Frame
 from trsub.operators.spectrum import Spectrum
-from trsub.small.gamma import MIN_COSINE, GammaRule
-from trsub.small.window import Formula, Recursion, Window
 from trsub.space import Library, Space, Vector
+from trsub.updates.gamma import MIN_COSINE, GammaRule
+from trsub.updates.window import Recursion, UpdateFormula, Window
 
 # Extended precision has no BLAS, so it is used up to this many columns.
 _EXTENDED_COLUMNS = 200
@@ -25,7 +25,7 @@ _UNCHANGED = 8 * EPS
 _ORTHOGONAL = 4
 
 
-class QuasiNewtonType(Formula, Protocol):
+class QuasiNewtonType(UpdateFormula, Protocol):
     """An operator as its engine sees it. To keep it would make a reference cycle."""
 
     @property

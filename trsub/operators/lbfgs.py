@@ -10,7 +10,7 @@ import numpy as np
 
 from trsub._checks import EPS, Array
 from trsub.operators.quasi_newton import CompactQuasiNewton
-from trsub.small.gamma import MIN_COSINE
+from trsub.updates.gamma import MIN_COSINE
 
 
 class LBFGS(CompactQuasiNewton):

@@ -10,8 +10,8 @@ from typing import Any, TypeAlias
 from trsub import _checks
 from trsub.operators.compact import engine_of, move_to
 from trsub.operators.quasi_newton import CompactQuasiNewton
-from trsub.small.gamma import FixedGamma, GammaRule
 from trsub.space import NUMPY, Library, Ranks
+from trsub.updates.gamma import FixedGamma, GammaRule
 
 #: An instance, or a class or other factory that is called with n.
 Model: TypeAlias = CompactQuasiNewton | Callable[..., CompactQuasiNewton]

@@ -20,10 +20,10 @@ from trsub.operators.compact import (
 from trsub.operators.description import describe_rule
 from trsub.operators.engine import PairEngine
 from trsub.operators.symmetric import local_vector
-from trsub.small.gamma import FixedGamma, GammaRule, LatestGamma
-from trsub.small.window import Recursion, Window
 from trsub.space import Ranks, library_of
 from trsub.storage.pickles import Record
+from trsub.updates.gamma import FixedGamma, GammaRule, LatestGamma
+from trsub.updates.window import Recursion, Window
 
 # S with more columns than rows counts as transposed past this many columns:
 # without and with an explicit memory.

@@ -16,7 +16,8 @@ from trsub._checks import Array, vector
 from trsub.basis import Frame, Split
 from trsub.operators.symmetric import SymmetricOperator, local_vector
 from trsub.space import Ranks, Space, Vector, flat_space
-from trsub.storage import old_pickles, pickles
+from trsub.storage import pickles
+from trsub.storage.legacy import pickled_objects
 from trsub.storage.pickles import Record
 
 # An eigenvalue of B + shift*I within so many epsilons of the largest is zero.
@@ -44,7 +45,7 @@ class Spectrum(pickles.Recorded):
     _frame: Frame
 
     _RECORDED = frozenset({"values", "gamma", "_frame"})
-    _record_of_old = staticmethod(old_pickles.spectrum)
+    _record_from_legacy_state = staticmethod(pickled_objects.spectrum)
 
     @property
     def gamma_multiplicity(self) -> int:
@@ -159,7 +160,7 @@ class ShiftedInverse(SymmetricOperator):
         return operator.methodcaller("inverse", self._shift, *sizes), (self._spectrum,)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        ShiftedInverse.__init__(self, *old_pickles.inverse(state))
+        ShiftedInverse.__init__(self, *pickled_objects.inverse(state))
 
     def _space_for(self, value: object) -> Space:
         return self._spectrum.space_for(value)

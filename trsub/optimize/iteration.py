@@ -1,7 +1,20 @@
 """The trust-region loop, one evaluation at a time.
 
-It is Algorithm 4.1 of Nocedal and Wright, "Numerical Optimization", second
-edition, Springer (2006), doi:10.1007/978-0-387-40065-5.
+This is Algorithm 4.1 of Nocedal and Wright, "Numerical Optimization", second edition,
+Springer (2006), doi:10.1007/978-0-387-40065-5. At the iterate x, with gradient g,
+
+1. the model computes a step s that nearly minimizes g's + s'Bs/2 for ||s|| <= radius;
+2. the caller evaluates f and g at x + s;
+3. the actual decrease is measured, and the step is accepted if that is positive;
+4. the model is updated with s and y = g(x + s) - g(x), also after a rejection;
+5. the radius is updated;
+6. the monitor says whether to go on, to try a remedy, or to end.
+
+The loop never calls f itself, so that ``minimize``, ``TrustRegion`` and the torch
+optimizer can share it. They alternate between :meth:`TrustRegionLoop.next_point`, which
+is stage 1, and :meth:`TrustRegionLoop.take_evaluation`, which is stages 3 to 6. A remedy
+may need evaluations too, and :class:`Stage` says what the next one is for. The stopping
+rule is described in ``termination/monitor.py``.
 """
 
 import enum
@@ -13,188 +26,411 @@ import numpy as np
 
 from trsub.optimize.result import Result
 from trsub.optimize.status import Status, Success
-from trsub.optimize.step.gauge import Gauge
 from trsub.optimize.step.local_model import LocalModel, Step
-from trsub.optimize.step.radius import (
-    RadiusRule,
-    Trial,
-    credited,
-    first_radius,
-    next_radius,
-    widened,
-    widened_in_box,
+from trsub.optimize.step.measures import IterateMeasures
+from trsub.optimize.step.outcome import TrialOutcome
+from trsub.optimize.step.radius import Trial
+from trsub.optimize.step.radius_controller import (
+    LARGEST_RADIUS,
+    RadiusController,
+    crosses_minimum,
+    guessed_radius,
 )
 from trsub.optimize.step.region import Iterate, Region
-from trsub.optimize.termination.kinks import Bundle
 from trsub.optimize.termination.monitor import Monitor, Remedy, Verdict
-from trsub.optimize.termination.noise import Survey
-from trsub.optimize.termination.stopping import StoppingRule
+from trsub.optimize.termination.noise import NoiseProbe
+from trsub.optimize.termination.tolerances import Tolerances
 from trsub.space import Swept, Vector
 from trsub.storage.runs import RunRecord
 
-# The radius stays between this and its inverse, clear of overflow.
-_LARGEST_RADIUS = 1e290
-# If the gradient jumps by this factor, the radius was meant for another landscape.
-_FAR_STEEPER = 100
-# If the slope turns within a tiny step, there is a kink. The model learns to lead along
-# it, but the run jams unless the radius keeps this share of the step.
-_AT_KINK = 0.9
-# A rise of so many times the predicted fall is no kink, and the model ignores it.
-_JUMP = 100
+# When f is replaced, as by a new mini-batch, max|g| may jump. Past this factor, the
+# radius and the model are from too different a function to be kept unchecked.
+_GRADIENT_JUMP = 100
+# The old model is then kept only if it predicts a decrease of this number of times the
+# noise in f. Otherwise its curvature is so large that its steps would show nothing.
+_MEASURABLE_DECREASE = 100
+# The failures that a wrong subproblem solver would cause too.
+_MAY_BE_SOLVERS_FAULT = (Status.STALLED, Status.WRONG_GRADIENT, Status.COARSE_DIFFERENCES)
 
 
 class Stage(enum.StrEnum):
-    """What the next evaluation is for."""
+    """What the next evaluation is for. The values are part of the saved format."""
 
-    START = "start"  # the iterate itself
+    #: f and g at the iterate itself, to start the run.
+    START = "start"
+    #: f and g at the end of a trial step.
     STEP = "step"
-    SURVEY = "survey"
-    REFINE = "refine"  # the iterate, with better differences
+    #: f at a point of a :class:`NoiseProbe`.
+    MEASURE_NOISE = "survey"
+    #: g at the iterate again, by finite differences whose steps are being tuned.
+    TUNE_DIFFERENCES = "refine"
 
 
 @attrs.define(eq=False, slots=False)
-class _State:
-    """The loop's own numbers, as they are saved."""
+class _LoopState:
+    """The loop's own fields that are saved."""
 
-    radius: float = math.nan  # while it is yet to be chosen
     stage: Stage = Stage.START
+    #: The number of accepted steps, and of evaluations of any stage.
     nit: int = 0
     trials: int = 0
+    #: How the run has ended, or None while it goes on.
     status: Status | None = None
-    cause: str | None = None  # more exact than the status's own message
-    #: The test that the iterate has met, if any, and the ``ftol`` of that time.
-    success: Success | None = None
-    ftol: float | None = None
+    #: A message that is more specific than that of the status, if there is one.
+    specific_message: str | None = None
+    #: The test for success that the iterate has met. If ``status`` is still None, the
+    #: Hessian has negative curvature there, and a step along that is being tried.
+    success_test: Success | None = None
+    #: ``ftol`` at that time. A resumed run with another one does not keep that success.
+    ftol_at_success: float | None = None
 
 
-class Iteration(_State):
-    """The steps of a run. :meth:`propose` and :meth:`digest` make one trial."""
+@attrs.frozen
+class _SavedIterate:
+    f: float
+    radius: float
+
+
+class TrustRegionLoop(_LoopState):
+    """One run of the trust-region method."""
 
     def __init__(
         self,
         x0: Vector,
         region: Region,
         model: LocalModel,
-        radius_rule: RadiusRule,
-        radius: float,
+        radius_controller: RadiusController,
         monitor: Monitor,
     ) -> None:
-        super().__init__(radius)
-        self.region, self.space, self.model = region, region.space, model
-        self.radius_rule, self._guesses_radius = radius_rule, math.isnan(radius)
-        self.monitor, self._survey = monitor, Survey()
+        super().__init__()
+        self.region, self.space = region, region.space
+        self.model, self.monitor = model, monitor
         self.iterate = Iterate(x0, math.nan, None, None, math.inf, math.inf)
-        self.step: Step | None = None
+        self._controller = radius_controller
+        self._noise_probe = NoiseProbe()
+        #: The step to the point whose evaluation is awaited, unless that is the iterate.
+        self._step: Step | None = None
 
     @property
-    def stopping(self) -> StoppingRule:
+    def radius(self) -> float:
+        """The radius for the next step; NaN while it is yet to be chosen."""
+        return self._controller.radius
+
+    @property
+    def tolerances(self) -> Tolerances:
         """The user's tolerances."""
-        return self.monitor.stopping
+        return self.monitor.tolerances
 
     @property
-    def is_starting(self) -> bool:
-        """Whether the next evaluation is of the iterate itself."""
-        return self.stage in (Stage.START, Stage.REFINE)
+    def evaluates_iterate(self) -> bool:
+        """Whether the next evaluation is at the iterate itself."""
+        return self.stage in (Stage.START, Stage.TUNE_DIFFERENCES)
 
     @property
     def message(self) -> str:
         """How the run ended, in words."""
         if self.status is None:
             return "The run has not ended."
-        met = self.success if self.status is Status.CONVERGED else None
-        return self.cause or (met or self.status).message
+        test = self.success_test if self.status is Status.CONVERGED else None
+        return self.specific_message or (test or self.status).message
 
-    def wants_gradient(self, f: float) -> bool:
-        """Tell whether the gradient is needed at the proposed point, given its value."""
+    # One evaluation.
+
+    @np.errstate(all="ignore")
+    def next_point(self) -> Vector:
+        """Return the point to evaluate; the same one until its evaluation is taken."""
+        if self._step is None and self.success_test is not None:
+            # The run was saved before a step along negative curvature. Find it again.
+            self._end_with_success(self.success_test)
+        if self._step is None:
+            self._step = self._compute_step()
+        return self.iterate.x if self._step is None else self._step.point
+
+    def needs_gradient(self, f: float) -> bool:
+        """Tell whether the gradient at the next point is needed, given f there.
+
+        Finite differences ask this, to save their cost on a step that will be rejected.
+        """
         if self.stage is not Stage.STEP:
-            return self.is_starting
-        monitor, old = self.monitor, self.iterate.f
-        return f < old or monitor.trusts_slopes(old, f) or monitor.is_rough()
+            return self.evaluates_iterate
+        monitor, old_f = self.monitor, self.iterate.f
+        may_be_accepted = f < old_f or monitor.slopes_should_decide(old_f, f)
+        return may_be_accepted or monitor.may_have_kinks()
 
     @np.errstate(all="ignore")
-    def propose(self) -> Vector:
-        """Return the point to evaluate; the same one until :meth:`digest` is called."""
-        at = self.iterate
-        if (
-            self.step is None and self.success is not None
-        ):  # it was saved before an escape
-            self._conclude(self.success)
-        if self.step is None and self.stage is Stage.STEP:
-            self.step = self.model.propose(at, self.radius)
-        elif self.step is None and self.stage is Stage.SURVEY:
-            point = self._survey.point(at, self.region, self.monitor.noise.precision)
-            self.step = Step(point, 0.0, 0.0, 0.0)
-        return at.x if self.step is None else self.step.point
-
-    @np.errstate(all="ignore")
-    def digest(
+    def take_evaluation(
         self,
         f: Any,
         g: Vector | None,
         precision: float,
-        error: float = 0.0,
+        gradient_error: float = 0.0,
         cost: float = 1.0,
     ) -> bool:
-        """Take the evaluation at the proposed point; tell whether x has moved.
+        """Take f and g at :meth:`next_point`, and tell whether a step was accepted.
 
-        ``precision`` is its machine epsilon, ``error`` that of refined differences, and
-        ``cost`` its calls over those of a plain gradient.
+        g is None if it was not computed. ``precision`` is the machine epsilon of the
+        evaluation, ``gradient_error`` is the error that tuning the differences has
+        estimated, and ``cost`` is in units of one gradient.
         """
-        step, monitor, nit = self.step, self.monitor, self.nit
-        point = self.iterate.x if step is None else step.point
-        known = self.space.full(math.nan) if g is None else g
-        new, monitor.noise.precision = self.region.iterate(point, f, known, precision)
-        self.step, self.trials = None, self.trials + 1
-        monitor.pace.spent += cost
+        step, nit = self._step, self.nit
+        x = self.iterate.x if step is None else step.point
+        gradient = self.space.full(math.nan) if g is None else g
+        point, precision = self.region.iterate(x, f, gradient, precision)
+        self._step, self.trials = None, self.trials + 1
+        self.monitor.record_evaluation(precision, cost)
         if step is None:
-            verdict = self._begin(new, error)
-        elif self.stage is Stage.SURVEY:
-            verdict = self._note_survey(new.f)
+            verdict = self._take_evaluation_of_iterate(point, gradient_error)
+        elif self.stage is Stage.MEASURE_NOISE:
+            verdict = self._take_value_for_noise_probe(point.f)
         else:
-            verdict = self._try(step, new, has_gradient=g is not None)
-        if verdict or (self.success and self.stage is Stage.STEP):
-            self._act(verdict)
+            verdict = self._take_trial(step, point, was_gradient_computed=g is not None)
+        self._follow_verdict(verdict)
         return self.nit > nit
 
+    def _compute_step(self) -> Step | None:
+        """Return the step to the next point, or None if that is the iterate."""
+        at = self.iterate
+        if self.stage is Stage.STEP:
+            return self.model.compute_step(at, self._controller.radius)
+        if self.stage is Stage.MEASURE_NOISE:
+            x = self._noise_probe.next_point(at, self.region, self.monitor.precision)
+            return Step(x, 0.0, 0.0, 0.0)
+        return None
+
+    def _take_evaluation_of_iterate(self, at: Iterate, gradient_error: float) -> Verdict:
+        was_tuned = self.stage is Stage.TUNE_DIFFERENCES
+        if was_tuned and not at.is_finite:
+            return Status.NOT_FINITE_NEARBY
+        self._set_iterate(at)
+        if not at.is_finite:
+            return Status.NOT_FINITE_AT_START
+        self.model.set_iterate(at)
+        self._controller.choose_if_unset(self.model, at)
+        if was_tuned:
+            return self.monitor.judge_tuned_gradient(gradient_error, self._measures())
+        return self.monitor.judge_iterate(self._measures())
+
+    def _take_value_for_noise_probe(self, f: float) -> Verdict:
+        probe = self._noise_probe
+        if not probe.add(f):
+            return None
+        self.stage, self._noise_probe = Stage.STEP, NoiseProbe()
+        return self.monitor.judge_noise_probe(probe, self._measures())
+
+    # The stages of a trial step.
+
+    def _take_trial(
+        self, step: Step, new: Iterate, was_gradient_computed: bool
+    ) -> Verdict:
+        """Carry out stages 3 to 6 for the step from the iterate to ``new``."""
+        old = self.iterate
+        value_decrease = _decrease_of_values(old, new, was_gradient_computed)
+        is_above_noise = not abs(value_decrease) <= self.monitor.noise_tolerance(old.f)
+        decrease = value_decrease if is_above_noise else self._small_decrease(old, new)
+        if decrease is None or not _is_descent_step(step):
+            return self.monitor.handle_stall(self._measures())
+        radius = self._controller.radius
+        length = min(step.length, radius)
+        trial = Trial(radius, length, decrease, step.predicted, step.slope)
+
+        if trial.accepted:
+            self._accept_step(new)
+        outcome, norm_change = self._update_model(
+            step, trial, old, new, value_decrease, is_above_noise
+        )
+        self._update_radius(outcome, step.clipped and is_above_noise, norm_change)
+        if norm_change != 1:
+            self._convert_to_new_norm(outcome, norm_change)
+        return self.monitor.judge_trial(outcome, self._measures(), new)
+
+    def _small_decrease(self, old: Iterate, new: Iterate) -> float | None:
+        """Return the actual decrease, for values of f that differ only by their noise.
+
+        Where the monitor trusts the slopes, it is ``-(g_old + g_new)'s / 2``, which is
+        exact for a quadratic. Returns None if the step was lost in the rounding of x.
+        """
+        if not (new.is_finite and self.monitor.slopes_should_decide(old.f, new.f)):
+            return old.f - new.f
+        inner = self.space.inner
+
+        def kernel(x: Vector, g: Vector, new_x: Vector, new_g: Vector) -> Swept:
+            s = new_x - x  # the step as it was taken, after rounding
+            return (), (inner(g, s), inner(new_g, s)), ()
+
+        slopes = self.space.sweep(kernel, old.x, old.g, new.x, new.g)[1]
+        old_slope, new_slope = map(float, slopes)
+        return None if old_slope == 0 else -(old_slope + new_slope) / 2
+
+    def _accept_step(self, new: Iterate) -> None:
+        self._set_iterate(new)
+        self.nit, self.success_test = self.nit + 1, None
+
+    def _update_model(
+        self,
+        step: Step,
+        trial: Trial,
+        old: Iterate,
+        new: Iterate,
+        value_decrease: float,
+        is_above_noise: bool,
+    ) -> tuple[TrialOutcome, float]:
+        """Return the outcome, and the factor by which lengths grew in the new norm."""
+        if new.is_finite:
+            sy, norm_change = self.model.update(step, trial, old, new, is_above_noise)
+            return TrialOutcome(trial, value_decrease, sy, True), norm_change
+        sy_of_parabola = -2 * (value_decrease + step.slope)
+        return TrialOutcome(trial, value_decrease, sy_of_parabola, False), 1.0
+
+    def _update_radius(
+        self, outcome: TrialOutcome, is_clipped: bool, norm_change: float
+    ) -> None:
+        f, monitor = self.iterate.f, self.monitor
+        is_first_step = self.nit == 1 and outcome.has_gradient and outcome.trial.accepted
+        self._controller.update(
+            outcome,
+            f_after_first_step=f if is_first_step else None,
+            is_clipped=is_clipped and outcome.has_gradient,
+            slopes_are_exact=monitor.gradient_is_exact,
+            is_at_kink=crosses_minimum(outcome) and monitor.is_near(outcome, f),
+            norm_change=norm_change,
+        )
+
+    def _convert_to_new_norm(self, outcome: TrialOutcome, norm_change: float) -> None:
+        """Convert the lengths that the monitor uses, after the scaling has changed."""
+        self.monitor.rescale(norm_change)
+        length = outcome.trial.length * norm_change
+        outcome.trial = attrs.evolve(outcome.trial, length=length)
+
+    # Acting on the monitor's verdict.
+
+    def _follow_verdict(self, verdict: Verdict) -> None:
+        if self.success_test is not None:
+            self._after_failed_curvature_step(self.success_test, verdict)
+        elif verdict is None:
+            return
+        elif isinstance(verdict, Success):
+            self._end_with_success(verdict)
+        elif isinstance(verdict, Status):
+            self._end_with_failure(verdict)
+        else:
+            self._start_remedy(verdict)
+
+    def _end_with_success(self, test: Success) -> None:
+        """End the run, unless the model has a step along negative curvature to try."""
+        at, monitor = self.iterate, self.monitor
+        self.success_test, self.ftol_at_success = test, self.tolerances.ftol
+        self._step = self.model.negative_curvature_step(
+            at, monitor.path_length, monitor.noise_tolerance(at.f)
+        )
+        if self._step is None:
+            self.status = Status.CONVERGED
+        else:
+            self._controller.set_to(self._step.length)
+
+    def _after_failed_curvature_step(self, test: Success, verdict: Verdict) -> None:
+        """Try a shorter step along negative curvature, unless the run has stalled."""
+        if verdict is None or isinstance(verdict, Success):
+            self._end_with_success(test)
+        else:
+            self.status = Status.CONVERGED
+
+    def _end_with_failure(self, status: Status) -> None:
+        """End the run, after checking whether the user's solver is the real cause."""
+        if status in _MAY_BE_SOLVERS_FAULT:
+            radius = guessed_radius(self.model, self.iterate)
+            self.specific_message = self.model.solver_error(self.iterate, radius)
+        self.status = Status.WRONG_SOLVER if self.specific_message else status
+
+    def _start_remedy(self, remedy: Remedy) -> None:
+        match remedy:
+            case Remedy.MEASURE_NOISE:
+                self.stage = Stage.MEASURE_NOISE
+            case Remedy.TUNE_DIFFERENCES:
+                self.stage = Stage.TUNE_DIFFERENCES
+            case Remedy.RESET_AND_TUNE_DIFFERENCES:
+                self.model.reset()
+                self._controller.unset()
+                self.stage = Stage.TUNE_DIFFERENCES
+            case Remedy.RESTART:
+                self._restart_in_relative_variables()
+
+    def _restart_in_relative_variables(self) -> None:
+        """Discard the model and the radius, and scale each variable by its own size."""
+        self.model.reset()
+        least_size = self.monitor.shortest_length_scale()
+        if self.model.take_sizes_from(self.iterate.x, least_size):
+            self.monitor.forget_lengths()
+        self._controller.guess_again(self.model, self.iterate)
+
+    def _set_iterate(self, at: Iterate) -> None:
+        self.iterate, self.stage = at, Stage.STEP
+        self.monitor.record_iterate(at.f)
+
+    def _measures(self) -> IterateMeasures:
+        at = self.iterate
+        return IterateMeasures(at, self.model, self.space, at.f, at.optimality)
+
+    # Going on after the tolerances or the function have changed.
+
     @np.errstate(all="ignore")
-    def reconsider(self) -> None:
-        """Judge a restored run by the present tolerances."""
+    def judge_again(self) -> None:
+        """Judge the iterate by the present tolerances, even if the run had ended."""
         if self.stage is not Stage.STEP:
             return
-        if self.success is Success.FTOL:
-            holds = self.ftol == self.stopping.ftol
-        else:
-            holds = self.stopping.gtol is None and self.success is not Success.GTOL
-        earlier = self.success if holds else None
-        self.status = self.success = None
-        self._act(earlier or self.monitor.test(self._gauge()))
+        earlier_test = self.success_test if self._success_still_holds() else None
+        self.status = self.success_test = None
+        self._follow_verdict(earlier_test or self.monitor.judge_iterate(self._measures()))
 
     def start_over(self) -> None:
-        """Go on from the iterate, knowing nothing else of f."""
-        self._renew()
-        self.model.forget()
-        self.radius = math.nan
+        """Start a new run from the iterate, and keep only the counts and the scaling."""
+        self._reset_stopping_rule()
+        self.model.reset()
+        self._controller.unset()
 
     @np.errstate(all="ignore")
-    def carry_over(self, at: Iterate, precision: float) -> None:
-        """Go on from a finite iterate of another f, with the same model and radius."""
-        old, is_first = self.iterate, self.is_starting
+    def continue_with_new_function(self, at: Iterate, precision: float) -> None:
+        """Go on from a finite evaluation of another f, with the same model and radius."""
+        old, is_first_evaluation = self.iterate, self.evaluates_iterate
         has_failed = self.status not in (None, Status.CONVERGED)
-        self._renew()
-        self.monitor.noise.precision = precision
-        if is_first:
-            self._act(self._begin(at, 0.0))
+        self._reset_stopping_rule()
+        self.monitor.record_evaluation(precision, cost=0.0)
+        if is_first_evaluation:
+            self._follow_verdict(self._take_evaluation_of_iterate(at, 0.0))
             return
-        self._move_to(at)
-        self.model.recentre(at)
+        self._set_iterate(at)
+        self.model.replace_iterate(at)
         if has_failed:
-            self.radius = self._first_radius()
-        if at.optimality > _FAR_STEEPER * old.optimality:
-            self._catch_up()
-        self._act(self.monitor.test(self._gauge()))
+            self._controller.guess_again(self.model, at)
+        if at.optimality > _GRADIENT_JUMP * old.optimality:
+            self._adapt_to_steeper_function()
+        self._follow_verdict(self.monitor.judge_iterate(self._measures()))
+
+    def _success_still_holds(self) -> bool:
+        """Tell whether the test that was met is one that the present tolerances use.
+
+        ``GTOL`` is cheap to apply again, and so is never carried over.
+        """
+        if self.success_test is Success.FTOL:
+            return self.ftol_at_success == self.tolerances.ftol
+        return self.tolerances.gtol is None and self.success_test is not Success.GTOL
+
+    def _reset_stopping_rule(self) -> None:
+        self.monitor, self._noise_probe = self.monitor.renewed(), NoiseProbe()
+        self.stage, self._step = Stage.START, None
+        self.status = self.specific_message = self.success_test = None
+
+    def _adapt_to_steeper_function(self) -> None:
+        """Enlarge the radius, and discard a model whose steps would be far too short."""
+        at, model = self.iterate, self.model
+        self._controller.enlarge_to_guess(model, at)
+        measurable = _MEASURABLE_DECREASE * self.monitor.noise_tolerance(at.f)
+        if model.compute_step(at, self.radius).predicted < measurable:
+            model.reset()
+
+    # Results and saving.
 
     def result(self, last: bool) -> Result:
-        """Return the state as SciPy does; unless ``last``, the run can go on."""
+        """Return the state in SciPy's form. Unless ``last``, the run can still go on."""
         at, give, status = self.iterate, self.space.give, self.status
         return Result(
             x=give(at.x),
@@ -209,7 +445,7 @@ class Iteration(_State):
             nfev=self.trials,
             njev=self.trials,
             radius=self.radius,
-            **self.model.report(last),
+            **self.model.result_fields(last),
         )
 
     def jac(self) -> Any:
@@ -225,180 +461,46 @@ class Iteration(_State):
         return self.model.settings() | own
 
     def fixed_arrays(self) -> dict[str, Any]:
-        """Return the arrays that it must share."""
+        """Return the bounds and the fixed sizes, which a resumed run must share too."""
         region, download = self.region, self.space.download
         given = {"lower": region.lower, "upper": region.upper, "sizes": self.model.sizes}
         return {name: download(v) for name, v in given.items() if v is not None}
 
     def save(self, record: RunRecord) -> None:
-        """Write the run as it stands between two trials."""
+        """Write the state between two evaluations into a record."""
         at, download = self.iterate, self.space.download
-        record.put("run", self)
-        record.put("survey", self._survey)
-        record.header["run"]["f"] = at.f
+        record.put("loop", self)
+        record.put("iterate", _SavedIterate(at.f, self.radius))
+        record.put("noise probe", self._noise_probe)
         record.arrays.update(x=download(at.x), g=download(at.jac))
         self.monitor.save(record)
         self.model.save(record)
 
     def load(self, record: RunRecord) -> None:
-        """Take it back. This needs all ranks; a fault is raised at the next reduction."""
+        """Restore the state that :meth:`save` wrote. All MPI ranks must call this."""
         space = self.space
         with space.ranks.together(), record.reading():
             x, g = record.array("x", (space.n,)), record.array("g", (space.n,), False)
-            x, g, f = space.upload(x), space.upload(g), float(record.header["run"]["f"])
-            record.fill("run", self)
-            record.fill("survey", self._survey)
+            x, g = space.upload(x), space.upload(g)
+            saved = record.get("iterate", _SavedIterate)
+            self._controller.set_to(saved.radius)
+            record.fill("loop", self)
+            record.fill("noise probe", self._noise_probe)
             self.monitor.load(record)
         with np.errstate(all="ignore"):
-            self.iterate, _ = self.region.iterate(x, f, g, 0.0)
+            self.iterate, _ = self.region.iterate(x, saved.f, g, 0.0)
         with space.ranks.together(), record.reading():
             self.model.load(record, self.iterate)
 
-    def _begin(self, at: Iterate, error: float) -> Verdict:
-        """Take an evaluation of the iterate itself."""
-        is_refined = self.stage is Stage.REFINE
-        if is_refined and not at.is_finite:
-            return Status.NOT_FINITE_NEARBY
-        self._move_to(at)
-        if not at.is_finite:
-            return Status.NOT_FINITE_AT_START
-        self.model.start(at)
-        if math.isnan(self.radius):
-            self.radius = self.model.natural_radius() or self._first_radius()
-        gauge = self._gauge()
-        return (
-            self.monitor.refined(error, gauge) if is_refined else self.monitor.test(gauge)
-        )
 
-    def _try(self, step: Step, new: Iterate, has_gradient: bool) -> Verdict:
-        """Accept or reject a step, learn from it, and show it to the monitor."""
-        old, monitor, noise = self.iterate, self.monitor, self.monitor.noise
-        is_usable = new.is_finite
-        fall = old.f - new.f
-        if not (is_usable or (math.isfinite(fall) and not has_gradient)):
-            fall = -math.inf
+def _decrease_of_values(old: Iterate, new: Iterate, was_gradient_computed: bool) -> float:
+    """Return ``f(old) - f(new)``, or -inf if anything evaluated at new is not finite."""
+    decrease = old.f - new.f
+    if new.is_finite or (math.isfinite(decrease) and not was_gradient_computed):
+        return decrease
+    return -math.inf
 
-        # Where f cannot show its fall, the slopes at both ends do.
-        reduction, precise = fall, not abs(fall) <= noise.tolerance(old.f)
-        if is_usable and not precise and monitor.trusts_slopes(old.f, new.f):
-            slope, new_slope = self._slopes(old, new)
-            reduction = -(slope + new_slope) / 2
-            if slope == 0:
-                return monitor.get_unstuck(self._gauge())
-        if not (step.predicted > 0 and step.length > 1 / _LARGEST_RADIUS):
-            return monitor.get_unstuck(self._gauge())
-        length = min(step.length, self.radius)
-        trial = Trial(self.radius, length, reduction, step.predicted, step.slope)
-        if trial.accepted:
-            self._move_to(new)
-            self.nit, self.success = self.nit + 1, None
 
-        # Learn, from a rejected step too. Without its gradient, a parabola gives s'y.
-        sy, stretch = -2 * (fall + step.slope), 1.0
-        if is_usable:
-            sy, stretch = self.model.learn(step, trial, old, new, precise)
-            if trial.accepted and self.nit == 1 and self._guesses_radius:
-                trial = widened(trial, sy, new.f)
-            if step.clipped and precise:
-                trial = widened_in_box(trial)
-        # Differences come from the values, so their slopes cannot know better.
-        judged = trial if monitor.is_differenced else credited(trial, sy)
-        radius = next_radius(self.radius_rule, judged)
-        has_turned = is_usable and sy > -trial.slope and trial.ratio > -_JUMP
-        if has_turned and monitor.is_near(trial, sy, self.iterate.f):
-            radius = max(radius, trial.radius if trial.accepted else _AT_KINK * length)
-        self.radius = min(radius * stretch, _LARGEST_RADIUS)
-        if stretch != 1:
-            monitor.remainder.rescale(stretch)
-            trial = attrs.evolve(trial, length=length * stretch)
-        return monitor.observe(trial, sy, fall, self._gauge(), new if is_usable else None)
-
-    def _note_survey(self, f: float) -> Verdict:
-        survey = self._survey
-        if not survey.add(f):
-            return None
-        self.stage, self._survey = Stage.STEP, Survey()
-        return self.monitor.surveyed(survey, self._gauge())
-
-    def _act(self, verdict: Verdict) -> None:
-        """Do what the monitor says."""
-        if self.success is not None:  # the way further down has led nowhere so far
-            if verdict is None or isinstance(verdict, Success):
-                self._conclude(self.success)
-            else:
-                self.status = Status.CONVERGED
-        elif isinstance(verdict, Success):
-            self._conclude(verdict)
-        elif isinstance(verdict, Status):
-            self._give_up(verdict)
-        elif verdict is Remedy.SURVEY:
-            self.stage = Stage.SURVEY
-        elif verdict is Remedy.REFINE:
-            self.stage = Stage.REFINE
-        elif verdict is Remedy.RELEARN:
-            self.model.forget()
-            self.stage, self.radius = Stage.REFINE, math.nan
-        elif verdict is Remedy.RESTART:
-            self._restart()
-
-    def _conclude(self, success: Success) -> None:
-        """End with a test that is met, unless the model knows a way further down."""
-        at, monitor = self.iterate, self.monitor
-        self.success, self.ftol = success, self.stopping.ftol
-        tolerance = monitor.noise.tolerance(at.f)
-        self.step = self.model.escape(at, monitor.remainder.path_length, tolerance)
-        if self.step is None:
-            self.status = Status.CONVERGED
-        else:
-            self.radius = self.step.length
-
-    def _give_up(self, status: Status) -> None:
-        if status in (Status.STALLED, Status.WRONG_GRADIENT, Status.COARSE_DIFFERENCES):
-            self.cause = self.model.fault(self.iterate, self._first_radius())
-        self.status = Status.WRONG_SOLVER if self.cause else status
-
-    def _restart(self) -> None:
-        remainder = self.monitor.remainder
-        self.model.forget()
-        if self.model.rescale_by(self.iterate.x, remainder.shortest_scale()):
-            remainder.curvatures, remainder.path_length = [], 0.0
-        self.radius = self._first_radius()
-
-    def _renew(self) -> None:
-        is_differenced, self._survey = self.monitor.is_differenced, Survey()
-        self.monitor = Monitor(self.stopping, Bundle(self.space), is_differenced)
-        self.stage, self.step = Stage.START, None
-        self.status = self.cause = self.success = None
-
-    def _move_to(self, at: Iterate) -> None:
-        self.iterate, self.stage = at, Stage.STEP
-        noise = self.monitor.noise
-        noise.lowest_f = min(noise.lowest_f, at.f)
-
-    def _catch_up(self) -> None:
-        """Widen the radius for a steeper f, and drop a model that is far too stiff."""
-        at, model = self.iterate, self.model
-        # x says nothing of the scale if the last f has drawn it to the origin.
-        from_origin = first_radius(at.f, model.gradient_norm(), 0.0, model.lengths(at)[1])
-        self.radius = max(self.radius, self._first_radius(), from_origin)
-        tolerance = self.monitor.noise.tolerance(at.f)
-        if model.propose(at, self.radius).predicted < _FAR_STEEPER * tolerance:
-            model.forget()
-
-    def _first_radius(self) -> float:
-        at, model = self.iterate, self.model
-        return first_radius(at.f, model.gradient_norm(), *model.lengths(at))
-
-    def _gauge(self) -> Gauge:
-        at = self.iterate
-        return Gauge(at, self.model, self.space, at.f, at.optimality)
-
-    def _slopes(self, old: Iterate, new: Iterate) -> list[float]:
-        """Return the directional derivatives at both ends of the rounded move."""
-        inner = self.space.inner
-
-        def kernel(x: Vector, g: Vector, new_x: Vector, new_g: Vector) -> Swept:
-            move = new_x - x
-            return (), (inner(g, move), inner(new_g, move)), ()
-
-        return list(map(float, self.space.sweep(kernel, old.x, old.g, new.x, new.g)[1]))
+def _is_descent_step(step: Step) -> bool:
+    """Tell whether a step predicts a decrease, and has not shrunk to nothing."""
+    return step.predicted > 0 and step.length > 1 / LARGEST_RADIUS

@@ -17,7 +17,7 @@ from trsub.optimize import setup
 from trsub.optimize.driver.checkpoint import Checkpoint
 from trsub.optimize.driver.loop import Driver
 from trsub.optimize.driver.reporting import Reporter
-from trsub.optimize.iteration import Iteration
+from trsub.optimize.iteration import TrustRegionLoop
 from trsub.optimize.models.choice import checked_scaling
 from trsub.optimize.models.self_scaled import SelfScaledBFGS
 from trsub.optimize.objective import autodiff
@@ -211,7 +211,7 @@ def minimize(
         gtol=gtol,
         ftol=ftol,
         hessian=hessian,
-        is_differenced=_is_differenced(jac),
+        uses_differences=_is_differenced(jac),
     )
     run = setup.build_run(space, x0, settings)
     with ranks.together():
@@ -226,9 +226,9 @@ def minimize(
         style = progress or ("table" if disp else None)
         reporter = Reporter(style, callback, ranks.rank > 0, keeps_history)
         ranks.expect_equal(maxiter=maxiter, maxfev=maxfev, checkpoint=saver is not None)
-    with parallel_map(workers if settings.is_differenced else None) as mapped:
+    with parallel_map(workers if settings.uses_differences else None) as mapped:
         objective: Objective
-        if settings.is_differenced:
+        if settings.uses_differences:
             values = Values(fun, args, space, maxfev, mapped)
             objective = _differences(values, run, scaling, jac, eps, finite_diff_rel_step)
         elif jac == "auto":
@@ -301,7 +301,7 @@ def _check_jac(jac: Any, space: Space) -> None:
 
 
 def _differences(
-    values: Values, run: Iteration, scaling: Any, jac: Any, eps: Any, relative: Any
+    values: Values, run: TrustRegionLoop, scaling: Any, jac: Any, eps: Any, relative: Any
 ) -> Differences:
     space = run.space
     # As in SciPy, a scheme's name goes with the relative step.

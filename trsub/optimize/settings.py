@@ -21,7 +21,7 @@ class Settings:
     storage: Any = None
     hessian: Callable[[Any], Any] | None = None
     #: Whether the gradient comes from finite differences.
-    is_differenced: bool = False
+    uses_differences: bool = False
     radius_rule: Any = None
     initial_radius: float | None = None
     gtol: float | None = None

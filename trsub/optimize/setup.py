@@ -1,22 +1,26 @@
-"""From the user's arguments to a run."""
+"""Checks the user's arguments, and builds a run from them."""
 
 import math
 from typing import Any
 
 from trsub import _checks
-from trsub.optimize.iteration import Iteration
+from trsub.optimize.iteration import TrustRegionLoop
 from trsub.optimize.models.choice import build_model
 from trsub.optimize.settings import Settings
 from trsub.optimize.step.radius import QuickRadius, RadiusRule
+from trsub.optimize.step.radius_controller import RadiusController
 from trsub.optimize.step.region import Region
-from trsub.optimize.termination.kinks import Bundle
+from trsub.optimize.termination.gradient_accuracy import (
+    DifferenceAccuracy,
+    GradientAccuracy,
+)
 from trsub.optimize.termination.monitor import Monitor
-from trsub.optimize.termination.stopping import StoppingRule
+from trsub.optimize.termination.tolerances import Tolerances
 from trsub.space import Space, Vector
 
 
-def build_run(space: Space, x0: Any, settings: Settings) -> Iteration:
-    """Check the settings, and put the parts together."""
+def build_run(space: Space, x0: Any, settings: Settings) -> TrustRegionLoop:
+    """Return a run that starts from x0, after checking the settings."""
     ranks = space.ranks
     with ranks.together():
         x = _checked_start(space, x0)
@@ -28,9 +32,10 @@ def build_run(space: Space, x0: Any, settings: Settings) -> Iteration:
             gtol=-1.0 if gtol is None else gtol, ftol=-1.0 if ftol is None else ftol
         )
     region = Region(space, settings.bounds)
-    model, stopping = build_model(region, settings), StoppingRule(gtol, ftol)
-    monitor = Monitor(stopping, Bundle(space), settings.is_differenced)
-    return Iteration(region.inside(x), region, model, rule, radius, monitor)
+    model, controller = build_model(region, settings), RadiusController(rule, radius)
+    accuracy = DifferenceAccuracy() if settings.uses_differences else GradientAccuracy()
+    monitor = Monitor(Tolerances(gtol, ftol), accuracy, space)
+    return TrustRegionLoop(region.inside(x), region, model, controller, monitor)
 
 
 def tolerance(name: str, value: Any) -> float | None:

@@ -12,15 +12,15 @@ class Status(enum.IntEnum):
     MAXITER = 1
     #: ``maxfev`` allows no further evaluation.
     MAXFEV = 2
-    #: Noise, rounding errors or a kink prevent progress short of a proven minimum.
+    #: Noise, rounding errors or a kink prevent progress, and no test for success is met.
     STALLED = 3
     #: f or g is NaN or inf at the start.
     NOT_FINITE_AT_START = 4
     #: f or g is NaN or inf at every trial, however short the step.
     NOT_FINITE_NEARBY = 5
-    #: f falls without bound.
+    #: f decreases without bound.
     UNBOUNDED = 6
-    #: f rises along directions in which the gradient says that it falls.
+    #: f increases along directions in which the gradient says that it decreases.
     WRONG_GRADIENT = 7
     #: Finite differences cannot resolve the gradient well enough.
     COARSE_DIFFERENCES = 8
@@ -54,8 +54,8 @@ _MESSAGES = {
         "f appears to be unbounded below; check its sign, or add a term that bounds it."
     ),
     Status.WRONG_GRADIENT: (
-        "f rises where the gradient says that it falls, so the gradient is probably "
-        "wrong; check jac and its sign with scipy.optimize.check_grad."
+        "f increases where the gradient says that it decreases, so the gradient is "
+        "probably wrong; check jac and its sign with scipy.optimize.check_grad."
     ),
     Status.COARSE_DIFFERENCES: (
         "Finite differences cannot resolve the gradient well enough, because of "
@@ -71,12 +71,15 @@ _MESSAGES = {
 
 
 class Success(enum.StrEnum):
-    """The tests for success."""
+    """The tests for success, which ``termination/monitor.py`` defines.
+
+    The values are part of the saved format.
+    """
 
     GTOL = "GTOL"
     FTOL = "FTOL"
-    SETTLED = "SETTLED"
-    ROUNDING = "ROUNDING"
+    SMALL_GRADIENT = "SETTLED"
+    SMALL_DECREASE = "ROUNDING"
     KINK = "KINK"
 
     @property
@@ -87,11 +90,15 @@ class Success(enum.StrEnum):
 
 _SUCCESSES = {
     Success.GTOL: "Converged: max|g| is at most gtol.",
-    Success.FTOL: "Converged: the relative fall of f in the last step is at most ftol.",
-    Success.SETTLED: "Converged: max|g| is at most 1e-5, and x and f have settled.",
-    Success.ROUNDING: (
-        "Converged: what is left to gain is negligible, or below the rounding or "
-        "noise in f."
+    Success.FTOL: (
+        "Converged: the relative decrease of f in the last step is at most ftol."
+    ),
+    Success.SMALL_GRADIENT: (
+        "Converged: max|g| is at most 1e-5, and the predicted decrease is negligible."
+    ),
+    Success.SMALL_DECREASE: (
+        "Converged: the predicted decrease of f is negligible, or is below the rounding "
+        "error or noise in f."
     ),
     Success.KINK: (
         "Converged at a kink, or within noise or rounding: the gradients around x "

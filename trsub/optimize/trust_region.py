@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from trsub.operators.models import Model, own_operator
-from trsub.optimize.iteration import Iteration
+from trsub.optimize.iteration import TrustRegionLoop
 from trsub.optimize.models.limited_memory.scaling import Scaling
 from trsub.optimize.models.self_scaled import SelfScaledBFGS, is_self_scaled
 from trsub.optimize.objective import autodiff
@@ -18,10 +18,11 @@ from trsub.optimize.setup import build_run, tolerance
 from trsub.optimize.status import Status
 from trsub.optimize.step.radius import RadiusRule
 from trsub.optimize.step.region import Box
-from trsub.optimize.termination.stopping import GTOL
+from trsub.optimize.termination.tolerances import DEFAULT_GTOL
 from trsub.solvers.base import SubproblemSolver
 from trsub.space import Space, Vector, space_of
-from trsub.storage import old_runs, pickles, runs
+from trsub.storage import keys, pickles, runs
+from trsub.storage.legacy import pickled_runs
 from trsub.storage.pickles import Record
 from trsub.storage.runs import RunRecord
 
@@ -58,7 +59,7 @@ class TrustRegion(pickles.Recorded):
     """
 
     _RECORDED = frozenset({"_run", "_settings", "_differentiates", "_asked", "_watched"})
-    _record_of_old = staticmethod(old_runs.trust_region)
+    _record_from_legacy_state = staticmethod(pickled_runs.trust_region)
 
     def __init__(
         self,
@@ -108,7 +109,11 @@ class TrustRegion(pickles.Recorded):
 
     @status.setter
     def status(self, status: Status | None) -> None:
-        self._run.status, self._run.cause, self._run.success = status, None, None
+        self._run.status, self._run.specific_message, self._run.success_test = (
+            status,
+            None,
+            None,
+        )
 
     @property
     def gtol(self) -> float:
@@ -116,12 +121,12 @@ class TrustRegion(pickles.Recorded):
 
         Setting it replaces the default test, and None brings that back.
         """
-        gtol = self._run.stopping.gtol
-        return GTOL if gtol is None else gtol
+        gtol = self._run.tolerances.gtol
+        return DEFAULT_GTOL if gtol is None else gtol
 
     @gtol.setter
     def gtol(self, gtol: float | None) -> None:
-        self._run.stopping.gtol = gtol = tolerance("gtol", gtol)
+        self._run.tolerances.gtol = gtol = tolerance("gtol", gtol)
         self._settings = attrs.evolve(self._settings, gtol=gtol)
 
     @property
@@ -160,7 +165,7 @@ class TrustRegion(pickles.Recorded):
         if run.status is not None:
             raise RuntimeError(f"The run has ended, so call result(). {run.message}")
         if self._asked is None:
-            self._asked = run.propose()
+            self._asked = run.next_point()
         if not self._differentiates:
             return run.space.give(self._asked)
         if self._watched is None:
@@ -175,7 +180,7 @@ class TrustRegion(pickles.Recorded):
         """
         run = self._run
         asked, differentiates = self._asked, g is None and self._differentiates
-        if (asked is None and not run.is_starting) or (
+        if (asked is None and not run.evaluates_iterate) or (
             differentiates and not self._watched
         ):
             raise RuntimeError("tell has no point to refer to; call ask first.")
@@ -183,9 +188,9 @@ class TrustRegion(pickles.Recorded):
             g = self._watched.gradient(f)
         evaluation = checked_evaluation(f, g, run.space)
         # Another release or processor, given a pickle, may choose another point.
-        is_wanted = asked is None or _is_same(asked, run.propose(), run.space)
+        is_wanted = asked is None or _is_same(asked, run.next_point(), run.space)
         self._asked = self._watched = None
-        return is_wanted and run.digest(*evaluation)
+        return is_wanted and run.take_evaluation(*evaluation)
 
     def result(self) -> OptimizeResult:
         """Return the state as :func:`minimize` does; the run can still go on."""
@@ -197,7 +202,8 @@ class TrustRegion(pickles.Recorded):
         def given(v: Vector | None) -> Any:
             return None if v is None else float(v) if v.ndim == 0 else space.give(v)
 
-        settings = attrs.asdict(self._settings, recurse=False)
+        settings = pickles.entries(self._settings, keys.SETTINGS)
+        settings["model"] = pickles.model_entry(self._settings.model)
         settings["bounds"] = given(run.region.lower), given(run.region.upper)
         if settings["scaling"] is None:
             settings["scaling"] = given(run.model.sizes)
@@ -217,18 +223,20 @@ class TrustRegion(pickles.Recorded):
         space = space_of("x0", x0, comm, xp, allow_complex=True)
         lower, upper = record["settings"].get("bounds", (None, None))
         bounds = None if lower is None and upper is None else Box(lower, upper)
-        settings = Settings(**record["settings"] | {"bounds": bounds})
+        model = pickles.model_of_entry(record["settings"].get("model"))
+        saved_settings = record["settings"] | {"bounds": bounds, "model": model}
+        settings = Settings(**pickles.fields(saved_settings, keys.SETTINGS))
         self._run = build_run(space, x0, settings)
         self._settings = _kept(settings, self._run)
         if record["run"] is not None:
             saved = _loaded(**record["run"])
-            self._run.model.adopt(saved.header["problem"]["settings"])
+            self._run.model.adopt_settings(saved.header["problem"]["settings"])
             self._run.load(saved)
         self._differentiates, self._watched = record.get("differentiates", False), None
         self._asked = None if record["asked"] is None else space.upload(record["asked"])
 
 
-def _kept(settings: Settings, run: Iteration) -> Settings:
+def _kept(settings: Settings, run: TrustRegionLoop) -> Settings:
     """Return the settings without what the caller may change, or pickle cannot take.
 
     The run itself has copies of the bounds and of fixed sizes.
@@ -245,7 +253,7 @@ def _kept(settings: Settings, run: Iteration) -> Settings:
     )
 
 
-def _saved(run: Iteration) -> Record:
+def _saved(run: TrustRegionLoop) -> Record:
     problem = {"shape": list(run.space.layout.shape), "settings": run.settings()}
     record = RunRecord({"problem": problem})
     run.save(record)

@@ -15,7 +15,7 @@ from trsub.solvers.base import SubproblemSolver
 from trsub.solvers.linalg.lanczos import Product
 from trsub.solvers.problem.operand import Operand
 from trsub.solvers.problem.scaled_operator import OutOfProducts
-from trsub.solvers.problem.unit_problem import Evaluation, Point, UnitProblem
+from trsub.solvers.problem.unit_problem import EvaluatedPoint, Point, UnitProblem
 from trsub.solvers.shifted.base import ShiftedSystems, rounding_limit
 from trsub.solvers.shifted.factoring import (
     AFFORDABLE,
@@ -109,7 +109,7 @@ class MoreSorensen(SubproblemSolver):
         try:
             return solve_by_factoring(problem, self.tol, self.maxiter, cost=math.inf)
         except OutOfProducts:
-            cauchy = problem.at_least_cauchy(Evaluation(0 * g, 0.0, 0.0, 0.0), 0.0)
+            cauchy = problem.at_least_cauchy(EvaluatedPoint(0 * g, 0.0, 0.0, 0.0), 0.0)
             message = f"No solution within {_MAX_PRODUCTS} products; use SSM."
             return problem.solution(cauchy, 0, message)
 
@@ -127,7 +127,7 @@ def solve_by_factoring(
 ) -> Solution:
     """Run the Moré-Sorensen iteration, counting on from ``iterations``."""
     systems = direct_systems(problem, cost=cost) or systems_from_products(problem)
-    search = _Search(problem, systems, tol)
+    search = _MultiplierSearch(problem, systems, tol)
     done = search.is_trivial()
     while not done and search.trials < maxiter:
         done = search.advance()
@@ -152,10 +152,10 @@ def solve_by_factoring(
 def _shortest(
     problem: UnitProblem,
     systems: ShiftedSystems,
-    found: Evaluation,
+    found: EvaluatedPoint,
     level: float,
     tol: float,
-) -> Evaluation | None:
+) -> EvaluatedPoint | None:
     """Return the shortest minimizer of a singular model, if it is as good as ``found``.
 
     Eigenvalues up to ``level`` count as 0. Iterated Tikhonov regularisation gives the
@@ -181,7 +181,7 @@ def _shortest(
     return short if is_inside and short.value <= found.value + slack else None
 
 
-class _Search:
+class _MultiplierSearch:
     """The state of one solve.
 
     ``null_error`` is the rounding error along a direction in which that hides B's

@@ -132,7 +132,7 @@ def _has_index(path: Path, ranks: Ranks) -> bool:
 
 
 def _read_index(path: Path, ranks: Ranks, kind: str | None) -> tuple[int, int]:
-    """Return the generation and the id of the save; the first release wrote no id."""
+    """Return the generation and the id of the save. The id is optional, and then 0."""
     generation = save_id = 0
     with ranks.together():
         if ranks.rank == 0:

@@ -1,23 +1,22 @@
-"""How public objects are pickled: by their public names, and as plain data.
+"""What the pickle of a public object holds: plain data, under fixed keys.
 
-An object without private state is pickled as its fields. Any other is
-:class:`Recorded`. Either way a subclass's own attributes go along, and no pickle
-says where a class is defined or what it is made of.
+An object without private state is pickled as its public fields. Any other derives from
+:class:`Recorded`, and converts itself to a *record*, which is a dictionary with a
+version number. In both cases the attributes that a user's subclass adds are pickled
+too. ``public_names.py`` explains how a pickle names the class.
 """
 
 import functools
 import importlib
 import inspect
 import operator
-import sys
 from types import ModuleType
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import attrs
 import numpy as np
 
 from trsub.space import NUMPY, Layout, Library, Ranks, library_of
-from trsub.storage import old_names
 
 #: The version of the records. An entry with a default needs no new one.
 VERSION = 1
@@ -26,8 +25,29 @@ RECORD = "__trsub__"
 
 Record = dict[str, Any]
 
-#: The module that defines each public class, for tools that read its source.
-DEFINED_IN: dict[type, str] = {}
+#: The public module and the name of each public class.
+PUBLIC_NAMES: dict[type, tuple[str, str]] = {}
+
+
+def public_class(module: str, name: str) -> Any:
+    """Return a class by its public name. Pickles call this as ``trsub._public_class``."""
+    return getattr(importlib.import_module(module), name)
+
+
+def new_object(module: str, name: str, *arguments: Any) -> Any:
+    """Return an instance of a public class, without calling ``__init__``.
+
+    Pickles call this as ``trsub._new_object``. Only an enumeration takes an argument,
+    the value of its member.
+    """
+    kind = public_class(module, name)
+    return kind(*arguments) if arguments else kind.__new__(kind)
+
+
+# Pickles name these two by the attributes of the package, which will never move.
+for _function in (public_class, new_object):
+    _function.__module__ = "trsub"
+    _function.__qualname__ = f"_{_function.__name__}"
 
 
 class Recorded:
@@ -35,7 +55,8 @@ class Recorded:
 
     __slots__ = ()
 
-    #: The attributes for which the record stands; None for all. Others are a subclass's.
+    #: The attributes that the record replaces, or None if it replaces all. Any other
+    #: attribute belongs to a subclass, and is pickled as it is.
     _RECORDED: ClassVar[frozenset[str] | None] = None
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
@@ -43,7 +64,8 @@ class Recorded:
         if (own := vars(cls).get("__setstate__")) is None:
             return
 
-        # In 0.1 there was no method to override, so a user's may not call ours.
+        # A subclass's __setstate__ need not call the base class's, so the record is
+        # restored before it runs.
         @functools.wraps(own)
         def setstate(self: Recorded, state: object) -> None:
             own(self, self._take_record(state) if isinstance(state, dict) else state)
@@ -65,14 +87,14 @@ class Recorded:
         raise NotImplementedError
 
     @staticmethod
-    def _record_of_old(state: dict[str, Any]) -> Record | None:
-        """Take the fields of an old release out of a state, and return their record."""
+    def _record_from_legacy_state(state: dict[str, Any]) -> Record | None:
+        """Remove an earlier release's fields from ``state``; return their record."""
         return None
 
     def _take_record(self, state: dict[str, Any]) -> dict[str, Any]:
-        """Restore from the record in a state, and return the rest."""
+        """Restore from the record in ``state``, and return the other entries."""
         rest = dict(state)
-        record = rest.pop(RECORD, None) or self._record_of_old(rest)
+        record = rest.pop(RECORD, None) or self._record_from_legacy_state(rest)
         if record is not None:
             check_version(record.get("version", 1), VERSION)
             self._restore(record)
@@ -99,23 +121,57 @@ class _Shared:
 
 
 def comm_entry(ranks: Ranks) -> Any:
-    """Return what a record holds of the ranks. Most communicators cannot be copied."""
+    """Return the record's entry for a communicator, which a deep copy must share."""
     return None if ranks.comm is None else _Shared(ranks.comm)
 
 
 def comm_of_entry(entry: object) -> Any:
-    """Undo :func:`comm_entry`."""
+    """Return the communicator, given what :func:`comm_entry` returned."""
     return entry.value if isinstance(entry, _Shared) else entry
 
 
-def place_entry(layout: Layout, ranks: Ranks) -> Record:
-    """Return what a record holds of a layout and its ranks: a vector like the user's."""
+@attrs.frozen
+class _ClassByName:
+    """A public class that is pickled by its public name, and unpickled as the class."""
+
+    kind: type
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return public_class, PUBLIC_NAMES[self.kind]
+
+
+def model_entry(model: object) -> object:
+    """Return the record's entry for the argument ``model``, which may be a class."""
+    is_public_class = isinstance(model, type) and model in PUBLIC_NAMES
+    return _ClassByName(cast(type, model)) if is_public_class else model
+
+
+def model_of_entry(entry: object) -> Any:
+    """Return the model, given what :func:`model_entry` returned."""
+    return entry.kind if isinstance(entry, _ClassByName) else entry
+
+
+def entries(thing: object, keys: dict[str, str]) -> Record:
+    """Return an object's attributes under their keys, from a table in ``keys.py``."""
+    return {key: getattr(thing, name) for name, key in keys.items()}
+
+
+def fields(record: Record, keys: dict[str, str]) -> dict[str, Any]:
+    """Return by their attributes' names those entries of a table that a record has."""
+    return {name: record[key] for name, key in keys.items() if key in record}
+
+
+def layout_entries(layout: Layout, ranks: Ranks) -> Record:
+    """Return the record's entries for a layout and its ranks.
+
+    The layout is stored as an example: a zero vector in the form of the user's.
+    """
     like = layout.restore(layout.library.upload(np.zeros(layout.size)))
     return {"like": like, "xp": xp_name(layout.library), "comm": comm_entry(ranks)}
 
 
-def place(record: Record) -> tuple[Layout, Ranks]:
-    """Undo :func:`place_entry`."""
+def layout_and_ranks(record: Record) -> tuple[Layout, Ranks]:
+    """Return the layout and the ranks, given what :func:`layout_entries` returned."""
     layout = Layout.of("like", record["like"], xp_named(record["xp"]), True)
     return layout, Ranks(comm_of_entry(record["comm"]))
 
@@ -136,40 +192,22 @@ def xp_name(library: Library) -> str | None:
 
 
 def xp_named(name: str | None) -> ModuleType | None:
-    """Undo :func:`xp_name`."""
+    """Return the module, given what :func:`xp_name` returned."""
     return None if name is None else importlib.import_module(name)
 
 
-def publish(module_name: str) -> None:
-    """Let pickles name a module's exports by that module, and read the old names."""
-    module = sys.modules[module_name]
-    for name in module.__all__:
-        thing = getattr(module, name)
-        if not (inspect.isclass(thing) or inspect.isfunction(thing)):
-            continue
-        if inspect.isclass(thing):
-            DEFINED_IN.setdefault(thing, thing.__module__)
-        if thing.__module__ != "trsub":  # the shortest of two public names stands
-            thing.__module__ = module_name
-        if (
-            inspect.isclass(thing)
-            and attrs.has(thing)
-            and not issubclass(thing, Recorded)
-        ):
-            _pickle_by_fields(thing)
-    old_names.install(module)
-
-
-def _pickle_by_fields(kind: Any) -> None:
-    # attrs' own methods lose a subclass's attributes.
+def pickle_by_fields(kind: Any) -> None:
+    """Let an attrs class be pickled as a dictionary of its attributes."""
+    # The methods that attrs generates would lose a subclass's attributes.
     kind.__getstate__, kind.__setstate__ = _attributes, _set_attributes
-    # attrs writes those two anew for each subclass, so defaults cannot rest on them.
+    # A pickle lacks the fields that were added after it was written. Their defaults are
+    # filled in on first access, since attrs replaces __setstate__ in each subclass.
     if any(field.default is not attrs.NOTHING for field in attrs.fields(kind)):
         kind.__getattr__ = vars(kind).get("__getattr__", _default)
 
 
 def _default(thing: Any, name: str) -> Any:
-    """Return the default of a field that is younger than the object's pickle."""
+    """Set and return the default of a field that the object's pickle did not have."""
     field = attrs.fields_dict(type(thing)).get(name)
     if field is None or field.default is attrs.NOTHING:
         return object.__getattribute__(thing, name)  # which raises the usual error

@@ -1,6 +1,6 @@
 """Test problems, and contract checks for users' subclasses."""
 
-from trsub.storage.pickles import publish as _publish
+from trsub.storage.public_names import publish as _publish
 from trsub.testing.experiments import EXPERIMENTS, Experiment, paper_experiment
 from trsub.testing.problems import Deblurring, Problem, deblurring, shifted_laplacian
 from trsub.testing.quasi_newton_contract import check_quasi_newton

@@ -8,10 +8,10 @@ import numpy as np
 from trsub._checks import Array
 from trsub.operators.models import Model, call_factory, check_model
 from trsub.operators.quasi_newton import CompactQuasiNewton
-from trsub.small.window import OutsideSpan
 from trsub.solvers.certificate.conditions import certify
 from trsub.solvers.obs import OBS
 from trsub.testing._require import require
+from trsub.updates.window import OutsideSpan
 
 Formula = Callable[[Array, Array, Array], Array]
 Factory = Callable[..., CompactQuasiNewton]

@@ -1,4 +1,4 @@
-"""A run's state in a file."""
+"""Saves a run to a file, and resumes it after checking that the problem is the same."""
 
 import json
 import math
@@ -14,19 +14,25 @@ from scipy.optimize import OptimizeWarning
 
 from trsub import _checks
 from trsub.optimize.driver.reporting import COLUMNS
-from trsub.optimize.iteration import Iteration
+from trsub.optimize.iteration import TrustRegionLoop
 from trsub.optimize.objective.function import Objective
 from trsub.optimize.status import Status
 from trsub.space import Vector
 from trsub.storage import files, runs
+from trsub.storage.legacy import run_files
 from trsub.storage.runs import RunRecord
 
-# Values of f or g that differ by less may come from another order of summation.
-_SAME_FUNCTION = 1e4
-# If they differ by more, so many calls in all show how far a noisy function scatters.
-_REPEATS = 8
-# The saved value is another function's if it is this many times further away.
-_OUTLIER = 3
+# Another order of summation, as with another number of threads, may change f by this
+# number of machine epsilons.
+_SUMMATION_EPSILONS = 1e4
+# In single precision that would be too generous, so the relative change is capped here.
+_LARGEST_RELATIVE_CHANGE = 1e-4
+# The gradient has more cancellation than f, and may change by this fraction.
+_RELATIVE_GRADIENT_CHANGE = 1e-3
+# If the change is larger, up to this number of calls show how much a noisy f scatters.
+_MAX_SAMPLES = 8
+# The saved value is from another function if it is this factor outside that scatter.
+_SCATTER_FACTOR = 3
 
 
 @attrs.frozen
@@ -58,9 +64,9 @@ class Checkpoint:
         return time.monotonic() - self._saved_at >= self._interval
 
     def save(
-        self, run: Iteration, objective: RunRecord, history: Sequence[float]
+        self, run: TrustRegionLoop, objective: RunRecord, history: Sequence[float]
     ) -> None:
-        """Write the run as it stands between two trials."""
+        """Write the state between two evaluations; ``objective`` is that part of it."""
         record, space = RunRecord(), run.space
         record.put("problem", _Problem(list(space.layout.shape), run.settings()))
         record.header |= objective.header
@@ -71,8 +77,8 @@ class Checkpoint:
         files.write(self._path, space.ranks, "run", header, arrays, version=runs.VERSION)
         self._saved_at = time.monotonic()
 
-    def resume(self, run: Iteration, objective: Objective) -> Sequence[float]:
-        """Put the saved state into a new run, and return its history, if it has any."""
+    def resume(self, run: TrustRegionLoop, objective: Objective) -> Sequence[float]:
+        """Load the file, if it exists, into a new run; return the saved history."""
         ranks = run.space.ranks
         if not files.exists(self._path, ranks):
             return []
@@ -80,7 +86,8 @@ class Checkpoint:
         with ranks.together(), stored.reading():
             record = RunRecord.of(stored)
             if self._has_maxcor:
-                runs.allow_for_maxcor(record)
+                saved_settings = record.header["problem"]["settings"]
+                run_files.allow_for_maxcor(stored.version, saved_settings)
             _check_same_problem(run, record, stored)
             objective.load(record)
             history = record.array("history", (None, len(COLUMNS)), finite=False)
@@ -88,7 +95,7 @@ class Checkpoint:
         self._check_objective(run, objective)
         return list(history.ravel().tolist())
 
-    def _check_objective(self, run: Iteration, objective: Objective) -> None:
+    def _check_objective(self, run: TrustRegionLoop, objective: Objective) -> None:
         """Evaluate at the saved x, and go on from the true values if they differ."""
         at = run.iterate
         f, same_f, same_g = _compare(run, objective)
@@ -106,58 +113,62 @@ class Checkpoint:
             run.start_over()
             objective.forget()
         else:
-            run.reconsider()
+            run.judge_again()
 
 
-def _compare(run: Iteration, objective: Objective) -> tuple[float, bool, bool]:
-    """Return f at the saved x, and whether it and the gradient are the saved ones."""
-    at, space, noise = run.iterate, run.space, run.monitor.noise
+def _compare(run: TrustRegionLoop, objective: Objective) -> tuple[float, bool, bool]:
+    """Return f at the saved x, and whether f and the gradient equal the saved ones."""
+    at, space = run.iterate, run.space
 
     def sample() -> tuple[float, Vector]:
         f, g = objective.sample(at.x)
-        # An infinite slope into a bound is the same if it is infinite again.
+        # This replaces an infinite slope into a bound, as was done for the saved g.
         with np.errstate(all="ignore"):
             return f, at.g if g is None else run.region.iterate(at.x, f, g, 0.0)[0].g
 
-    remainder = run.monitor.remainder
-    fall = remainder.fall
-    share = min(_SAME_FUNCTION * noise.precision, 1e-4)
-    f_slack = max(share * abs(at.f), noise.precision * fall, noise.tolerance(at.f))
-    g_slack = max(
-        1e-3 * space.norm(at.g), share * fall / (remainder.path_length or math.inf)
-    )
+    f_tolerance, g_tolerance = _rounding_tolerances(run)
     f, g = sample()
     f_change, g_change = abs(f - at.f), space.norm(g - at.g)
-    for _ in range(_REPEATS - 1):
-        same_f, same_g = (
-            not space.totals([not f_change <= f_slack])[0],
-            g_change <= g_slack,
-        )
+    for _ in range(_MAX_SAMPLES - 1):
+        same_f = not space.totals([not f_change <= f_tolerance])[0]  # on every rank
+        same_g = g_change <= g_tolerance
         if (same_f and same_g) or not math.isfinite(f):
             break
         other_f, other_g = sample()
         if other_f == f and space.norm(other_g - g) == 0:
             break  # there is no noise
-        f_slack = max(f_slack, _OUTLIER * abs(other_f - f))
-        g_slack = max(g_slack, _OUTLIER * space.norm(other_g - g))
+        f_tolerance = max(f_tolerance, _SCATTER_FACTOR * abs(other_f - f))
+        g_tolerance = max(g_tolerance, _SCATTER_FACTOR * space.norm(other_g - g))
     return f, same_f, same_g
 
 
-def other_setting(settings: dict[str, Any], run: Iteration) -> str | None:
+def _rounding_tolerances(run: TrustRegionLoop) -> tuple[float, float]:
+    """Return the changes in f and in g that another order of summation could cause."""
+    at, monitor = run.iterate, run.monitor
+    decrease, precision = monitor.total_decrease, monitor.precision
+    fraction = min(_SUMMATION_EPSILONS * precision, _LARGEST_RELATIVE_CHANGE)
+    noise = monitor.noise_tolerance(at.f)
+    f_tolerance = max(fraction * abs(at.f), precision * decrease, noise)
+    # Near a minimum g is mostly rounding error, so the run's mean slope sets a floor.
+    least = fraction * decrease / (monitor.path_length or math.inf)
+    return f_tolerance, max(_RELATIVE_GRADIENT_CHANGE * run.space.norm(at.g), least)
+
+
+def other_setting(settings: dict[str, Any], run: TrustRegionLoop) -> str | None:
     """Describe the first of the saved settings that the run does not share."""
-    run.model.adopt(settings)
-    saved, given = dict(settings), json.loads(json.dumps(run.settings()))
-    # Version 1 has a subclass's attributes, but not those of its class.
-    own = given.get("attributes", {})
-    for name, value in saved.pop("stored_attributes", {}).items():
-        saved[name], given[name] = value, own.get(name, value)
+    run.model.adopt_settings(settings)
+    saved, given = run_files.comparable_settings(
+        settings, json.loads(json.dumps(run.settings()))
+    )
     for name, value in given.items():
         if saved.get(name, value) != value:
             return f"is from a run with {name} {saved[name]}, not {value}"
     return None
 
 
-def _check_same_problem(run: Iteration, record: RunRecord, stored: files.Stored) -> None:
+def _check_same_problem(
+    run: TrustRegionLoop, record: RunRecord, stored: files.Stored
+) -> None:
     problem, layout = record.get("problem", _Problem), run.space.layout
     if math.prod(problem.shape) != layout.entries:
         raise stored.mismatch(

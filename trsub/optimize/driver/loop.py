@@ -9,7 +9,7 @@ from typing import Any
 
 from trsub.optimize.driver.checkpoint import Checkpoint
 from trsub.optimize.driver.reporting import Reporter
-from trsub.optimize.iteration import Iteration
+from trsub.optimize.iteration import TrustRegionLoop
 from trsub.optimize.objective.function import Objective, OutOfCalls
 from trsub.optimize.status import Status
 from trsub.storage.runs import RunRecord
@@ -30,7 +30,7 @@ class Driver:
 
     def __init__(
         self,
-        run: Iteration,
+        run: TrustRegionLoop,
         objective: Objective,
         reporter: Reporter,
         checkpoint: Checkpoint | None,
@@ -53,7 +53,7 @@ class Driver:
             with self._orderly_signals():
                 limit = self._loop_and_save(maxiter, maxfev)
             if limit is not None:
-                run.status, run.cause = limit, None
+                run.status, run.specific_message = limit, None
         except _Terminated:
             signal.raise_signal(signal.SIGTERM)
             raise SystemExit(128 + signal.SIGTERM) from None  # if it is blocked
@@ -82,16 +82,16 @@ class Driver:
                 return Status.CALLBACK
             if run.status is not None:
                 return None
-            if run.nit >= maxiter and not run.is_starting:
+            if run.nit >= maxiter and not run.evaluates_iterate:
                 return Status.MAXITER
             if objective.counts.nfev >= maxfev:
                 return Status.MAXFEV
             try:
-                evaluation = objective.evaluate(run.propose(), run)
+                evaluation = objective.evaluate(run.next_point(), run)
             except OutOfCalls:
                 return Status.MAXFEV
             self._at_rest = False
-            moved, first = run.digest(*evaluation), not reporter.rows
+            moved, first = run.take_evaluation(*evaluation), not reporter.rows
             del evaluation
             if moved or first:
                 reporter.record(run, objective.counts.nfev)

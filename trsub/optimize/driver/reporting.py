@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from trsub._checks import checked_callable
-from trsub.optimize.iteration import Iteration
+from trsub.optimize.iteration import TrustRegionLoop
 
 COLUMNS = ("nit", "nfev", "fun", "optimality", "radius")
 
@@ -33,7 +33,7 @@ class Reporter:
         self._bar: Any = None
         self._lines = 0
 
-    def record(self, run: Iteration, nfev: int) -> None:
+    def record(self, run: TrustRegionLoop, nfev: int) -> None:
         """Note the start, or a new iterate."""
         at = run.iterate
         if not self._keeps_history:
@@ -50,7 +50,7 @@ class Reporter:
             self._bar.set_postfix_str(text, refresh=False)
             self._bar.update(run.nit - self._bar.n)
 
-    def asks_to_stop(self, run: Iteration) -> bool:
+    def asks_to_stop(self, run: TrustRegionLoop) -> bool:
         """Call the callback for the latest iterate; True if it raised StopIteration."""
         if self._callback is None:
             return False
@@ -67,7 +67,7 @@ class Reporter:
             return True
         return False
 
-    def close(self, run: Iteration, nfev: int) -> None:
+    def close(self, run: TrustRegionLoop, nfev: int) -> None:
         """Finish the display."""
         if self._bar is not None:
             self._bar.close()
@@ -83,7 +83,7 @@ class Reporter:
         history.update(nit=history.nit.astype(int), nfev=history.nfev.astype(int))
         return history
 
-    def _print_line(self, run: Iteration, nfev: int) -> None:
+    def _print_line(self, run: TrustRegionLoop, nfev: int) -> None:
         if self._lines % 25 == 0:
             print(f"{'nit':>6} {'nfev':>7} {'f':>22} {'max|g|':>10} {'radius':>10}")
         self._lines += 1

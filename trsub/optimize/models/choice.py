@@ -13,7 +13,7 @@ from trsub.operators.lbfgs import LBFGS
 from trsub.operators.models import own_operator
 from trsub.operators.quasi_newton import CompactQuasiNewton
 from trsub.optimize.models.limited_memory.diagonal import DiagonalMetric
-from trsub.optimize.models.limited_memory.formulas import Formula, formula_for
+from trsub.optimize.models.limited_memory.formulas import StepFormula, formula_for
 from trsub.optimize.models.limited_memory.memory import PairMemory
 from trsub.optimize.models.limited_memory.model import DefaultFor, QuasiNewtonModel
 from trsub.optimize.models.limited_memory.preconditioned import PreconditionedMetric
@@ -115,7 +115,7 @@ def build_model(region: Region, settings: Settings) -> LocalModel:
 
 def _quasi_newton(
     space: Space, model: Any, memory: int | None, solver: SubproblemSolver | None
-) -> tuple[CompactQuasiNewton, Formula, DefaultFor | None]:
+) -> tuple[CompactQuasiNewton, StepFormula, DefaultFor | None]:
     """Return the operator and its formula; for the default, also their maker."""
     if isinstance(model, DefaultModel):
         default_for = functools.partial(_default, space)
@@ -124,7 +124,7 @@ def _quasi_newton(
     return B, formula_for(B, solver), None
 
 
-def _default(space: Space, memory: int) -> tuple[CompactQuasiNewton, Formula]:
+def _default(space: Space, memory: int) -> tuple[CompactQuasiNewton, StepFormula]:
     B = _operator(space, LBFGS, memory)
     formula = formula_for(B, None)
     if memory > _SHORT_MEMORY:

@@ -20,8 +20,8 @@ from trsub.optimize.models.preconditioner import Preconditioner
 from trsub.optimize.step.local_model import (
     LocalModel,
     Step,
+    check_solver_step,
     projected_search,
-    solver_fault,
 )
 from trsub.optimize.step.radius import Trial
 from trsub.optimize.step.region import Iterate, Region
@@ -39,10 +39,10 @@ _MAX_FAILED_ESCAPES = 20
 
 
 @attrs.frozen
-class _Saved:
+class _SavedNewtonModel:
     largest_gradient: float
     nhev: int
-    failed_escapes: int = 0
+    failed_curvature_steps: int = 0
 
 
 class NewtonModel(LocalModel):
@@ -61,7 +61,7 @@ class NewtonModel(LocalModel):
         self._steepest, self._nhev = 0.0, 0  # the longest gradient so far
         self._g: Vector = None
         self._asymmetry = 0.0
-        self._failed_escapes, self._is_escaping = 0, False
+        self._failed_curvature_steps, self._is_escaping = 0, False
         self._lowest: tuple[float, Vector] | None = None
         self._free: Vector | None = None
         # These are found when they are first needed at an iterate.
@@ -72,14 +72,14 @@ class NewtonModel(LocalModel):
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_operator": None}
 
-    def start(self, at: Iterate) -> None:
+    def set_iterate(self, at: Iterate) -> None:
         """Note the gradient."""
         self._operator = self._g_norm = self._lowest = None
         self._free = None if at.free is None else self._space.cast(at.free)
         weights = self._weights()
         self._g = at.g if weights is None else at.g * weights
 
-    def forget(self) -> None:
+    def reset(self) -> None:
         """Do nothing, since nothing was learnt."""
 
     def gradient_norm(self) -> float:
@@ -90,7 +90,7 @@ class NewtonModel(LocalModel):
                 self._g_norm *= math.sqrt(self._P.checked(self._g / size, self._free)[1])
         return self._g_norm
 
-    def lengths(self, at: Iterate) -> tuple[float, float]:
+    def reference_lengths(self, at: Iterate) -> tuple[float, float]:
         """Return the lengths of x and of a unit move; with P, of such moves along Pg."""
         space, sizes = self._space, self.sizes
         unit, size = 1.0, space.norm(self._g)
@@ -99,7 +99,7 @@ class NewtonModel(LocalModel):
             unit = math.sqrt(squares) / space.norm(direction)
         return space.norm(at.x if sizes is None else at.x / sizes) * unit, unit
 
-    def propose(self, at: Iterate, radius: float) -> Step:
+    def compute_step(self, at: Iterate, radius: float) -> Step:
         """Solve the subproblem, more exactly as the gradient falls."""
         space, B = self._space, self._operator_at(at)
         self._steepest = max(self._steepest, self.gradient_norm())
@@ -118,29 +118,33 @@ class NewtonModel(LocalModel):
         clipped = functools.partial(self._clipped, at, whole)
         return projected_search(clipped, 1.0, slope, 2 * (solution.value - slope))
 
-    def learn(
-        self, step: Step, trial: Trial, old: Iterate, new: Iterate, precise: bool
+    def update(
+        self, step: Step, trial: Trial, old: Iterate, new: Iterate, is_above_noise: bool
     ) -> tuple[float, float]:
         """Move on if the step was taken."""
         if self._is_escaping:
-            self._failed_escapes = 0 if trial.ratio > 0.1 else self._failed_escapes + 1
+            self._failed_curvature_steps = (
+                0 if trial.ratio > 0.1 else self._failed_curvature_steps + 1
+            )
             self._is_escaping = False
         if trial.accepted:
-            self.start(new)
+            self.set_iterate(new)
         return self._space.dot(new.g, step.detail) - step.slope, 1.0
 
-    def escape(self, at: Iterate, path_length: float, tolerance: float) -> Step | None:
+    def negative_curvature_step(
+        self, at: Iterate, path_length: float, tolerance: float
+    ) -> Step | None:
         """Return a step along negative curvature; a shorter one if that has failed."""
         space, sizes = self._space, self.sizes
         size = max(space.norm(at.x if sizes is None else at.x / sizes), 1.0)
         size = size if self._P is not None else max(size, path_length)
         self._lowest = self._lowest or self._lowest_curvature(at, size)
-        self._failed_escapes += self._is_escaping  # f was not finite there
+        self._failed_curvature_steps += self._is_escaping  # f was not finite there
         self._is_escaping = False
-        if self._lowest is None or self._failed_escapes > _MAX_FAILED_ESCAPES:
+        if self._lowest is None or self._failed_curvature_steps > _MAX_FAILED_ESCAPES:
             return None
         curvature, direction = self._lowest
-        length = size * 0.1**self._failed_escapes
+        length = size * 0.1**self._failed_curvature_steps
         scaled = direction * length
         scaled = scaled if self._free is None else scaled * self._free
         move = scaled if sizes is None else scaled * sizes
@@ -154,17 +158,19 @@ class NewtonModel(LocalModel):
         if self._free is not None:
             steps = [self._clipped(at, step, 1.0) for step in steps]
         best = max(steps, key=lambda step: step.predicted)
-        self._is_escaping = best.predicted > (tolerance if self._failed_escapes else 0)
+        self._is_escaping = best.predicted > (
+            tolerance if self._failed_curvature_steps else 0
+        )
         return best if self._is_escaping else None
 
-    def fault(self, at: Iterate, radius: float) -> str | None:
+    def solver_error(self, at: Iterate, radius: float) -> str | None:
         """Check a solver of the user's on the present model."""
         if self._solver is None:
             return None
         B, comm = self._operator_at(at), self._space.ranks.comm
-        return solver_fault(self._chosen_solver(), B, self._g, radius, comm)
+        return check_solver_step(self._chosen_solver(), B, self._g, radius, comm)
 
-    def report(self, last: bool) -> dict[str, Any]:
+    def result_fields(self, last: bool) -> dict[str, Any]:
         """Return the number of Hessians evaluated."""
         return {"model": None, "nhev": self._nhev}
 
@@ -180,14 +186,17 @@ class NewtonModel(LocalModel):
         """Write the numbers that outlast an iterate."""
         # A Hessian in hand will be evaluated again, and must not count twice.
         nhev = self._nhev - (self._operator is not None)
-        record.put("newton", _Saved(self._steepest, nhev, self._failed_escapes))
+        record.put(
+            "Newton model",
+            _SavedNewtonModel(self._steepest, nhev, self._failed_curvature_steps),
+        )
 
     def load(self, record: RunRecord, at: Iterate) -> None:
         """Take them back."""
-        saved = record.get("newton", _Saved)
+        saved = record.get("Newton model", _SavedNewtonModel)
         self._steepest, self._nhev = saved.largest_gradient, saved.nhev
-        self._failed_escapes = saved.failed_escapes
-        self.start(at)
+        self._failed_curvature_steps = saved.failed_curvature_steps
+        self.set_iterate(at)
 
     def _lowest_curvature(self, at: Iterate, size: float) -> tuple[float, Vector] | None:
         space = self._space

@@ -87,8 +87,8 @@ class _Direction:
 
 
 @attrs.frozen
-class _Saved:
-    level: float
+class _SavedScale:
+    scale: float
 
 
 class SelfScaledModel(LocalModel):
@@ -112,7 +112,7 @@ class SelfScaledModel(LocalModel):
         self._at: Iterate
         self._direction: _Direction
 
-    def start(self, at: Iterate) -> None:
+    def set_iterate(self, at: Iterate) -> None:
         """Multiply the gradient by H."""
         unit = max(at.g_max, self._space.tiny())
         u = self._scaled(at.g, unit)
@@ -123,23 +123,23 @@ class SelfScaledModel(LocalModel):
         norms = list(map(math.sqrt, self._space.totals([u @ u, z @ z, d @ d])))
         self._at, self._direction = at, _Direction(z, d, unit * self._size_unit, *norms)
         if self._panels and norms[0] and not 0 < math.prod(norms) < math.inf:
-            self.forget()
+            self.reset()
 
-    def forget(self) -> None:
+    def reset(self) -> None:
         """Go back to a multiple of the identity."""
         if self._panels:
             self._panels = []
-            self.start(self._at)
+            self.set_iterate(self._at)
 
     def gradient_norm(self) -> float:
         """Return the length of the scaled gradient."""
         return self._direction.unit * self._direction.u_norm
 
-    def lengths(self, at: Iterate) -> tuple[float, float]:
+    def reference_lengths(self, at: Iterate) -> tuple[float, float]:
         """Return the length of x, and that of a unit move, in the scaled variables."""
         return self._space.norm(at.x if self.sizes is None else at.x / self.sizes), 1.0
 
-    def propose(self, at: Iterate, radius: float) -> Step:
+    def compute_step(self, at: Iterate, radius: float) -> Step:
         """Shorten ``-Hg`` to the radius; with no curvature known, go to the boundary."""
         along = self._direction
         whole = self._level * along.unit * along.d_norm if self._panels else radius
@@ -152,8 +152,8 @@ class SelfScaledModel(LocalModel):
         share = length / whole
         return Step(point, length, slope, -slope * (1 - share / 2), share)
 
-    def learn(
-        self, step: Step, trial: Trial, old: Iterate, new: Iterate, precise: bool
+    def update(
+        self, step: Step, trial: Trial, old: Iterate, new: Iterate, is_above_noise: bool
     ) -> tuple[float, float]:
         """Scale H and update it."""
         along, share = self._direction, step.detail
@@ -171,10 +171,10 @@ class SelfScaledModel(LocalModel):
             self._update(v / dv, step.length / math.sqrt(sy), growth)
         elif trial.accepted and share == 1 and self._panels:
             self._level *= _CONCAVE_GROWTH
-        self.start(new if trial.accepted else old)
+        self.set_iterate(new if trial.accepted else old)
         return sy, 1.0
 
-    def report(self, last: bool) -> dict[str, Any]:
+    def result_fields(self, last: bool) -> dict[str, Any]:
         """Return H in the user's variables, which is formed when it is first read."""
         copy = self._space.library.copy
         panels = self._panels if last else list(map(copy, self._panels))
@@ -190,18 +190,18 @@ class SelfScaledModel(LocalModel):
     def save(self, record: RunRecord) -> None:
         """Write K and the level."""
         space = self._space
-        record.put("self_scaled", _Saved(self._level))
+        record.put("self-scaled model", _SavedScale(self._level))
         if self._panels:
             record.arrays["factor"] = space.download(space.xp.concat(self._panels))
 
     def load(self, record: RunRecord, at: Iterate) -> None:
         """Take them back."""
         space = self._space
-        self._level, self._panels = record.get("self_scaled", _Saved).level, []
+        self._level, self._panels = record.get("self-scaled model", _SavedScale).scale, []
         if "factor" in record.arrays:
             factor = record.array("factor", (space.n, space.n))
             self._panels = [space.upload(factor[span]) for span in self._spans]
-        self.start(at)
+        self.set_iterate(at)
 
     def _scaled(self, g: Vector, unit: float) -> Vector:
         g = g * (1 / unit)

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from trsub._checks import Array
-from trsub.optimize.iteration import Iteration, Stage
+from trsub.optimize.iteration import Stage, TrustRegionLoop
 from trsub.optimize.objective.function import Evaluation, Objective
 from trsub.optimize.objective.stencil import Stencil
 from trsub.optimize.objective.values import Values
@@ -46,7 +46,7 @@ class Differences(Objective):
     def __init__(
         self,
         values: Values,
-        run: Iteration,
+        run: TrustRegionLoop,
         sizes: Array | None,
         central: bool,
         absolute: Array | None = None,
@@ -70,17 +70,17 @@ class Differences(Objective):
         self.counts = values.counts
         self.first_cost = 1 + self._order * len(self._movable)
 
-    def evaluate(self, x: Array, run: Iteration) -> Evaluation:
+    def evaluate(self, x: Array, run: TrustRegionLoop) -> Evaluation:
         """Return f, and the gradient unless the run will reject the point anyway."""
         before, unit = self.counts.nfev, 1 + len(self._movable)
         self.counts.nfev += 1
         f, precision = self._values.at(x)
-        if not (math.isfinite(f) and run.wants_gradient(f)):
+        if not (math.isfinite(f) and run.needs_gradient(f)):
             return Evaluation(f, None, precision, cost=1 / unit)
         g, error, chosen = np.zeros(len(x)), 0.0, self._movable
         stencil = Stencil(self._values, x, f, self._lower, self._upper)
-        noise = max(run.monitor.noise.deviation, precision * abs(f), _TINY)
-        if run.stage is Stage.REFINE:
+        noise = max(run.monitor.noise_deviation, precision * abs(f), _TINY)
+        if run.stage is Stage.TUNE_DIFFERENCES:
             g[chosen], error = self._tune(stencil, precision, noise)
         else:
             steps, order = self._tuned, 2

@@ -10,7 +10,7 @@ import attrs
 
 from trsub import _checks
 from trsub._checks import EPS
-from trsub.optimize.iteration import Iteration
+from trsub.optimize.iteration import TrustRegionLoop
 from trsub.space import Layout, Space, Vector
 from trsub.space.layout import flatten
 from trsub.storage.runs import RunRecord
@@ -21,7 +21,7 @@ class OutOfCalls(Exception):
 
 
 class Evaluation(NamedTuple):
-    """The arguments of :meth:`Iteration.digest`."""
+    """The arguments of :meth:`TrustRegionLoop.take_evaluation`."""
 
     f: Any
     g: Vector | None
@@ -46,7 +46,7 @@ class Objective(abc.ABC):
     first_cost = 1
 
     @abc.abstractmethod
-    def evaluate(self, x: Vector, run: Iteration) -> Evaluation:
+    def evaluate(self, x: Vector, run: TrustRegionLoop) -> Evaluation:
         """Return what the run needs to know of the point that it has proposed."""
 
     @abc.abstractmethod
@@ -59,12 +59,12 @@ class Objective(abc.ABC):
     def state(self) -> RunRecord:
         """Return the objective's part of a checkpoint, as it is now."""
         record = RunRecord()
-        record.put("objective", self.counts)
+        record.put("counts", self.counts)
         return record
 
     def load(self, record: RunRecord) -> None:
         """Take it back."""
-        record.fill("objective", self.counts)
+        record.fill("counts", self.counts)
 
 
 class WithGradient(Objective):
@@ -76,7 +76,7 @@ class WithGradient(Objective):
         self._fun, self._jac, self._args, self._space = fun, jac, args, space
         self.counts, self._size = Counts(), 0.0
 
-    def evaluate(self, x: Vector, run: Iteration) -> Evaluation:
+    def evaluate(self, x: Vector, run: TrustRegionLoop) -> Evaluation:
         """Return f, a copy of the gradient, and the coarser of their epsilons."""
         self._size = max(self._size, abs(run.iterate.f))
         return Evaluation(*self._call(x, self.counts))

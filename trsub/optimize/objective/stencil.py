@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from trsub._checks import Array
 from trsub.optimize.objective.values import Values
-from trsub.optimize.termination.noise import SPREAD
+from trsub.optimize.termination.noise import NOISE_MULTIPLE
 
 # In steps from x: the points where there is room on both sides, and on one.
 _CENTRAL = np.array([1.0, -1.0, 2.0])
@@ -18,7 +18,7 @@ _OFF_RIDGE = 100
 
 
 @attrs.frozen(eq=False)
-class Fit:
+class PolynomialFit:
     """For each variable, its step, and the derivatives at x times powers of that."""
 
     steps: Array
@@ -30,7 +30,7 @@ class Fit:
         if len(self.differences) > 1:
             # On a ridge the slope is no guide, but either side leads down.
             second = self.differences[1]
-            is_ridge = -second / 2 > np.maximum(np.abs(first), SPREAD * noise)
+            is_ridge = -second / 2 > np.maximum(np.abs(first), NOISE_MULTIPLE * noise)
             first = np.where(is_ridge, np.copysign(_OFF_RIDGE * second, first), first)
         return np.asarray(first / self.steps)
 
@@ -45,7 +45,7 @@ class Stencil:
     lower: Array
     upper: Array
 
-    def fit(self, chosen: NDArray[np.intp], steps: Array, order: int) -> Fit:
+    def fit(self, chosen: NDArray[np.intp], steps: Array, order: int) -> PolynomialFit:
         """Evaluate f at ``order`` points along each chosen variable."""
         x, lower, upper = self.x[chosen], self.lower[chosen], self.upper[chosen]
         points = _points(x, steps, order, lower, upper)
@@ -59,7 +59,9 @@ class Stencil:
             values[:, again] = self._evaluate(chosen[again], points[:, again])
         steps = np.abs(points[0] - x)
         with np.errstate(all="ignore"):
-            return Fit(steps, _derivatives((points - x) / steps, values - self.f))
+            return PolynomialFit(
+                steps, _derivatives((points - x) / steps, values - self.f)
+            )
 
     def _evaluate(self, chosen: NDArray[np.intp], points: Array) -> Array:
         def shifted() -> Iterator[Array]:

@@ -1,1 +1,1 @@
-"""What a step is made of: the box, the radius, and the interface of a model."""
+"""The parts of one trial step: the bounds, the radius, and the interface of a model."""

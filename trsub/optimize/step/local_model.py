@@ -1,4 +1,9 @@
-"""What the trust-region loop asks of its model of f."""
+"""The interface between the trust-region loop and its model of f.
+
+A model is the quadratic m(s) = f + g's + s'Bs/2 around the iterate, in the free
+variables. Each model also defines the norm in which the trust region is a ball, and
+all lengths here are in that norm.
+"""
 
 import abc
 import math
@@ -15,125 +20,142 @@ from trsub.solvers.problem import arguments
 from trsub.space import Vector
 from trsub.storage.runs import RunRecord
 
-# A clipped step must keep this share of the unclipped one's predicted reduction.
-_KEPT_SHARE = 0.01
+# A clipped step must predict this fraction of the decrease that it would predict if it
+# were not clipped. It is the constant of sufficient decrease in Lin and Moré's search.
+_SUFFICIENT_DECREASE = 0.01
+# After this number of halvings, the step is shorter than the rounding error of the first.
 _MAX_HALVINGS = 60
+# The value that a solver reports may differ from the true one by this fraction, which
+# allows for single precision.
+_VALUE_TOLERANCE = 1e-3
+# If ||g|| * radius is below this, the decrease of a correct step may underflow to zero.
+_UNDERFLOW = 1e-290
 
 
 @attrs.define(eq=False)
 class Step:
-    """A trial step. Lengths are in the model's own norm."""
+    """A trial step s from the iterate x."""
 
-    point: Vector
-    length: float
-    slope: float  # the directional derivative, g @ s
-    predicted: float  # the fall of the model
-    #: What the model wants back when it learns from this step.
+    point: Vector  # x + s
+    length: float  # ||s||
+    slope: float  # g's
+    predicted: float  # the predicted decrease, m(0) - m(s)
+    #: Whatever the model needs in :meth:`LocalModel.update` to learn from this step.
     detail: Any = None
+    #: Whether the bounds have changed the step.
     clipped: bool = False
 
 
 class LocalModel(abc.ABC):
-    """A quadratic model of f around the iterate, on its free variables."""
+    """A quadratic model of f around the iterate, in its free variables."""
 
     #: The typical sizes of the variables, if the user has fixed them.
     sizes: Vector | None = None
 
     @abc.abstractmethod
-    def start(self, at: Iterate) -> None:
-        """Centre the model on an iterate, keeping what it knows of the curvature."""
+    def set_iterate(self, at: Iterate) -> None:
+        """Take the gradient and the free variables of an iterate, and keep B."""
 
-    def recentre(self, at: Iterate) -> None:
-        """Do what :meth:`start` does, cheaply enough to do it at every step."""
-        self.start(at)
+    def replace_iterate(self, at: Iterate) -> None:
+        """Do as :meth:`set_iterate`, but cheaply enough to be called at every step."""
+        self.set_iterate(at)
 
     @abc.abstractmethod
-    def forget(self) -> None:
-        """Drop what was learnt about the curvature."""
+    def reset(self) -> None:
+        """Discard what the steps have shown of the curvature."""
 
     @abc.abstractmethod
     def gradient_norm(self) -> float:
         """Return the norm of the free part of g that is dual to the model's norm."""
 
     @abc.abstractmethod
-    def lengths(self, at: Iterate) -> tuple[float, float]:
-        """Return the lengths of x and of a unit move, to guess a first radius from."""
+    def reference_lengths(self, at: Iterate) -> tuple[float, float]:
+        """Return the lengths of x and of a change by 1, from which to guess a radius."""
 
-    def natural_radius(self) -> float | None:
-        """Return the length of the step that the model suggests by itself, if any."""
+    def newton_step_length(self) -> float | None:
+        """Return the length of ``B^-1 g`` if B is known and definite, and else None."""
         return None
 
     @abc.abstractmethod
-    def propose(self, at: Iterate, radius: float) -> Step:
-        """Return a step that stays in the trust region and in the box."""
+    def compute_step(self, at: Iterate, radius: float) -> Step:
+        """Return a step that stays in the trust region and within the bounds."""
 
     @abc.abstractmethod
-    def learn(
-        self, step: Step, trial: Trial, old: Iterate, new: Iterate, precise: bool
+    def update(
+        self, step: Step, trial: Trial, old: Iterate, new: Iterate, is_above_noise: bool
     ) -> tuple[float, float]:
-        """Learn from a finite trial, and move on to ``new`` if it was accepted.
+        """Update B from a trial with a finite gradient; move to ``new`` if accepted.
 
-        ``precise`` says that the reduction is well above the rounding in f.
-        Returns s'y, and the factor by which the model's norm has changed.
+        ``is_above_noise`` says that f(old) - f(new) exceeds the noise and rounding in f.
+        Returns s'y, and the factor by which lengths have grown if the norm has changed.
         """
 
-    def rescale_by(self, x: Vector, least: float) -> bool:
-        """Take |x| for the typical sizes, if those are the model's to choose.
+    def take_sizes_from(self, x: Vector, least: float) -> bool:
+        """Take |x| as the typical sizes of the variables, if the model learns those.
 
-        No size is less than the length ``least`` in the present norm.
+        No size becomes smaller than ``least`` times its present value. Returns whether
+        the model learns the sizes.
         """
         return False
 
-    def escape(self, at: Iterate, path_length: float, tolerance: float) -> Step | None:
-        """Return a step that should lower f from a stationary point, if one is known."""
+    def negative_curvature_step(
+        self, at: Iterate, path_length: float, tolerance: float
+    ) -> Step | None:
+        """Return a step along negative curvature, if the model knows the true Hessian.
+
+        ``path_length`` is the total length of the steps so far. A predicted decrease
+        below ``tolerance`` is too small for the values of f to confirm.
+        """
         return None
 
-    def fault(self, at: Iterate, radius: float) -> str | None:
-        """Return what is wrong with the solver's answer, if anything is."""
+    def solver_error(self, at: Iterate, radius: float) -> str | None:
+        """Return a message if the user's subproblem solver gives a wrong answer."""
         return None
 
     @abc.abstractmethod
-    def report(self, last: bool) -> dict[str, Any]:
-        """Return the result's fields. If it is the ``last``, nothing is copied."""
+    def result_fields(self, last: bool) -> dict[str, Any]:
+        """Return the model's fields of a result; copies, unless it is the ``last``."""
 
     @abc.abstractmethod
     def settings(self) -> dict[str, Any]:
-        """Return what a resumed run must share with the saved one."""
+        """Return the settings that a resumed run must share with the saved one."""
 
-    def adopt(self, saved: dict[str, Any]) -> None:  # noqa: B027
-        """Take from a saved run's :meth:`settings` what the user has left open."""
+    def adopt_settings(self, saved: dict[str, Any]) -> None:  # noqa: B027
+        """Take from a saved run's :meth:`settings` those that the user has not given."""
 
     @abc.abstractmethod
     def save(self, record: RunRecord) -> None:
-        """Write the state into a checkpoint."""
+        """Write the state into a record."""
 
     @abc.abstractmethod
     def load(self, record: RunRecord, at: Iterate) -> None:
-        """Take the state from a checkpoint."""
+        """Restore the state that :meth:`save` wrote."""
 
 
 def projected_search(
     clipped: Callable[[float], Step], length: float, slope: float, curvature: float
 ) -> Step:
-    """Halve a step until clipping it to the box leaves enough of its reduction.
+    """Halve a step until its projection onto the box predicts a sufficient decrease.
 
-    ``clipped(t)`` clips t times a unit direction with this slope and curvature.
-    Only the model is consulted, as in Lin and Moré, "Newton's method for large
-    bound-constrained optimization problems", SIAM Journal on Optimization 9
-    (1999), doi:10.1137/S1052623498345075.
+    For a direction d with ``slope`` g'd and ``curvature`` d'Bd, ``clipped(t)`` returns
+    the projection of the step t*d. The search starts from ``t = length``, and evaluates
+    only the model, as in Lin and Moré, "Newton's method for large bound-constrained
+    optimization problems", SIAM Journal on Optimization 9 (1999),
+    doi:10.1137/S1052623498345075.
     """
     for _ in range(_MAX_HALVINGS):
         step = clipped(length)
-        if step.predicted >= -_KEPT_SHARE * length * (slope + length * curvature / 2):
+        needed = -_SUFFICIENT_DECREASE * length * (slope + length * curvature / 2)
+        if step.predicted >= needed:
             break
         length /= 2
-    return step  # at the cap it predicts too little, which the loop notices
+    return step  # at the cap it predicts no decrease, which the loop treats as a stall
 
 
-def solver_fault(
+def check_solver_step(
     solver: SubproblemSolver, B: Any, g: Any, radius: float, comm: Any = None
 ) -> str | None:
-    """Solve once more, and say so if a step that it calls converged is wrong."""
+    """Solve a subproblem, and return a message if a converged solution is wrong."""
     operand, flat, radius = arguments.checked(B, g, radius, comm)
     solution = solve_with(solver, B, g, radius, comm=comm)
     if not solution.converged:
@@ -142,11 +164,12 @@ def solver_fault(
     remedy = "check it with trsub.testing.check_solver"
     slope = operand.dot(flat, step)
     value = slope + operand.dot(step, operand @ step) / 2
-    if not math.isclose(solution.value, value, abs_tol=1e-3 * abs(slope), rel_tol=1e-3):
+    allowed = _VALUE_TOLERANCE * abs(slope)
+    if not math.isclose(solution.value, value, abs_tol=allowed, rel_tol=_VALUE_TOLERANCE):
         return (
             f"The solver {name} reports the value {solution.value:.6g}, but its step "
             f"has the value {value:.6g}; {remedy}."
         )
-    if value > 0 or (value == 0 and operand.norm(flat) * radius > 1e-290):
+    if value > 0 or (value == 0 and operand.norm(flat) * radius > _UNDERFLOW):
         return f"The step of the solver {name} does not lower the model; {remedy}."
     return None

@@ -1,1 +1,1 @@
-"""How a run ends."""
+"""The stopping rule. The docstring of ``monitor.py`` is its overview."""

@@ -1,7 +1,13 @@
-"""The test for a minimum at a kink.
+"""The test for a minimum at a kink, where f is not differentiable.
 
-It is that of Lewis and Overton, "Nonsmooth optimization via quasi-Newton methods",
-Mathematical Programming 141 (2013), doi:10.1007/s10107-012-0514-2.
+There the gradient does not become small. Instead, zero lies in the convex hull of the
+gradients g_j at nearby points. So the test finds
+
+    min ||sum_j w_j g_j||   subject to   w >= 0,  sum_j w_j = 1,
+
+and asks that it be small. It is that of Lewis and Overton, "Nonsmooth optimization via
+quasi-Newton methods", Mathematical Programming 141 (2013),
+doi:10.1007/s10107-012-0514-2.
 """
 
 import attrs
@@ -12,37 +18,45 @@ from trsub._checks import Array
 from trsub.optimize.step.region import Iterate
 from trsub.space import Space
 
-# With more variables the gradients would only take memory.
-_MOST_VARIABLES = 200
-# So many outlast a pruning. Averaging far more would take longer than the steps do.
-_MOST_KEPT = 25
-# Their convex hull must come within this share of their length of zero.
-_NEARNESS = 1e-4
+# With more variables than this, the gradients that are kept could hardly surround zero,
+# and would only take memory.
+_MAX_VARIABLES = 200
+# When twice this number of gradients are held, only this number are kept. With many
+# more, the test would take longer than the steps do.
+_KEPT_GRADIENTS = 25
+# The shortest convex combination of the normalized gradients may have this length. It is
+# the tolerance that Lewis and Overton use.
+_HULL_TOLERANCE = 1e-4
 
 
 @attrs.define(eq=False)
-class Bundle:
-    """Gradients from points where f is all but that of the iterate."""
+class NearbyGradients:
+    """The gradients at trial points where f hardly differs from f at the iterate."""
 
     space: Space
+    #: Each is divided by its ``max|g_i|``, and is zero for a variable held at a bound.
     gradients: list[Array] = attrs.Factory(list)
 
     def add(self, at: Iterate) -> None:
-        """Keep the gradient's direction, without the entries that a bound holds."""
-        if self.space.dimension > _MOST_VARIABLES or at.optimality == 0:
+        """Keep the gradient of a point; if there are too many, drop the least useful."""
+        if self.space.dimension > _MAX_VARIABLES or at.optimality == 0:
             return
-        if len(self.gradients) >= 2 * _MOST_KEPT:
-            heaviest = np.argsort(self._shortest_average()[0])[-_MOST_KEPT:]
-            self.gradients = [self.gradients[i] for i in heaviest]
+        if len(self.gradients) >= 2 * _KEPT_GRADIENTS:
+            weights, _ = self._shortest_convex_combination()
+            kept = np.argsort(weights)[-_KEPT_GRADIENTS:]
+            self.gradients = [self.gradients[i] for i in kept]
         g = at.g if at.free is None else at.g * at.free
         self.gradients.append(self.space.download(g) / np.float64(at.optimality))
 
-    def surrounds_zero(self) -> bool:
-        """Tell whether some average of the gradients vanishes."""
-        return bool(self.gradients) and self._shortest_average()[1] <= _NEARNESS
+    def hull_contains_zero(self) -> bool:
+        """Tell whether some convex combination of the gradients is nearly zero."""
+        if not self.gradients:
+            return False
+        return self._shortest_convex_combination()[1] <= _HULL_TOLERANCE
 
-    def _shortest_average(self) -> tuple[Array, float]:
-        """Return its weights and its length."""
+    def _shortest_convex_combination(self) -> tuple[Array, float]:
+        """Return the weights w and the length of the combination."""
+        # The columns are short vectors with the inner products of the gradients.
         rows = np.array(self.gradients)
         values, vectors = np.linalg.eigh(self.space.ranks.sum(rows @ rows.T))
         columns = np.sqrt(np.abs(values))[:, None] * vectors.T

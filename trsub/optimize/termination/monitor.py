@@ -1,4 +1,73 @@
-"""Watches the trials, and says what the loop should do next."""
+"""The stopping rule: when a run ends, and why.
+
+After each evaluation the loop asks the :class:`Monitor` for a *verdict*. That is a
+:class:`Success`, a :class:`Status` of failure, a :class:`Remedy` to try first, or None
+to go on. The monitor only decides; the loop in ``iteration.py`` acts. The budgets
+``maxiter`` and ``maxfev`` are not part of this rule, but of ``driver/loop.py``.
+
+Terms
+-----
+*Predicted decrease*, *negligible* and *relative gradient* are defined in
+``remaining_decrease.py``; a decrease within the noise in f is negligible too. A trial is
+*near* the iterate if it can change f by at most 1000 negligible decreases. *Progress* is
+a decrease of f that is not negligible. When ``gtol`` is given, or the predicted decrease
+is negligible, a smaller ``max|g|`` is progress too.
+
+States
+------
+After each trial the run is in one of three states.
+
+descending
+    The predicted decrease is not negligible. The run goes on.
+converging
+    The predicted decrease is negligible. The run goes on until a test below is met.
+stalled
+    This overrides the other two. A run has stalled if it has made no progress for a
+    number of trials, if its steps no longer change x, if the gradient is zero or
+    disagrees with the values of f, or if it has spent its final budget (``progress.py``).
+    The remedies are then tried.
+
+Tests for success
+-----------------
+``GTOL``
+    ``gtol`` is given, and ``max|g|`` plus its error is at most ``gtol``.
+``FTOL``
+    ``ftol`` is given, and the last step has met L-BFGS-B's test (``tolerances.py``).
+
+The other three apply only if ``gtol`` is not given.
+
+``SMALL_GRADIENT``
+    The run has been converging for three trials in a row, ``max|g| <= 1e-5``, and the
+    relative gradient is small. An exact gradient of zero is enough by itself.
+``SMALL_DECREASE``
+    The run has stalled, the predicted decrease is negligible, and the relative gradient
+    is small. If no remedy is left and the noise probe found no decrease, then a
+    negligible prediction at this value of f is enough, and so is f = 0 to rounding.
+``KINK``
+    The run has stalled, and the gradients near the iterate have zero in their convex
+    hull (``kinks.py``). Also, either the noise probe found no decrease, or the first
+    form of ``SMALL_DECREASE`` holds.
+
+``SMALL_GRADIENT`` and ``SMALL_DECREASE`` rely on the noise and on the gradient. So
+significant noise is first measured again if f has decreased since it was measured, and
+finite differences are first tuned at the iterate. ``GTOL`` needs that tuning too.
+
+Remedies
+--------
+A stalled run that meets no test tries these in order, and goes on after each.
+
+1. ``MEASURE_NOISE``. With finite differences, if the noise is far from what was assumed,
+   ``RESET_AND_TUNE_DIFFERENCES`` follows.
+2. ``TUNE_DIFFERENCES``, if the gradient comes from finite differences.
+3. ``RESTART``, if f has decreased at all and the gradient is not zero.
+
+Each is tried once. All become available again when f has decreased by more than a
+negligible amount since the noise was measured. After the final budget only the first is
+tried. When none is left, the run fails, with the first status that applies of
+``UNBOUNDED``, ``NOT_FINITE_NEARBY``, ``COARSE_DIFFERENCES``, ``WRONG_GRADIENT`` and
+``STALLED``. ``UNBOUNDED`` also ends a run at once if f is extremely low, and
+``COARSE_DIFFERENCES`` replaces a success that tuned differences cannot confirm.
+"""
 
 import enum
 import math
@@ -8,287 +77,468 @@ import attrs
 import numpy as np
 
 from trsub.optimize.status import Status, Success
-from trsub.optimize.step.gauge import Gauge
-from trsub.optimize.step.radius import Trial
+from trsub.optimize.step.measures import IterateMeasures
+from trsub.optimize.step.outcome import TrialOutcome
 from trsub.optimize.step.region import Iterate
-from trsub.optimize.termination.kinks import Bundle
-from trsub.optimize.termination.noise import Noise, Survey
-from trsub.optimize.termination.pace import Pace
-from trsub.optimize.termination.remainder import Remainder
-from trsub.optimize.termination.stopping import GTOL, StoppingRule
+from trsub.optimize.termination.gradient_accuracy import GradientAccuracy
+from trsub.optimize.termination.gradient_check import GradientCheck
+from trsub.optimize.termination.kinks import NearbyGradients
+from trsub.optimize.termination.noise import Noise, NoiseProbe
+from trsub.optimize.termination.progress import ProgressCounters
+from trsub.optimize.termination.remaining_decrease import RemainingDecrease
+from trsub.optimize.termination.tolerances import DEFAULT_GTOL, Tolerances
+from trsub.space import Space
 from trsub.storage.runs import RunRecord
 
-# One small estimate may be luck: the steps have not yet met the flat directions.
-_CALM_TRIALS = 3
-# A trial that changes f by fewer negligible amounts counts as being at the iterate.
-_NEARBY = 1e3
-# After so many rejected trials their gradients are worth the calls: they show kinks.
+# The predicted decrease must be negligible in this number of consecutive trials. One
+# small prediction may only mean that no step has met a direction of low curvature yet.
+_CONFIRMING_TRIALS = 3
+# A trial is near the iterate if it can change f by at most this number of negligible
+# decreases. With a smaller factor, too few gradients would be collected around a kink.
+_NEARBY_FACTOR = 1e3
+# If the measured noise differs from the assumed noise by this factor, the decisions that
+# were based on the assumed noise are revised.
+_NOISE_REVISION_FACTOR = 1e3
+# After this number of rejected trials f may have kinks. The gradients at rejected points
+# are then worth their cost in finite differences, since the test for a kink needs them.
 _MANY_REJECTIONS = 6
-# f is unbounded once it is this many times lower than its size at the start.
-_UNBOUNDED = 1e50
-# Rounding may stop it sooner, so for a run that is stuck this factor will do.
-_DIVERGING = 1e10
-
-_SECTIONS = ("noise", "remainder", "pace", "checks")
+# f is unbounded below once it is negative, and this factor larger in size than at the
+# start. No practical minimum is that far down, and overflow is still far away.
+_UNBOUNDED_FACTOR = 1e50
+# Rounding may stall a run before that, so for a stalled run this factor is enough.
+_UNBOUNDED_FACTOR_IF_STALLED = 1e10
 
 
 class Remedy(enum.Enum):
     """What a run may try before it ends."""
 
-    #: Evaluate f along a short line, and pass that to :meth:`Monitor.surveyed`.
-    SURVEY = enum.auto()
-    #: Find the gradient anew by tuned differences, for :meth:`Monitor.refined`.
-    REFINE = enum.auto()
-    #: Do that, and drop the model too, since the noise is not what it seemed.
-    RELEARN = enum.auto()
-    #: Drop the model, and go on in the variables ``x / |x|``.
+    #: Evaluate a :class:`NoiseProbe`, and pass it to :meth:`Monitor.judge_noise_probe`.
+    MEASURE_NOISE = enum.auto()
+    #: Compute the gradient at the iterate again, with tuned steps for the differences,
+    #: and call :meth:`Monitor.judge_tuned_gradient`.
+    TUNE_DIFFERENCES = enum.auto()
+    #: The same, but first discard the model and the radius, which wrong gradients built.
+    RESET_AND_TUNE_DIFFERENCES = enum.auto()
+    #: Discard the model and the radius, and go on in the variables ``x / |x|``.
     RESTART = enum.auto()
 
 
-#: None means: go on.
+#: None means that the run goes on.
 Verdict: TypeAlias = Remedy | Success | Status | None
 
 
 @attrs.define
-class Checks:
+class _Findings:
     """What has been found or tried near the iterate."""
 
-    calm_trials: int = 0
-    calm_f: float = math.inf
-    surveyed_f: float = math.inf
-    line_falls: bool = False
+    #: The number of consecutive trials after which the predicted decrease was
+    #: negligible. The run is converging while this is positive.
+    consecutive_small_predictions: int = 0
+    #: f at the last time that the predicted decrease was negligible.
+    f_at_small_prediction: float = math.inf
+    #: f at the iterate when the noise was last measured.
+    f_at_noise_probe: float = math.inf
+    #: Whether that probe met a value that is lower by more than a negligible amount.
+    probe_found_decrease: bool = False
+    #: Whether the run has restarted since that probe.
     has_restarted: bool = False
-    #: Whether differences were ever tuned, whether that was nearby, and their error.
-    is_central: bool = False
-    is_tuned: bool = False
-    gradient_error: float = 0.0
 
 
-@attrs.define(eq=False)
 class Monitor:
-    """Returns a verdict on each trial. It never acts on one."""
+    """Records the trials of one run, and returns a verdict on each.
 
-    stopping: StoppingRule
-    bundle: Bundle
-    is_differenced: bool = False
-    noise: Noise = attrs.Factory(Noise)
-    remainder: Remainder = attrs.Factory(Remainder)
-    pace: Pace = attrs.Factory(Pace)
-    checks: Checks = attrs.Factory(Checks)
+    In every method, ``at`` stands for the current iterate.
+    """
 
-    def observe(
-        self, trial: Trial, sy: float, fall: float, at: Gauge, new: Iterate | None
+    def __init__(
+        self, tolerances: Tolerances, accuracy: GradientAccuracy, space: Space
+    ) -> None:
+        self.tolerances = tolerances
+        self._accuracy, self._space = accuracy, space
+        self._noise = Noise()
+        self._remaining = RemainingDecrease()
+        self._progress = ProgressCounters()
+        self._gradient_check = GradientCheck()
+        self._nearby_gradients = NearbyGradients(space)
+        self._findings = _Findings()
+
+    def renewed(self) -> "Monitor":
+        """Return a monitor with the same settings that has seen no trial."""
+        return Monitor(self.tolerances, type(self._accuracy)(), self._space)
+
+    # The verdicts.
+
+    def judge_trial(
+        self, outcome: TrialOutcome, at: IterateMeasures, trial_point: Iterate
     ) -> Verdict:
-        """Judge a trial, given its s'y and the fall that the values of f show.
-
-        ``at`` is the iterate after it, and ``new`` its own point if that has a gradient.
-        """
-        pace, is_finite, blur = self.pace, fall > -math.inf, self._blur(at.f)
-        is_near = self.is_near(trial, sy if is_finite else 0.0, at.f)
-        pace.observe(trial, 0.0 if new is None else sy, fall, blur)
-        if is_finite:  # over a step that is lost in rounding, differences show nothing
-            is_lost = self.is_differenced and -trial.slope <= blur
-            self.remainder.observe(trial, 0.0 if is_lost else sy, at, is_near)
-        if trial.accepted and not is_near:
-            self.bundle.gradients.clear()
-        if is_near and new is not None and self.stopping.gtol is None:
-            self.bundle.add(new)
-        self._count_calm(at)
-        # A step that was too long is no sign, unless forward differences may be to blame.
-        if trial.accepted or is_near or (new is None and self._is_forward()):
-            pace.idle_trials += 1
-        if trial.accepted:  # the slopes cannot claim more than the values allow
-            self._note_progress(min(trial.reduction, fall + blur), at)
-
-        verdict = self.test(at)
-        is_failing = self._is_forward() and pace.idle_trials > _CALM_TRIALS
-        if self.stopping.meets_ftol(trial, sy, fall, at.f) and not is_failing:
+        """Record a trial step, and judge the iterate that the run is at afterwards."""
+        self._record_trial(outcome, at, trial_point)
+        verdict = self.judge_iterate(at)
+        if self.tolerances.meets_ftol(outcome, at.f) and not self._differences_fail():
             return verdict if isinstance(verdict, Success) else Success.FTOL
-        if at.f < -_UNBOUNDED * self.remainder.first_size < 0:
+        if self._is_unbounded(at.f, _UNBOUNDED_FACTOR):
             return Status.UNBOUNDED
         return verdict
 
-    def test(self, at: Gauge) -> Verdict:
-        """Judge the iterate, by what has been seen so far."""
-        gtol, checks = self.stopping.gtol, self.checks
-        if gtol is not None:
-            if at.optimality <= gtol and self._is_untuned():
-                return Remedy.REFINE
-            if at.optimality + checks.gradient_error <= gtol:
-                return Success.GTOL
-        elif at.optimality == 0 and not self.is_differenced:
-            return Success.SETTLED
-        elif checks.calm_trials and self._is_forward():
-            return Remedy.REFINE
-        elif (
-            checks.calm_trials >= _CALM_TRIALS
-            and at.optimality <= GTOL
-            and self._has_small_relative_gradient(at)
-        ):
-            return self._verified(Success.SETTLED, at)
-        return self.get_unstuck(at) if at.optimality == 0 or self._is_stuck() else None
+    def judge_iterate(self, at: IterateMeasures) -> Verdict:
+        """Apply the tests on the gradient, and then see whether the run has stalled."""
+        gtol = self.tolerances.gtol
+        verdict = self._test_default(at) if gtol is None else self._test_gtol(at, gtol)
+        if verdict is None and self._has_stalled(at):
+            return self.handle_stall(at)
+        return verdict
 
-    def get_unstuck(self, at: Gauge) -> Verdict:
-        """Succeed if the evidence allows; else return the next remedy, or give up."""
-        checks, pace, remedy = self.checks, self.pace, self._next_remedy(at)
-        if self.stopping.gtol is None and pace.last_was_finite:
-            is_checked = self._is_surveyed(at) and not checks.line_falls
-            is_calm = at.optimality == 0 or self._is_calm(at)
-            is_plain = is_calm and at.optimality and self._has_small_relative_gradient(at)
-            if (is_plain or is_checked) and self._is_at_kink(at):
-                return Success.KINK
-            # Rounding in g can feign a flat direction, in which no step then succeeds.
-            is_calm |= at.f >= checks.calm_f - self._negligible(at.f)
-            if is_plain or (is_checked and not remedy and (is_calm or self._is_zero(at))):
-                return self._verified(Success.ROUNDING, at)
+    def handle_stall(self, at: IterateMeasures) -> Verdict:
+        """Return a success if a test is met, else the next remedy, else a failure."""
+        remedy = self._next_remedy(at)
+        if self.tolerances.gtol is None and self._progress.last_rejection_was_finite:
+            verdict = self._test_stalled_run(at, has_remedy=remedy is not None)
+            if verdict is not None:
+                return verdict
         if remedy is Remedy.RESTART:
-            checks.has_restarted = True
-            pace.wait_anew(at.optimality)
-        return remedy or self._diagnosis(at)
+            self._findings.has_restarted = True
+            self._restart_counts(at)
+        return remedy or self._failure_status(at)
 
-    def surveyed(self, survey: Survey, at: Gauge) -> Verdict:
-        """Take the noise from a finished survey, and go on to the next remedy."""
-        noise, checks, assumed = self.noise, self.checks, self.noise.tolerance(at.f)
-        noise.deviation = survey.deviation()
-        checks.surveyed_f, checks.has_restarted, checks.is_tuned = at.f, False, False
-        checks.line_falls = min(survey.values) < at.f - self._negligible(at.f)
-        less, more = sorted([assumed, noise.tolerance(at.f)])
-        if more > _NEARBY * less:
-            self._note_progress(0.0, at)  # the last falls may be progress after all
-            if self.is_differenced:
-                self.remainder.curvatures = []
-                return Remedy.RELEARN
-        return self.test(at)
+    def judge_noise_probe(self, probe: NoiseProbe, at: IterateMeasures) -> Verdict:
+        """Take the noise from a complete probe, and judge the iterate again."""
+        noise, findings = self._noise, self._findings
+        assumed = noise.tolerance(at.f)
+        noise.deviation = probe.deviation()
+        findings.f_at_noise_probe, findings.has_restarted = at.f, False
+        findings.probe_found_decrease = min(probe.values) < at.f - self._negligible(at.f)
+        self._accuracy.is_tuned_nearby = False
+        smaller, larger = sorted([assumed, noise.tolerance(at.f)])
+        if larger > _NOISE_REVISION_FACTOR * smaller:
+            # With less noise, the latest decreases may count as progress after all.
+            self._record_progress(0.0, at)
+            if not self._accuracy.is_exact:
+                self._remaining.curvatures = []
+                return Remedy.RESET_AND_TUNE_DIFFERENCES
+        return self.judge_iterate(at)
 
-    def refined(self, error: float, at: Gauge) -> Verdict:
-        """Judge the iterate's new gradient, whose entries may be this far off."""
-        checks = self.checks
-        checks.is_central, checks.is_tuned, checks.gradient_error = True, True, error
-        checks.calm_f, self.pace.idle_fall = math.inf, 0.0
-        self.pace.wait_anew(at.optimality)
-        self._count_calm(at)
-        may_be_noise = error == math.inf and not self._is_surveyed(at)
-        return Remedy.SURVEY if may_be_noise else self.test(at)
+    def judge_tuned_gradient(self, error: float, at: IterateMeasures) -> Verdict:
+        """Judge the iterate again, by a new gradient whose entries have this error."""
+        self._accuracy.record_tuning(error)
+        self._findings.f_at_small_prediction = math.inf
+        self._progress.decrease_since_progress = 0.0
+        self._restart_counts(at)
+        self._count_small_predictions(at)
+        if self._accuracy.is_unresolved() and not self._noise_was_measured_here(at):
+            return Remedy.MEASURE_NOISE
+        return self.judge_iterate(at)
 
-    def is_near(self, trial: Trial, sy: float, f: float) -> bool:
-        """Tell whether the slopes at both ends of a trial promise next to nothing."""
-        return max(-trial.slope, abs(sy)) <= max(self._nearby(f), self.noise.tolerance(f))
+    # What the loop tells the monitor between verdicts.
 
-    def trusts_slopes(self, f: float, new_f: float) -> bool:
-        """Tell whether the slopes are a better judge of a step than these values."""
-        blur = self._blur(f)
-        return f - blur <= new_f <= max(self.noise.lowest_f + blur, f)
+    def record_evaluation(self, precision: float, cost: float) -> None:
+        """Note an evaluation's machine epsilon, and its cost in units of one gradient."""
+        self._noise.precision = precision
+        self._progress.cost += cost
 
-    def is_rough(self) -> bool:
-        """Tell whether so many trials have failed that f may have kinks."""
-        return self.pace.rejections >= _MANY_REJECTIONS
+    def record_iterate(self, f: float) -> None:
+        """Note the value at a new iterate."""
+        self._noise.lowest_f = min(self._noise.lowest_f, f)
+
+    def rescale(self, norm_change: float) -> None:
+        """Follow the model to a norm in which lengths are this factor larger."""
+        self._remaining.rescale(norm_change)
+
+    def forget_lengths(self) -> None:
+        """Discard what was measured in the model's norm, after that was replaced."""
+        self._remaining.curvatures, self._remaining.path_length = [], 0.0
+
+    # What the loop, the finite differences and the checkpoint ask the monitor.
+
+    @property
+    def gradient_is_exact(self) -> bool:
+        """False if the gradient comes from finite differences."""
+        return self._accuracy.is_exact
+
+    @property
+    def precision(self) -> float:
+        """The machine epsilon of the latest evaluation."""
+        return self._noise.precision
+
+    @property
+    def noise_deviation(self) -> float:
+        """The standard deviation of the noise in f, or 0 if none was measured."""
+        return self._noise.deviation
+
+    @property
+    def total_decrease(self) -> float:
+        """The sum of the decreases of the accepted steps."""
+        return self._remaining.total_decrease
+
+    @property
+    def path_length(self) -> float:
+        """The sum of the lengths of the accepted steps."""
+        return self._remaining.path_length
+
+    def noise_tolerance(self, f: float) -> float:
+        """Return the largest change in f that could be rounding error or noise."""
+        return self._noise.tolerance(f)
+
+    def shortest_length_scale(self) -> float:
+        """Return the shortest distance over which f could make its total decrease."""
+        return self._remaining.shortest_length_scale()
+
+    def is_near(self, outcome: TrialOutcome, f: float) -> bool:
+        """Tell whether the slopes at both ends of a trial allow little change in f."""
+        slope_change = abs(outcome.sy) if outcome.is_finite else 0.0
+        allowed = max(self._nearby_change(f), self._noise.tolerance(f))
+        return max(-outcome.trial.slope, slope_change) <= allowed
+
+    def slopes_should_decide(self, f: float, new_f: float) -> bool:
+        """Tell whether a step from f to ``new_f`` is better judged by its slopes.
+
+        It is if the values differ by less than their uncertainty. Increases must not add
+        up, so ``new_f`` is compared with the lowest value of the run.
+        """
+        uncertainty = self._accuracy.value_uncertainty(self._noise, f)
+        return f - uncertainty <= new_f <= max(self._noise.lowest_f + uncertainty, f)
+
+    def may_have_kinks(self) -> bool:
+        """Tell whether many trials have been rejected, as happens near a kink."""
+        return self._progress.rejections >= _MANY_REJECTIONS
 
     def save(self, record: RunRecord) -> None:
-        """Write what has been seen."""
-        for name in _SECTIONS:
-            record.put(name, getattr(self, name))
-        if self.bundle.gradients:
-            record.arrays["bundle"] = np.array(self.bundle.gradients)
+        """Write the state into a record."""
+        for name, part in self._saved_parts().items():
+            record.put(name, part)
+        if self._nearby_gradients.gradients:
+            record.arrays["bundle"] = np.array(self._nearby_gradients.gradients)
 
     def load(self, record: RunRecord) -> None:
-        """Take it back."""
-        for name in _SECTIONS:
-            record.fill(name, getattr(self, name))
+        """Restore the state that :meth:`save` wrote."""
+        for name, part in self._saved_parts().items():
+            record.fill(name, part)
         if "bundle" in record.arrays:
-            self.bundle.gradients = list(
-                record.array("bundle", (None, self.bundle.space.n))
-            )
+            gradients = record.array("bundle", (None, self._space.n))
+            self._nearby_gradients.gradients = list(gradients)
+
+    def _saved_parts(self) -> dict[str, attrs.AttrsInstance]:
+        return {
+            "noise": self._noise,
+            "remaining decrease": self._remaining,
+            "progress": self._progress,
+            "gradient check": self._gradient_check,
+            "monitor": self._findings,
+            "gradient accuracy": self._accuracy,
+        }
+
+    # Recording a trial.
+
+    def _record_trial(
+        self, outcome: TrialOutcome, at: IterateMeasures, trial_point: Iterate
+    ) -> None:
+        trial, is_near = outcome.trial, self.is_near(outcome, at.f)
+        is_accepted = trial.accepted
+        uncertainty = self._accuracy.value_uncertainty(self._noise, at.f)
+        self._progress.count_trial(outcome, is_accepted)
+        self._gradient_check.record(outcome, uncertainty)
+        if outcome.is_finite:
+            sy = self._accuracy.reliable_sy(outcome, uncertainty)
+            self._remaining.record(trial, sy, at, is_near)
+        if is_near:
+            self._keep_gradient(outcome, trial_point)
+        elif is_accepted:
+            self._nearby_gradients.gradients.clear()
+        self._count_small_predictions(at)
+        if is_accepted or is_near or self._differences_may_have_misled(outcome):
+            # Any other trial was simply too long, which is no sign of a stall.
+            self._progress.trials_without_progress += 1
+        if is_accepted:
+            # A decrease from the slopes counts only as far as the values allow it.
+            decrease = min(trial.reduction, outcome.value_decrease + uncertainty)
+            self._record_progress(decrease, at)
+
+    def _keep_gradient(self, outcome: TrialOutcome, trial_point: Iterate) -> None:
+        """Keep the gradient of a nearby point, if the test for a kink can use it."""
+        if outcome.has_gradient and self.tolerances.gtol is None:
+            self._nearby_gradients.add(trial_point)
+
+    def _count_small_predictions(self, at: IterateMeasures) -> None:
+        findings = self._findings
+        if self._predicted_decrease_is_negligible(at):
+            findings.consecutive_small_predictions += 1
+            findings.f_at_small_prediction = at.f
+        else:
+            findings.consecutive_small_predictions = 0
+
+    def _record_progress(self, decrease: float, at: IterateMeasures) -> None:
+        """Restart the counts if the decrease, or the new gradient, is progress."""
+        has_gtol = self.tolerances.gtol is not None
+        is_converging = self._findings.consecutive_small_predictions > 0
+        wants_small_gradient = is_converging or has_gtol
+        negligible = self._remaining.negligible_decrease(
+            at.f, seems_converged=is_converging and not has_gtol
+        )
+        # The tolerance at f = 0 is the measured noise, without the rounding of f.
+        threshold = max(negligible, self._noise.tolerance(0.0))
+        if self._progress.add_decrease(at.f, decrease, threshold):
+            self._restart_counts(at)
+            if not is_converging:
+                self._accuracy.is_tuned_nearby = False
+        elif wants_small_gradient and at.optimality < self._progress.least_optimality:
+            self._restart_counts(at)
+
+    def _restart_counts(self, at: IterateMeasures) -> None:
+        """Give the run its full number of trials before it counts as stalled."""
+        self._progress.restart_count(at.optimality)
+        self._gradient_check.count = 0
+
+    # The tests for success.
+
+    def _test_gtol(self, at: IterateMeasures, gtol: float) -> Verdict:
+        if at.optimality <= gtol and self._accuracy.needs_tuning():
+            return Remedy.TUNE_DIFFERENCES
+        return Success.GTOL if at.optimality + self._accuracy.error <= gtol else None
+
+    def _test_default(self, at: IterateMeasures) -> Verdict:
+        """Apply the test ``SMALL_GRADIENT``."""
+        if at.optimality == 0 and self._accuracy.is_exact:
+            return Success.SMALL_GRADIENT
+        small_predictions = self._findings.consecutive_small_predictions
+        if small_predictions and self._accuracy.has_default_steps():
+            return Remedy.TUNE_DIFFERENCES
+        if small_predictions < _CONFIRMING_TRIALS or not at.optimality <= DEFAULT_GTOL:
+            return None
+        if self._relative_gradient_is_small(at):
+            return self._confirmed(Success.SMALL_GRADIENT, at)
+        return None
+
+    def _test_stalled_run(self, at: IterateMeasures, has_remedy: bool) -> Verdict:
+        """Apply the tests ``KINK`` and ``SMALL_DECREASE``."""
+        probe_found_no_decrease = (
+            self._noise_was_measured_here(at) and not self._findings.probe_found_decrease
+        )
+        is_stationary = self._is_nearly_stationary(at)
+        if (is_stationary or probe_found_no_decrease) and self._is_at_kink(at):
+            return Success.KINK
+        all_remedies_failed = probe_found_no_decrease and not has_remedy
+        if is_stationary or (all_remedies_failed and self._may_be_stationary(at)):
+            return self._confirmed(Success.SMALL_DECREASE, at)
+        return None
+
+    def _confirmed(self, success: Success, at: IterateMeasures) -> Verdict:
+        """Return the success, or first the remedy that checks what it relies on."""
+        negligible = self._remaining.negligible_decrease(at.f, seems_converged=True)
+        if self._noise.deviation > negligible and not self._noise_was_measured_here(at):
+            return Remedy.MEASURE_NOISE
+        if self._accuracy.needs_tuning():
+            return Remedy.TUNE_DIFFERENCES
+        return Status.COARSE_DIFFERENCES if self._accuracy.is_unresolved() else success
+
+    def _is_nearly_stationary(self, at: IterateMeasures) -> bool:
+        """Tell whether the predicted decrease and the relative gradient are small.
+
+        A gradient of exactly zero does not count, as differences can vanish by rounding.
+        """
+        return (
+            at.optimality != 0
+            and self._predicted_decrease_is_negligible(at)
+            and self._relative_gradient_is_small(at)
+        )
+
+    def _may_be_stationary(self, at: IterateMeasures) -> bool:
+        """Tell whether any of the weaker signs of a minimum is present."""
+        # Rounding errors in g can give a spuriously low curvature, and so a prediction
+        # that no step achieves. An earlier small prediction at the same f then stands.
+        earlier_f = self._findings.f_at_small_prediction
+        return (
+            at.optimality == 0
+            or self._predicted_decrease_is_negligible(at)
+            or at.f >= earlier_f - self._negligible(at.f)
+            or self._f_is_zero(at)
+        )
+
+    def _predicted_decrease_is_negligible(self, at: IterateMeasures) -> bool:
+        return self._remaining.predicted_decrease_is_negligible(
+            at, self._negligible(at.f), by_distance_alone=not self._accuracy.is_exact
+        )
+
+    def _relative_gradient_is_small(self, at: IterateMeasures) -> bool:
+        return self._remaining.relative_gradient_is_small(
+            at, self._negligible(at.f), by_distance_alone=not self._accuracy.is_exact
+        )
+
+    def _is_at_kink(self, at: IterateMeasures) -> bool:
+        """Tell whether nearby gradients surround zero, and not by noise or rounding."""
+        noise = self._noise
+        rounding_in_g = math.sqrt(noise.precision) * self._remaining.largest_optimality
+        allowed_noise = self._accuracy.noise_allowed_at_kink(self._nearby_change(at.f))
+        return (
+            at.optimality > rounding_in_g
+            and noise.tolerance(at.f) <= allowed_noise
+            and self._nearby_gradients.hull_contains_zero()
+        )
+
+    def _f_is_zero(self, at: IterateMeasures) -> bool:
+        """Tell whether |f| is below the rounding error of the total decrease."""
+        return abs(at.f) <= self._noise.precision * self._remaining.total_decrease
+
+    # Stalls, remedies and failures.
+
+    def _has_stalled(self, at: IterateMeasures) -> bool:
+        stall_trials = self._accuracy.stall_trials(self.may_have_kinks())
+        return (
+            at.optimality == 0
+            or self._progress.has_timed_out(stall_trials)
+            or self._gradient_check.gradient_disagrees_with_values()
+            or self._has_spent_final_budget()
+        )
+
+    def _has_spent_final_budget(self) -> bool:
+        # A user who gives gtol wants that gradient, whatever it costs.
+        return self.tolerances.gtol is None and self._progress.has_spent_final_budget()
+
+    def _next_remedy(self, at: IterateMeasures) -> Remedy | None:
+        if not self._noise_was_measured_here(at):
+            return Remedy.MEASURE_NOISE
+        if self._has_spent_final_budget():
+            return None
+        if self._accuracy.needs_tuning():
+            return Remedy.TUNE_DIFFERENCES
+        restart_may_help = self._remaining.total_decrease > 0 and at.optimality > 0
+        if restart_may_help and not self._findings.has_restarted:
+            return Remedy.RESTART
+        return None
+
+    def _failure_status(self, at: IterateMeasures) -> Status:
+        if self._is_unbounded(at.f, _UNBOUNDED_FACTOR_IF_STALLED):
+            return Status.UNBOUNDED
+        if not self._progress.last_rejection_was_finite:
+            return Status.NOT_FINITE_NEARBY
+        # At f = 0 the values are mostly rounding error, and prove nothing against g.
+        disagrees = self._gradient_check.gradient_disagrees_with_values()
+        return self._accuracy.failure_status(disagrees and not self._f_is_zero(at))
+
+    def _is_unbounded(self, f: float, factor: float) -> bool:
+        return f < -factor * self._remaining.initial_f_size < 0
+
+    def _differences_may_have_misled(self, outcome: TrialOutcome) -> bool:
+        """Tell whether a step may have raised f because untuned differences are wrong."""
+        return not outcome.has_gradient and self._accuracy.has_default_steps()
+
+    def _differences_fail(self) -> bool:
+        """Tell whether untuned differences have given several trials without progress.
+
+        A small decrease is then due to their error, and must not meet ``ftol``.
+        """
+        trials = self._progress.trials_without_progress
+        return self._accuracy.has_default_steps() and trials > _CONFIRMING_TRIALS
+
+    # Thresholds on changes of f.
 
     def _negligible(self, f: float) -> float:
-        return max(self.remainder.negligible(f), self.noise.tolerance(f))
+        """Return the largest decrease that is negligible or within the noise."""
+        return max(self._remaining.negligible_decrease(f), self._noise.tolerance(f))
 
-    def _nearby(self, f: float) -> float:
-        return _NEARBY * self.remainder.negligible(f, self.checks.calm_trials > 0)
+    def _nearby_change(self, f: float) -> float:
+        """Return the largest change in f over a trial that is near the iterate."""
+        is_converging = self._findings.consecutive_small_predictions > 0
+        return _NEARBY_FACTOR * self._remaining.negligible_decrease(f, is_converging)
 
-    def _blur(self, f: float) -> float:
-        # Differences share the noise of the values, and could lead off the best point.
-        return self.noise.rounding(f) if self.is_differenced else self.noise.tolerance(f)
-
-    def _is_calm(self, at: Gauge) -> bool:
-        return self.remainder.is_small(at, self._negligible(at.f), self.is_differenced)
-
-    def _has_small_relative_gradient(self, at: Gauge) -> bool:
-        return self.remainder.is_level(at, self._negligible(at.f), self.is_differenced)
-
-    def _is_at_kink(self, at: Gauge) -> bool:
-        """Tell whether gradients that are more than noise or rounding surround zero."""
-        rounding = math.sqrt(self.noise.precision) * self.remainder.largest_optimality
-        limit = self._nearby(at.f) / (_NEARBY if self.is_differenced else 1)
-        is_resolved = self.noise.tolerance(at.f) <= limit  # differences magnify noise
-        return at.optimality > rounding and is_resolved and self.bundle.surrounds_zero()
-
-    def _is_zero(self, at: Gauge) -> bool:
-        return abs(at.f) <= self.noise.precision * self.remainder.fall
-
-    def _is_forward(self) -> bool:
-        return self.is_differenced and not self.checks.is_central
-
-    def _is_untuned(self) -> bool:
-        return self.is_differenced and not self.checks.is_tuned
-
-    def _is_surveyed(self, at: Gauge) -> bool:
-        return at.f >= self.checks.surveyed_f - self._negligible(at.f)
-
-    def _is_exhausted(self) -> bool:
-        return self.stopping.gtol is None and self.pace.is_exhausted()
-
-    def _is_stuck(self) -> bool:
-        # Forward differences serve well at a kink, where progress comes by fits.
-        is_hasty = self.is_differenced and not (self._is_forward() and self.is_rough())
-        is_idle = self.pace.is_idle(is_hasty)
-        return is_idle or self.pace.belies_gradient() or self._is_exhausted()
-
-    def _count_calm(self, at: Gauge) -> None:
-        if self._is_calm(at):
-            self.checks.calm_trials, self.checks.calm_f = (
-                self.checks.calm_trials + 1,
-                at.f,
-            )
-        else:
-            self.checks.calm_trials = 0
-
-    def _note_progress(self, reduction: float, at: Gauge) -> None:
-        """Count a fall of f as progress, and a smaller gradient if one is wanted."""
-        pace, checks, has_gtol = self.pace, self.checks, self.stopping.gtol is not None
-        is_calm = checks.calm_trials > 0
-        enough = self.remainder.negligible(at.f, is_calm and not has_gtol)
-        if pace.has_fallen(at.f, reduction, max(enough, self.noise.tolerance(0.0))):
-            pace.wait_anew(at.optimality)
-            checks.is_tuned &= is_calm
-        elif at.optimality < pace.least_optimality and (is_calm or has_gtol):
-            pace.wait_anew(at.optimality)
-
-    def _verified(self, success: Success, at: Gauge) -> Verdict:
-        """Believe noise and differences only if they were measured nearby."""
-        is_noisy = self.noise.deviation > self.remainder.negligible(at.f, is_calm=True)
-        if is_noisy and not self._is_surveyed(at):
-            return Remedy.SURVEY
-        if self._is_untuned():
-            return Remedy.REFINE
-        is_coarse = self.checks.gradient_error == math.inf
-        return Status.COARSE_DIFFERENCES if is_coarse else success
-
-    def _next_remedy(self, at: Gauge) -> Remedy | None:
-        if not self._is_surveyed(at):
-            return Remedy.SURVEY
-        if self._is_exhausted():
-            return None
-        if self._is_untuned():
-            return Remedy.REFINE
-        may_restart = self.remainder.fall > 0 < at.optimality
-        return Remedy.RESTART if may_restart and not self.checks.has_restarted else None
-
-    def _diagnosis(self, at: Gauge) -> Status:
-        if at.f < -_DIVERGING * self.remainder.first_size < 0:
-            return Status.UNBOUNDED
-        if not self.pace.last_was_finite:
-            return Status.NOT_FINITE_NEARBY
-        if self.is_differenced:
-            return Status.COARSE_DIFFERENCES
-        is_wrong = self.pace.belies_gradient() and not self._is_zero(at)
-        return Status.WRONG_GRADIENT if is_wrong else Status.STALLED
+    def _noise_was_measured_here(self, at: IterateMeasures) -> bool:
+        """Tell whether f has decreased only negligibly since the last noise probe."""
+        return at.f >= self._findings.f_at_noise_probe - self._negligible(at.f)

@@ -1,7 +1,9 @@
-"""The noise in f: how it is measured, and what stands in for f below it.
+"""The rounding error and the noise in the values of f.
 
-The estimate follows Moré and Wild, "Estimating computational noise", SIAM Journal
-on Scientific Computing 33 (2011), doi:10.1137/100786125.
+The noise is measured from 12 values of f at equal distances on a short line. A
+polynomial of degree 4 fits a smooth f there to working precision, so the residual of
+that fit is noise. This follows Moré and Wild, "Estimating computational noise", SIAM
+Journal on Scientific Computing 33 (2011), doi:10.1137/100786125.
 """
 
 import math
@@ -13,75 +15,87 @@ from trsub._checks import EPS
 from trsub.optimize.step.region import Iterate, Region
 from trsub.space import Vector
 
-# Two values of f may differ by so many times its noise or its last digit, by chance.
-SPREAD = 16
-# Differences of this order hold nothing of a smooth f.
-_ORDER = 5
-# With fewer values, noise too would often give such differences of one sign.
-_POINTS = 12
-# If f does not change at first, it is rounded coarsely: the line grows by this factor.
-_WIDENING = 100
-# A minimum that is flat by rounding may be far wider than x is large.
-_MOST_WIDENINGS = 5
+#: Two values of f may differ by chance by up to this multiple of the standard deviation
+#: of the noise, or of ``epsilon * |f|``. Long sums have errors of several last digits.
+NOISE_MULTIPLE = 16
+# On the probe's line, differences of this order of a smooth f are below its rounding.
+_DIFFERENCE_ORDER = 5
+# With fewer points, the differences of noise would often all have one sign by chance,
+# and be taken for those of a smooth function.
+_PROBE_POINTS = 12
+# If the first two values are equal, f is rounded coarsely, and the probe starts again
+# on a line that is longer by this factor.
+_WIDENING_FACTOR = 100
+# It does so at most this number of times. Rounding can make f constant over a distance
+# that is far larger than x.
+_MAX_WIDENINGS = 5
 
 
 @attrs.define
 class Noise:
-    """What is known of the errors in f."""
+    """What is known of the errors in the values of f."""
 
+    #: The machine epsilon of the type in which f or its gradient is returned.
     precision: float = EPS
-    #: The standard deviation that was last measured.
+    #: The standard deviation that the last :class:`NoiseProbe` measured, or 0.
     deviation: float = 0.0
+    #: The least value of f at an iterate.
     lowest_f: float = math.inf
 
     def tolerance(self, f: float) -> float:
-        """Return the change in f that could be rounding error or noise."""
-        return SPREAD * max(self.precision * abs(f), self.deviation)
+        """Return the largest change in f that could be rounding error or noise."""
+        return NOISE_MULTIPLE * max(self.precision * abs(f), self.deviation)
 
     def rounding(self, f: float) -> float:
-        """Return the change that could be rounding error alone."""
-        return SPREAD * self.precision * abs(f)
+        """Return the largest change in f that could be rounding error alone."""
+        return NOISE_MULTIPLE * self.precision * abs(f)
 
 
 @attrs.define
-class Survey:
-    """Values of f at equal distances on a short line downhill from the iterate.
+class NoiseProbe:
+    """Values of f at equal distances on a short line from the iterate.
 
-    The line is the steepest descent in the variables ``x / |x|``, so f also falls
-    along it if a variable in large units has been left behind.
+    The line follows the steepest descent in the variables ``x / |x|``. So the probe also
+    finds a decrease if the run has neglected a variable in very large units.
     """
 
     values: list[float] = attrs.Factory(list)
+    #: The number of times that the line was lengthened.
     widenings: int = 0
 
-    def point(self, at: Iterate, region: Region, precision: float) -> Vector:
-        """Return the next point. They are as far apart as central differences."""
+    def next_point(self, at: Iterate, region: Region, precision: float) -> Vector:
+        """Return the next point. The spacing is that of central differences."""
         space, xp = region.space, region.space.xp
-        relative = at.x * (at.g if at.free is None else at.g * at.free)
-        (largest,) = space.max_norms(relative)
-        length = precision ** (1 / 3) * _WIDENING**self.widenings * _POINTS
+        g_times_x = at.x * (at.g if at.free is None else at.g * at.free)
+        (largest,) = space.max_norms(g_times_x)
+        spacing = precision ** (1 / 3) * _WIDENING_FACTOR**self.widenings
+        relative_length = spacing * _PROBE_POINTS
         if 0 < largest < math.inf and not self.widenings:
-            line = -at.x * (relative / largest) * length
-        else:  # outwards, which keeps the signs, and not so far that f overflows
-            line = xp.where(at.x == 0, space.full(1.0), at.x) * length
+            line = -at.x * (g_times_x / largest) * relative_length
+        else:
+            # Away from the origin, so that no variable changes its sign. No variable
+            # moves by more than 1 + |x|, so that f does not overflow.
+            line = xp.where(at.x == 0, space.full(1.0), at.x) * relative_length
             line = line / xp.maximum(xp.abs(line) / (1 + xp.abs(at.x)), space.full(1.0))
         line = region.inside(at.x + line) - at.x
-        return region.inside(at.x + line * ((len(self.values) + 1) / _POINTS))
+        return region.inside(at.x + line * ((len(self.values) + 1) / _PROBE_POINTS))
 
     def add(self, f: float) -> bool:
-        """Take the value at that point, and tell whether it was the last."""
+        """Take the value at :meth:`next_point`; tell whether the probe is complete."""
         self.values.append(f)
-        if self.values == [f, f] and self.widenings < _MOST_WIDENINGS:
+        if self.values == [f, f] and self.widenings < _MAX_WIDENINGS:
             self.values, self.widenings = [], self.widenings + 1
-        return len(self.values) == _POINTS
+        return len(self.values) == _PROBE_POINTS
 
     def deviation(self) -> float:
         """Return the standard deviation of the noise, or 0 if the line shows none."""
-        differences = np.diff(self.values, _ORDER)
+        differences = np.diff(self.values, _DIFFERENCE_ORDER)
         if not -math.inf < differences.min() <= 0 <= differences.max() < math.inf:
-            return 0.0  # noise would change sign
-        t, changes = np.linspace(-1, 1, _POINTS), np.subtract(self.values, self.values[0])
-        rest = changes - np.polyval(np.polyfit(t, changes, _ORDER - 1), t)
-        deviation = math.hypot(*rest) / math.sqrt(_POINTS - _ORDER)
-        # The rounding of far larger values says nothing of f.
-        return deviation if deviation > SPREAD * EPS * changes.max() else 0.0
+            return 0.0  # the differences of noise would change sign
+        t = np.linspace(-1, 1, _PROBE_POINTS)
+        changes = np.subtract(self.values, self.values[0])
+        residual = changes - np.polyval(np.polyfit(t, changes, _DIFFERENCE_ORDER - 1), t)
+        deviation = math.hypot(*residual) / math.sqrt(_PROBE_POINTS - _DIFFERENCE_ORDER)
+        # If f rises steeply along the line, the residual may be only the rounding error
+        # of those large values, which does not apply at the iterate.
+        return deviation if deviation > NOISE_MULTIPLE * EPS * changes.max() else 0.0

@@ -20,7 +20,7 @@ _MAX_PROJECTIONS = 60
 
 
 @attrs.frozen(eq=False)
-class Fit:
+class ProjectedSolution:
     """The solution for one bound, in the span of V.
 
     ``gradient`` is the norm of ``(A'A + multiplier*I) x - A'b`` at x = V y.
@@ -46,7 +46,7 @@ class Bidiagonal:
         self._chain, self._next_alpha = np.array(entries[:-1]), entries[-1]
         self._columns = len(entries) // 2
 
-    def fit(self, bound: Bound, guess: float) -> Fit:
+    def fit(self, bound: Bound, guess: float) -> ProjectedSolution:
         """Return the solution for a bound, given a guess of its multiplier.
 
         An SVD of B would take cubic time. So the problem is solved in a subspace,
@@ -55,7 +55,7 @@ class Bidiagonal:
         """
         k = self._columns
         if k == 0:
-            return Fit(np.zeros(0), 0.0, 0.0, 1.0, self._next_alpha)
+            return ProjectedSolution(np.zeros(0), 0.0, 0.0, 1.0, self._next_alpha)
         solve = _least_norm if bound.on_residual else _least_residual
         W = np.eye(k) if k <= _WHOLE else _unit(self._tikhonov(guess)[0])[:, None]
         for _ in range(_MAX_PROJECTIONS):
@@ -69,7 +69,9 @@ class Bidiagonal:
             new = _unit(exact)
             if dnrm2(new - W @ (new @ W)) <= _OUTSIDE:
                 gradient = self._next_alpha * abs(float(residual[-1]))
-                return Fit(y, multiplier, dnrm2(y), dnrm2(residual), gradient)
+                return ProjectedSolution(
+                    y, multiplier, dnrm2(y), dnrm2(residual), gradient
+                )
             W = np.linalg.qr(np.column_stack([W, new]))[0]
         raise np.linalg.LinAlgError("The multiplier of the small problem did not settle.")
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from trsub.solvers.least_squares.bidiagonal import Fit
+from trsub.solvers.least_squares.bidiagonal import ProjectedSolution
 from trsub.solvers.least_squares.bound import Bound
 from trsub.solvers.least_squares.system import System
 
@@ -26,7 +26,7 @@ class Progress:
         if self._bar is not None:
             self._bar.update(self._system.matvecs - self._bar.n)
 
-    def show(self, bound: Bound, fit: Fit) -> None:
+    def show(self, bound: Bound, fit: ProjectedSolution) -> None:
         """Note a solution of the small problem."""
         norm, residual = fit.norm * bound.step_unit, fit.residual * self._system.b_unit
         if self._style == "table":

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from trsub import _checks
 from trsub._checks import Array
-from trsub.solvers.least_squares.bidiagonal import Bidiagonal, Fit
+from trsub.solvers.least_squares.bidiagonal import Bidiagonal, ProjectedSolution
 from trsub.solvers.least_squares.bound import Bound
 from trsub.solvers.least_squares.golub_kahan import RANK_MARGIN, GolubKahan
 from trsub.solvers.least_squares.progress import Progress
@@ -176,11 +176,11 @@ class _Run:
             solutions.append(solution)
         return solutions
 
-    def _fits(self, bounds: list[Bound]) -> list[Fit]:
+    def _fits(self, bounds: list[Bound]) -> list[ProjectedSolution]:
         """Extend the bidiagonalisation until it serves every bound, or can no more."""
         process, guess = self.process, 0.0
         while True:
-            B, fits = Bidiagonal(process.entries), list[Fit]()
+            B, fits = Bidiagonal(process.entries), list[ProjectedSolution]()
             for bound in bounds:
                 fits.append(B.fit(bound, fits[-1].multiplier if fits else guess))
                 if fits[-1].error > self.tol and process.can_advance:
@@ -191,7 +191,7 @@ class _Run:
             guess = fits[0].multiplier
             process.advance(1 + int(_GROWTH * process.steps))
 
-    def _limit(self, bound: Bound, fit: Fit) -> str:
+    def _limit(self, bound: Bound, fit: ProjectedSolution) -> str:
         """Return the message for a run that is out of products."""
         name = "residual" if bound.on_residual else "radius"
         state = f"The error of the step is only known to be under {fit.error:.1e}"
@@ -203,7 +203,7 @@ class _Run:
         easier = "larger" if bound.on_residual else "smaller"
         return f"Stopped at max_matvecs. {state}. Raise it, or pass a {easier} {name}."
 
-    def _shortfall(self, B: Bidiagonal, bound: Bound, fit: Fit) -> str:
+    def _shortfall(self, B: Bidiagonal, bound: Bound, fit: ProjectedSolution) -> str:
         """Return what is wrong with a fit that more products would not improve."""
         precision, norm = self.system.precision, self.process.norm
         rounding = RANK_MARGIN * precision * (1 + norm * fit.norm)

@@ -72,7 +72,7 @@ class LSTRS(SubproblemSolver):
     def find_step(self, B: Operand, g: Array, radius: float) -> Solution:
         """Adjust alpha until a stopping test holds."""
         problem = KrylovProblem(B, g, radius, self.tol, self.seed, self.max_matvecs)
-        search = _Search(problem, self.seed, self.verify)
+        search = _ParameterSearch(problem, self.seed, self.verify)
         message = f"No stopping test held in maxiter={self.maxiter} eigenproblems; "
         message += "raise maxiter or tol, or use SSM."
         iteration, point, may_factor = 0, None, True
@@ -99,7 +99,7 @@ class LSTRS(SubproblemSolver):
         return finish(problem, point, iteration, message, self.verify, may_factor)
 
 
-class _Search:
+class _ParameterSearch:
     """The state of one solve."""
 
     def __init__(self, problem: KrylovProblem, seed: int, verified: bool) -> None:

@@ -14,7 +14,7 @@ from trsub.solvers.obs.cases import (
 )
 from trsub.solvers.obs.diagonal import DiagonalProblem, DiagonalSolution
 from trsub.solvers.obs.solver import OBS
-from trsub.storage.pickles import publish as _publish
+from trsub.storage.public_names import publish as _publish
 
 __all__ = [
     "DEFAULT_HANDLERS",

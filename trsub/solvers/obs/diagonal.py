@@ -12,7 +12,8 @@ from trsub._checks import EPS, Array
 from trsub._floats import length
 from trsub.basis import Split
 from trsub.operators.spectrum import Spectrum, precision_of
-from trsub.storage import old_pickles, pickles
+from trsub.storage import pickles
+from trsub.storage.legacy import pickled_objects
 
 #: Eigenvalues that differ by less than this share of B's norm count as equal.
 ROUNDING = 32 * EPS
@@ -51,7 +52,7 @@ class DiagonalProblem(pickles.Recorded):
         ``values + least_multiplier``: none is negative.
     """
 
-    _record_of_old = staticmethod(old_pickles.diagonal_problem)
+    _record_from_legacy_state = staticmethod(pickled_objects.diagonal_problem)
 
     def __init__(
         self,

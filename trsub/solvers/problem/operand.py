@@ -15,7 +15,8 @@ from trsub.solvers.linalg.cholesky import Elimination, elimination_for
 from trsub.solvers.problem.ellipsoid import Ellipsoid
 from trsub.solvers.problem.symmetry import check_symmetry
 from trsub.space import Layout, Ranks, Vector, space_over
-from trsub.storage import old_pickles, pickles
+from trsub.storage import pickles
+from trsub.storage.legacy import pickled_objects
 
 
 class Pencil(NamedTuple):
@@ -47,7 +48,7 @@ class Operand(pickles.Recorded):
         The machine epsilon of the least precise product so far.
     """
 
-    _record_of_old = staticmethod(old_pickles.operand)
+    _record_from_legacy_state = staticmethod(pickled_objects.operand)
 
     def __init__(self, B: Any, layout: Layout, ranks: Ranks, name: str = "B") -> None:
         self.source, self.ranks, self.name = B, ranks, name
@@ -153,11 +154,13 @@ class Operand(pickles.Recorded):
 
     def _record(self) -> pickles.Record:
         kept = ("source", "name", "matvecs", "precision")
-        place = pickles.place_entry(self.layout, self.ranks)
+        place = pickles.layout_entries(self.layout, self.ranks)
         return {name: getattr(self, name) for name in kept} | place
 
     def _restore(self, record: pickles.Record) -> None:
-        Operand.__init__(self, record["source"], *pickles.place(record), record["name"])
+        Operand.__init__(
+            self, record["source"], *pickles.layout_and_ranks(record), record["name"]
+        )
         self.matvecs, self.precision = record["matvecs"], record["precision"]
 
     def _checked_product(self, result: Any) -> Array:

@@ -29,7 +29,7 @@ class Point:
 
 
 @attrs.frozen(eq=False)
-class Evaluation(Point):
+class EvaluatedPoint(Point):
     """A feasible point with g'x and x'Bx."""
 
     slope: float
@@ -85,25 +85,29 @@ class UnitProblem(ScaledOperator):
         """Return the model's decrease, if the point is stationary."""
         return (abs(self.B.dot(self.g, point.x)) + point.multiplier) / 2
 
-    def evaluate(self, point: Point) -> tuple[Evaluation, Array]:
+    def evaluate(self, point: Point) -> tuple[EvaluatedPoint, Array]:
         """Return the point made feasible, and its residual, by one product."""
         B, sigma = self.B, point.multiplier
         x = point.x / max(B.norm(point.x), 1.0)
         product = self.unbudgeted_times(x)
-        found = Evaluation(x, sigma, B.dot(x, self.g), B.dot(x, product))
+        found = EvaluatedPoint(x, sigma, B.dot(x, self.g), B.dot(x, product))
         return found, product + sigma * x + self.g
 
-    def at_least_cauchy(self, found: Evaluation, uncertainty: float) -> Evaluation:
+    def at_least_cauchy(
+        self, found: EvaluatedPoint, uncertainty: float
+    ) -> EvaluatedPoint:
         """Return ``found`` if it surely beats the Cauchy point, else that point."""
         direction, curvature = self.g / -(self.g_norm or 1.0), self.curvature_along_g
         if curvature is None:
             curvature = self.B.dot(direction, self.unbudgeted_times(direction))
         t = self.g_norm / curvature if curvature > self.g_norm else float(self.g_norm > 0)
         sigma = self.g_norm - curvature if t == 1 else 0.0
-        cauchy = Evaluation(t * direction, sigma, -t * self.g_norm, t * t * curvature)
+        cauchy = EvaluatedPoint(t * direction, sigma, -t * self.g_norm, t * t * curvature)
         return found if found.value + uncertainty <= cauchy.value else cauchy
 
-    def solution(self, found: Evaluation, iterations: int, message: str = "") -> Solution:
+    def solution(
+        self, found: EvaluatedPoint, iterations: int, message: str = ""
+    ) -> Solution:
         """Return the solution in the user's units; a message means failure."""
         sigma, norm = found.multiplier, self.B.norm(found.x)
         length = self._length_unit

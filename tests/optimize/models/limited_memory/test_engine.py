@@ -25,13 +25,13 @@ from trsub.optimize.models.limited_memory.diagonal import DiagonalMetric
 from trsub.optimize.models.limited_memory.formulas import (
     ClosedBFGS,
     ClosedSR1,
-    Formula,
+    StepFormula,
     formula_for,
 )
 from trsub.optimize.models.limited_memory.memory import PairMemory
 from trsub.optimize.step.region import Region
-from trsub.small.pairs import Pairs
 from trsub.space import space_of
+from trsub.updates.pairs import Pairs
 
 
 def random_pairs(rng, n, m, unit=1.0):
@@ -55,7 +55,10 @@ def test_the_closed_forms_are_the_general_path(model, n, m, unit, seed):
     pairs, rows = random_pairs(rng, n, m, unit)
     B = model(n, gamma=model.descent_gamma)
     closed, general = formula_for(B, None), formula_for(B, trsub.OBS())
-    assert (type(closed), type(general)) in [(ClosedBFGS, Formula), (ClosedSR1, Formula)]
+    assert (type(closed), type(general)) in [
+        (ClosedBFGS, StepFormula),
+        (ClosedSR1, StepFormula),
+    ]
     short, long = (f.direction(pairs, 2 * unit, 1e9) for f in (closed, general))
     assert_close(
         short.length * short.weights @ rows, long.length * long.weights @ rows, 1e-6

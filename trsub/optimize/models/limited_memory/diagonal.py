@@ -14,9 +14,9 @@ from trsub._checks import Array
 from trsub.optimize.models.limited_memory.memory import Move, PairMemory
 from trsub.optimize.models.limited_memory.metric import Metric
 from trsub.optimize.step.region import Iterate
-from trsub.small.pairs import misalignment
 from trsub.space import Rows, Swept, Vector
 from trsub.storage.runs import RunRecord
+from trsub.updates.pairs import misalignment
 
 # Up to this many multiplications, forming the Gram matrix beats updating it.
 _SMALL_GRAM = 200_000
@@ -30,8 +30,8 @@ def weighted_squares(
 
 
 @attrs.frozen
-class _Saved:
-    high_water: list[float] = attrs.Factory(list)
+class _SavedDiagonalMetric:
+    largest_squares: list[float] = attrs.Factory(list)
 
 
 class DiagonalMetric(Metric):
@@ -42,7 +42,7 @@ class DiagonalMetric(Metric):
         self.sizes = sizes
         self._drift = math.sqrt(self.space.epsilon(memory.dtype))
         # Each row's largest square since the Gram matrix was formed; with bounds only.
-        self._high_water: Array = np.zeros(len(memory.gram))
+        self._largest_squares: Array = np.zeros(len(memory.gram))
         ends = () if sizes is None else self.space.extremes(sizes)
         self._size_unit = math.prod(map(math.sqrt, ends))
 
@@ -124,8 +124,10 @@ class DiagonalMetric(Metric):
     def keep(self, factor: float) -> None:
         """Make the spare pair the newest."""
         self.memory.keep(factor)
-        if added := len(self.memory.gram) - len(self._high_water):
-            self._high_water = np.concatenate([self._high_water, np.zeros(added)])
+        if added := len(self.memory.gram) - len(self._largest_squares):
+            self._largest_squares = np.concatenate(
+                [self._largest_squares, np.zeros(added)]
+            )
 
     def rescale(self, sizes: Vector | None) -> None:
         """Change to the variables ``x / sizes``, or from those back to x."""
@@ -182,7 +184,9 @@ class DiagonalMetric(Metric):
     def save(self, record: RunRecord) -> None:
         """Write the memory and the sizes."""
         self.memory.save(record)
-        record.put("pairs", _Saved(self._high_water.tolist()))
+        record.put(
+            "diagonal metric", _SavedDiagonalMetric(self._largest_squares.tolist())
+        )
         if self.sizes is not None:
             record.arrays["sizes"] = self.space.download(self.sizes)
 
@@ -192,8 +196,10 @@ class DiagonalMetric(Metric):
         if "sizes" in record.arrays:
             self.sizes = self.space.upload(record.array("sizes", (self.space.n,)))
         squares = self.memory.gram.diagonal()
-        high_water = record.get("pairs", _Saved).high_water or squares
-        self._high_water = np.array(high_water).reshape(squares.shape)
+        largest_squares = (
+            record.get("diagonal metric", _SavedDiagonalMetric).largest_squares or squares
+        )
+        self._largest_squares = np.array(largest_squares).reshape(squares.shape)
 
     def _form_gram(self) -> None:
         """Take all inner products afresh."""
@@ -220,7 +226,7 @@ class DiagonalMetric(Metric):
     def _set_gram(self, gram: Any) -> None:
         memory = self.memory
         memory.gram = np.asarray(gram, dtype=np.float64)
-        self._high_water = memory.gram.diagonal().copy()
+        self._largest_squares = memory.gram.diagonal().copy()
 
     def _update_gram(self, sums: Any, old_gradient: float | None) -> None:
         """Fill in the spare y's row, and row 0 if the gradient has changed.
@@ -259,11 +265,11 @@ class DiagonalMetric(Metric):
         change = self.space.gram_change(memory.rows, memory.free, free)
         before = memory.gram.diagonal().copy()
         # These rows are new, and the spare y is about to be overwritten.
-        self._high_water[[0, memory.spare, memory.spare + 1]] = 0.0
-        self._high_water = np.maximum(self._high_water, before)
+        self._largest_squares[[0, memory.spare, memory.spare + 1]] = 0.0
+        self._largest_squares = np.maximum(self._largest_squares, before)
         memory.gram += change
         memory.free = free
-        cancelled = memory.gram.diagonal() < self._cancellation * self._high_water
+        cancelled = memory.gram.diagonal() < self._cancellation * self._largest_squares
         cancelled[memory.spare + 1] = False
         if cancelled.any():
             self._form_gram()

@@ -14,14 +14,14 @@ from trsub.operators.lbfgs import LBFGS
 from trsub.operators.lsr1 import LSR1
 from trsub.operators.quasi_newton import CompactQuasiNewton, recursion_of
 from trsub.optimize.models.limited_memory.memory import PairMemory
-from trsub.optimize.step.local_model import solver_fault
-from trsub.small.compact_forms import BlockBFGS, Form, bfgs_form, sr1_form
-from trsub.small.gamma import MIN_COSINE, FixedGamma, LatestGamma, SafeGamma
-from trsub.small.pairs import Coordinates, Pairs
-from trsub.small.window import Recursion, Window
+from trsub.optimize.step.local_model import check_solver_step
 from trsub.solvers.base import SubproblemSolver
 from trsub.solvers.obs import OBS
 from trsub.storage.runs import RunRecord
+from trsub.updates.compact_forms import BlockBFGS, Form, bfgs_form, sr1_form
+from trsub.updates.gamma import MIN_COSINE, FixedGamma, LatestGamma, SafeGamma
+from trsub.updates.pairs import Coordinates, Pairs
+from trsub.updates.window import Recursion, Window
 
 # A step that is shortened by this factor keeps 96% of the best decrease or more.
 _MOST_SHORTENING = 1.25
@@ -40,7 +40,7 @@ class Direction:
     is_nearly_best: bool = True
 
 
-class Formula:
+class StepFormula:
     """Runs a type's own hooks and a solver on the coordinates of the pairs."""
 
     def __init__(self, recursion: Recursion, solver: SubproblemSolver | None) -> None:
@@ -91,7 +91,7 @@ class Formula:
             return None
         short, window = self._window(pairs, gamma)
         B = small_operator(window.gamma, window.core)
-        return solver_fault(self.solver, B, short.g, radius)
+        return check_solver_step(self.solver, B, short.g, radius)
 
     def expect(
         self, pairs: Pairs, gamma: float, products: Array, squares: float, own: float
@@ -102,7 +102,7 @@ class Formula:
         """Hear of the ``actual`` curvature along v."""
 
     def correct(
-        self, memory: PairMemory, gamma: float, actual: float, precise: bool
+        self, memory: PairMemory, gamma: float, actual: float, is_above_noise: bool
     ) -> None:
         """Hear that v's pair is now the newest; ``actual`` is 0 if v was rejected."""
 
@@ -121,7 +121,7 @@ class Formula:
         return short, self.recursion.assemble(short.S, short.Y, gamma)
 
 
-class ClosedForm(Formula, abc.ABC):
+class ClosedForm(StepFormula, abc.ABC):
     """A type that stays positive definite, solved without an eigenproblem.
 
     A Newton step that is too long is shifted by the iteration of Moré and Sorensen,
@@ -245,7 +245,7 @@ def _shortened(
     )
 
 
-def formula_for(B: CompactQuasiNewton, solver: SubproblemSolver | None) -> Formula:
+def formula_for(B: CompactQuasiNewton, solver: SubproblemSolver | None) -> StepFormula:
     """Return a closed form, unless that would bypass code of the user's."""
     recursion = recursion_of(B)
     rule = type(recursion.rule)
@@ -253,7 +253,7 @@ def formula_for(B: CompactQuasiNewton, solver: SubproblemSolver | None) -> Formu
         return ClosedBFGS(recursion, None)
     if solver is None and _has_hooks_of(B, LSR1) and rule is SafeGamma:
         return ClosedSR1(recursion, None)
-    return Formula(recursion, solver)
+    return StepFormula(recursion, solver)
 
 
 def _has_hooks_of(B: CompactQuasiNewton, kind: type[CompactQuasiNewton]) -> bool:

@@ -17,9 +17,9 @@ import numpy as np
 
 from trsub._checks import Array
 from trsub.optimize.step.region import Iterate, Region
-from trsub.small.pairs import Pairs
 from trsub.space import Rows, Swept, Vector
 from trsub.storage.runs import RunRecord
+from trsub.updates.pairs import Pairs
 
 
 @attrs.define(eq=False)
@@ -36,10 +36,10 @@ class Move:
 
 
 @attrs.frozen
-class _Saved:
-    steps: list[int]
+class _SavedMemory:
+    step_rows: list[int]
     factors: list[float]
-    spare: int
+    spare_row: int
     gradient_unit: float
 
 
@@ -194,21 +194,21 @@ class PairMemory:
 
     def save(self, record: RunRecord) -> None:
         """Write the rows, and what they stand for."""
-        saved = _Saved(self.steps, self.factors, self.spare, self.gradient_unit)
-        record.put("pairs", saved)
+        saved = _SavedMemory(self.steps, self.factors, self.spare, self.gradient_unit)
+        record.put("pair memory", saved)
         record.arrays.update(rows=self.space.download(self.rows.data), gram=self.gram)
 
     def load(self, record: RunRecord, at: Iterate) -> None:
         """Take them back; of more pairs than there is room for, the newest."""
-        saved, space = record.get("pairs", _Saved), self.space
+        saved, space = record.get("pair memory", _SavedMemory), self.space
         rows = record.array("rows", (None, space.n))
-        slots = {*saved.steps, saved.spare}
-        are_distinct = len(slots) - 1 == len(saved.steps) == len(saved.factors)
+        slots = {*saved.step_rows, saved.spare_row}
+        are_distinct = len(slots) - 1 == len(saved.step_rows) == len(saved.factors)
         if not (are_distinct and slots <= set(range(1, len(rows) - 1, 2))):
             raise ValueError("its pairs do not match its rows")
         newest = slice(-self.capacity, None)
-        self.steps, self.factors = saved.steps[newest], saved.factors[newest]
-        self.spare, self.gradient_unit = saved.spare, saved.gradient_unit
+        self.steps, self.factors = saved.step_rows[newest], saved.factors[newest]
+        self.spare, self.gradient_unit = saved.spare_row, saved.gradient_unit
         self.rows, self.free = space.rows(space.upload(rows, self.dtype)), self.mask(at)
         self.gram = record.array("gram", (len(rows), len(rows)))
 

@@ -11,7 +11,7 @@ from trsub import _checks
 from trsub.operators import archive
 from trsub.operators.quasi_newton import CompactQuasiNewton, stored_pairs
 from trsub.optimize.models.limited_memory.final import FinalModel
-from trsub.optimize.models.limited_memory.formulas import Direction, Formula
+from trsub.optimize.models.limited_memory.formulas import Direction, StepFormula
 from trsub.optimize.models.limited_memory.memory import Move
 from trsub.optimize.models.limited_memory.metric import Metric
 from trsub.optimize.models.limited_memory.scaling import Learner
@@ -19,10 +19,10 @@ from trsub.optimize.result import Deferred
 from trsub.optimize.step.local_model import LocalModel, Step, projected_search
 from trsub.optimize.step.radius import Trial
 from trsub.optimize.step.region import Iterate
-from trsub.small.gamma import FixedGamma
-from trsub.small.pairs import Pairs
 from trsub.space import Vector
 from trsub.storage.runs import RunRecord
+from trsub.updates.gamma import FixedGamma
+from trsub.updates.pairs import Pairs
 
 # A step with a worse ratio says little about f near the iterate.
 _WORST_RATIO = -100
@@ -30,11 +30,11 @@ _WORST_RATIO = -100
 _DAMPING = 0.2
 
 #: Makes the default's operator and formula for a given memory.
-DefaultFor: TypeAlias = Callable[[int], tuple[CompactQuasiNewton, Formula]]
+DefaultFor: TypeAlias = Callable[[int], tuple[CompactQuasiNewton, StepFormula]]
 
 
 @attrs.frozen
-class _Saved:
+class _SavedGamma:
     gamma: float
 
 
@@ -44,7 +44,7 @@ class QuasiNewtonModel(LocalModel):
     def __init__(
         self,
         B: CompactQuasiNewton,
-        formula: Formula,
+        formula: StepFormula,
         metric: Metric,
         learner: Learner | None,
         default_for: DefaultFor | None,
@@ -57,7 +57,7 @@ class QuasiNewtonModel(LocalModel):
         self._gamma_is_fixed = isinstance(B.gamma_rule, FixedGamma)
         self.sizes = metric.sizes
 
-    def start(self, at: Iterate) -> None:
+    def set_iterate(self, at: Iterate) -> None:
         """Put the gradient into the memory, and the first time B's own pairs."""
         metric = self._metric
         metric.centre(at)
@@ -68,11 +68,11 @@ class QuasiNewtonModel(LocalModel):
             self._B.reset()
             metric.centre(at)
 
-    def recentre(self, at: Iterate) -> None:
+    def replace_iterate(self, at: Iterate) -> None:
         """Exchange the gradient, and keep the rest of the Gram matrix."""
         self._metric.recentre(at)
 
-    def forget(self) -> None:
+    def reset(self) -> None:
         """Drop the pairs."""
         self._memory.clear()
 
@@ -81,17 +81,17 @@ class QuasiNewtonModel(LocalModel):
         memory = self._memory
         return math.sqrt(max(memory.gram.item(0, 0), 0.0)) * memory.gradient_unit
 
-    def lengths(self, at: Iterate) -> tuple[float, float]:
+    def reference_lengths(self, at: Iterate) -> tuple[float, float]:
         """Return the lengths of x and of a unit move."""
         return self._metric.lengths(at)
 
-    def natural_radius(self) -> float | None:
+    def newton_step_length(self) -> float | None:
         """Return the length of the Newton step of a prepared, definite operator."""
         pairs = self._pairs()
         usable = len(pairs) and self.gradient_norm()
         return self._formula.newton_length(pairs, self._gamma) if usable else None
 
-    def propose(self, at: Iterate, radius: float) -> Step:
+    def compute_step(self, at: Iterate, radius: float) -> Step:
         """Solve the subproblem on the Gram matrix, and combine the rows."""
         pairs = self._pairs()
         if not self._memory.gram.item(0, 0) > 0:
@@ -104,8 +104,8 @@ class QuasiNewtonModel(LocalModel):
             self._gamma = direction.gamma
             return self._search(at, pairs, direction)
 
-    def learn(
-        self, step: Step, trial: Trial, old: Iterate, new: Iterate, precise: bool
+    def update(
+        self, step: Step, trial: Trial, old: Iterate, new: Iterate, is_above_noise: bool
     ) -> tuple[float, float]:
         """Offer the pair to the formula and to the scaling."""
         memory, learner, accepted = self._memory, self._learner, trial.accepted
@@ -118,7 +118,7 @@ class QuasiNewtonModel(LocalModel):
             if learner is not None and curvature > 0:
                 learner.observe(move, factor)
             # The cubic needs the curvature of all of the step, not of its free part.
-            cubic = precise and 0 < curvature < math.inf and not move.clipped
+            cubic = is_above_noise and 0 < curvature < math.inf and not move.clipped
             fitted = factor * _cubic_factor(trial, curvature) if cubic else factor
             actual = memory.gram.item(row, row + 1) * fitted
             self._formula.score(actual)
@@ -126,7 +126,7 @@ class QuasiNewtonModel(LocalModel):
                 self._offer_damped(step, move, factor)
             if memory.spare != row:
                 taken = actual if accepted else 0.0
-                self._formula.correct(memory, self._gamma, taken, precise)
+                self._formula.correct(memory, self._gamma, taken, is_above_noise)
         if learner is None:
             return curvature, 1.0
         before = memory.gram
@@ -136,19 +136,19 @@ class QuasiNewtonModel(LocalModel):
         squares, earlier = memory.gram.item(row, row), before.item(row, row)
         return curvature, math.sqrt(squares / earlier) if min(squares, earlier) > 0 else 1
 
-    def rescale_by(self, x: Vector, least: float) -> bool:
+    def take_sizes_from(self, x: Vector, least: float) -> bool:
         """Take |x| for the typical sizes, if they are being learnt."""
         if self._learner is not None:
             self._learner.start_from(x, least)
         return self._learner is not None
 
-    def fault(self, at: Iterate, radius: float) -> str | None:
+    def solver_error(self, at: Iterate, radius: float) -> str | None:
         """Check the solver on the present model."""
         if not self.gradient_norm():
             return None
         return self._formula.fault(self._pairs(), self._gamma, radius)
 
-    def report(self, last: bool) -> dict[str, Any]:
+    def result_fields(self, last: bool) -> dict[str, Any]:
         """Return the operator of the pairs, which is built when it is first read."""
         metric = self._metric if last else self._metric.snapshot()
         B = self._B if last else self._B.copy()
@@ -165,7 +165,7 @@ class QuasiNewtonModel(LocalModel):
             scaling = type(self._learner.rule).__name__
         return archive.identity(self._B) | self._metric.settings() | {"scaling": scaling}
 
-    def adopt(self, saved: dict[str, Any]) -> None:
+    def adopt_settings(self, saved: dict[str, Any]) -> None:
         """Take the saved run's memory, if the user has left the model to us."""
         if self._default_for is not None and "memory" in saved:
             self._memory.capacity = _checks.count("memory", saved["memory"])
@@ -173,7 +173,7 @@ class QuasiNewtonModel(LocalModel):
 
     def save(self, record: RunRecord) -> None:
         """Write the memory and the scaling."""
-        record.put("pairs", _Saved(self._gamma))
+        record.put("quasi-Newton model", _SavedGamma(self._gamma))
         self._metric.save(record)
         self._formula.save(record)
         if self._learner is not None:
@@ -181,7 +181,7 @@ class QuasiNewtonModel(LocalModel):
 
     def load(self, record: RunRecord, at: Iterate) -> None:
         """Take them back."""
-        self._gamma = record.get("pairs", _Saved).gamma
+        self._gamma = record.get("quasi-Newton model", _SavedGamma).gamma
         self._B.reset()
         self._metric.load(record, at)
         self._formula.load(record)

@@ -33,8 +33,8 @@ _LENGTH_ERROR = 0.1
 
 
 @attrs.frozen
-class _Saved:
-    preconditioner_level: float | None
+class _SavedPreconditionedMetric:
+    scale: float | None
     length_errors: list[float]
 
 
@@ -162,18 +162,25 @@ class PreconditionedMetric(Metric):
         """Write the memory and the gradients."""
         self.memory.save(record)
         level = None if self._scale is None else self._size_unit
-        record.put("pairs", _Saved(level, self._errors.tolist()))
+        record.put(
+            "preconditioned metric",
+            _SavedPreconditionedMetric(level, self._errors.tolist()),
+        )
         record.arrays["duals"] = self.space.download(self._duals.data)
 
     def load(self, record: RunRecord, at: Iterate) -> None:
         """Take them back."""
-        memory, space, saved = self.memory, self.space, record.get("pairs", _Saved)
+        memory, space, saved = (
+            self.memory,
+            self.space,
+            record.get("preconditioned metric", _SavedPreconditionedMetric),
+        )
         memory.load(record, at)
         duals = record.array("duals", ((len(memory.gram) + 1) // 2, space.n))
         self._duals = space.rows(space.upload(duals, memory.dtype))
         self._errors = np.reshape(saved.length_errors, len(memory.gram))
-        if saved.preconditioner_level is not None:
-            self._set_level(saved.preconditioner_level)
+        if saved.scale is not None:
+            self._set_level(saved.scale)
 
     def _shared(self) -> tuple[Any, ...]:
         return *super()._shared(), self._P, self._scale

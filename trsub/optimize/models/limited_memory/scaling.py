@@ -103,8 +103,8 @@ def _updated(diagonal: Vector, s: Vector, y: Vector, of_s: float, of_y: float) -
 
 
 @attrs.frozen
-class _Saved:
-    scaling_trials: int = 0
+class _SavedScaling:
+    trials: int = 0
 
 
 class Learner:
@@ -181,12 +181,12 @@ class Learner:
 
     def save(self, record: RunRecord) -> None:
         """Write the diagonal that is not yet applied."""
-        record.put("pairs", _Saved(self._trials))
+        record.put("scaling", _SavedScaling(self._trials))
         record.arrays["diagonal"] = self._space.download(self._diagonal)
 
     def load(self, record: RunRecord) -> None:
         """Take it back."""
-        self._trials = record.get("pairs", _Saved).scaling_trials
+        self._trials = record.get("scaling", _SavedScaling).trials
         diagonal = record.array("diagonal", (self._space.n,))
         self._set_diagonal(self._space.upload(diagonal, self._dtype))
 

@@ -19,10 +19,10 @@ from trsub._floats import length
 from trsub.operators.compact import small_operator
 from trsub.optimize.models.limited_memory.formulas import ClosedForm, Direction
 from trsub.optimize.models.limited_memory.memory import PairMemory
-from trsub.small.compact_forms import BlockBFGS, Form, sr1_core, sr1_curvature
-from trsub.small.pairs import Pairs, conjugating_mix
-from trsub.small.window import Recursion
 from trsub.storage.runs import RunRecord
+from trsub.updates.compact_forms import BlockBFGS, Form, sr1_core, sr1_curvature
+from trsub.updates.pairs import Pairs, conjugating_mix
+from trsub.updates.window import Recursion
 
 # One pair changes gamma by at most this factor, since it shows only one direction.
 _MOST_CORRECTION = 4.0
@@ -40,11 +40,11 @@ def covering_memory(dimension: int) -> int:
 @attrs.define
 class _Experience:
     #: gamma over y'y/s'y of the newest pair. As a ratio, it outlasts a new scaling.
-    gamma_share: float = 1.0
+    gamma_ratio: float = 1.0
     #: Positive while L-SR1 has been predicting better than L-BFGS.
-    sr1_lead: float = 0.0
+    sr1_advantage: float = 0.0
     #: So many of the newest pairs are from steps that changed f only by its noise.
-    doubtful_pairs: int = 0
+    noisy_pairs: int = 0
 
 
 class SelfCorrectingBFGS(ClosedForm):
@@ -73,7 +73,7 @@ class SelfCorrectingBFGS(ClosedForm):
     def direction(self, pairs: Pairs, gamma: float, radius: float) -> Direction:
         """Return the step of the model that has been predicting better."""
         step = None
-        if self._experience.sr1_lead > 0 and len(pairs):
+        if self._experience.sr1_advantage > 0 and len(pairs):
             step = self._sr1_direction(pairs, self._gamma(pairs, gamma), radius)
         self._is_sr1 = step is not None
         return step or super().direction(pairs, gamma, radius)
@@ -107,12 +107,12 @@ class SelfCorrectingBFGS(ClosedForm):
         experience, (bfgs, sr1) = self._experience, self._expected
         slack = _CLOSE_ENOUGH * abs(actual)
         errors = abs(actual - bfgs) + slack, abs(actual - sr1) + slack
-        experience.sr1_lead *= _EARLIER_WEIGHT
+        experience.sr1_advantage *= _EARLIER_WEIGHT
         if 0 < errors[0] < math.inf and 0 < errors[1] < math.inf:
-            experience.sr1_lead += math.log(errors[0]) - math.log(errors[1])
+            experience.sr1_advantage += math.log(errors[0]) - math.log(errors[1])
 
     def correct(
-        self, memory: PairMemory, gamma: float, actual: float, precise: bool
+        self, memory: PairMemory, gamma: float, actual: float, is_above_noise: bool
     ) -> None:
         """Multiply gamma by the actual curvature over L-BFGS's."""
         experience, expected, share = self._experience, self._expected[0], 1.0
@@ -123,25 +123,23 @@ class SelfCorrectingBFGS(ClosedForm):
             gamma = _not_below_all(memory, gamma)
             item, s = memory.gram.item, memory.steps[-1]
             share = gamma / memory.factors[-1] * item(s, s + 1) / item(s + 1, s + 1)
-        experience.gamma_share = min(share, 1.0)
-        experience.doubtful_pairs = 0 if precise else experience.doubtful_pairs + 1
+        experience.gamma_ratio = min(share, 1.0)
+        experience.noisy_pairs = 0 if is_above_noise else experience.noisy_pairs + 1
 
     def final_mix(self) -> Callable[[Array], Array]:
         """Make the pairs conjugate, which gives far better standard errors."""
-        return functools.partial(
-            conjugating_mix, doubtful=self._experience.doubtful_pairs
-        )
+        return functools.partial(conjugating_mix, doubtful=self._experience.noisy_pairs)
 
     def save(self, record: RunRecord) -> None:
         """Write what the predictions have taught."""
-        record.put("pairs", self._experience)
+        record.put("self-correction", self._experience)
 
     def load(self, record: RunRecord) -> None:
         """Take it back."""
-        self._experience = record.get("pairs", _Experience)
+        self._experience = record.get("self-correction", _Experience)
 
     def _gamma(self, pairs: Pairs, gamma: float) -> float:
-        return self._experience.gamma_share * pairs.latest_gamma() or gamma
+        return self._experience.gamma_ratio * pairs.latest_gamma() or gamma
 
     def _newest(self, pairs: Pairs) -> Pairs:
         size = self._window_size

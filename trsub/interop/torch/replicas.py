@@ -11,7 +11,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
-from trsub.interop.closure import warn
+from trsub.interop.torch.closure import warn
 
 
 @attrs.frozen

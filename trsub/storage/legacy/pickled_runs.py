@@ -1,6 +1,6 @@
 """From the runs that releases 0.1 and 0.2 pickled to the records of their files.
 
-This repeats what those releases' own ``save`` methods did, on their bare fields.
+This repeats what those releases' own ``save`` methods did, on the pickled attributes.
 """
 
 import json
@@ -8,14 +8,13 @@ import math
 import operator
 import sys
 from itertools import chain
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from trsub.space import NUMPY, Layout
-from trsub.storage.old_names import Fields
-from trsub.storage.old_pickles import State, layout_of
+from trsub.storage.legacy.names import Fields
+from trsub.storage.legacy.pickled_objects import State, layout_of
 from trsub.storage.pickles import RECORD, Record, Recorded, library_holding, xp_name
 
 _PROBE_FIELDS = ("fall", "tolerance", "is_relative", "attempt", "is_check")
@@ -28,7 +27,7 @@ def trust_region(state: State) -> Record | None:
         return _first_trust_region(state)
     if "_run" not in state or "_settings" in state:
         return None
-    run = _bare(state.pop("_run"))
+    run = state.pop("_run")
     state.pop("_asked")
     x = run.iterate.x
     library = library_holding(x)
@@ -49,10 +48,10 @@ def optimizer(state: State) -> State:
     """Return a torch optimizer's state, with its run as a state_dict of 0.2 has it."""
     if "_training" not in state:
         return state
-    state = dict(state)
+    state = {"_solver": None, "_replicas": None} | state
     training, saved = state.pop("_training"), None
     if training is not None and _has_its_bounds(training, state):
-        saved = _run(_bare(training.run))
+        saved = _run(training.run)
     if saved is not None:
         import torch
 
@@ -61,11 +60,6 @@ def optimizer(state: State) -> State:
         own |= {"memory": training.memory, "settings": {}}
         saved["header"] = json.dumps(saved["header"] | {"torch": own})
     return state | {"run": saved}
-
-
-def _bare(run: object) -> SimpleNamespace:
-    """Return the fields of 0.2's Iteration, whose name today's class has kept."""
-    return SimpleNamespace(**vars(run))
 
 
 def _has_its_bounds(training: Fields, state: State) -> bool:
@@ -78,7 +72,7 @@ def _has_its_bounds(training: Fields, state: State) -> bool:
     return all(map(operator.is_, now, chain(*vars(training.flat)["_sides"])))
 
 
-def _settings(run: SimpleNamespace, layout: Layout) -> dict[str, Any]:
+def _settings(run: Fields, layout: Layout) -> dict[str, Any]:
     """Return the arguments of 0.2's TrustRegion, with a pair of sides for bounds."""
     model, region = vars(run.model), run.region
 
@@ -113,7 +107,7 @@ def _initial_radius(trials: int, radius: float) -> float | None:
     return None if trials or math.isnan(radius) else radius
 
 
-def _run(run: SimpleNamespace) -> Record | None:
+def _run(run: Fields) -> Record | None:
     """Return version 2 of 0.2's Iteration, or None before its first evaluation."""
     if run.trials == 0:
         return None

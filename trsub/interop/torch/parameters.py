@@ -7,9 +7,9 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
-from trsub.interop.bounds import Sides
-from trsub.interop.closure import GradientBuffers
-from trsub.interop.overlap import first_holders, overlaps
+from trsub.interop.torch.bounds import Sides
+from trsub.interop.torch.closure import GradientBuffers
+from trsub.interop.torch.overlap import first_holders, overlaps
 from trsub.optimize.step.region import Box
 
 

@@ -13,10 +13,11 @@ from trsub._checks import Array
 from trsub.operators.lbfgs import LBFGS
 from trsub.operators.models import Model, check_model, check_settings, own_operator
 from trsub.operators.quasi_newton import CompactQuasiNewton
-from trsub.small.gamma import GammaRule
 from trsub.space import Ranks, kernels
-from trsub.storage import old_pickles
+from trsub.storage import keys, pickles
+from trsub.storage.legacy import pickled_objects
 from trsub.storage.pickles import Record, Recorded
+from trsub.updates.gamma import GammaRule
 
 # More than the rejections in a row that SciPy's radius rule usually makes.
 _MOST_HELD = 12
@@ -60,7 +61,7 @@ class HessianUpdate(Recorded, HessianUpdateStrategy):  # type: ignore[misc]
     _RECORDED = frozenset(
         {"_model", "_memory", "_gamma", "_inverted", "_operator", "_held"}
     )
-    _record_of_old = staticmethod(old_pickles.hessian_update)
+    _record_from_legacy_state = staticmethod(pickled_objects.hessian_update)
 
     def __init__(
         self,
@@ -81,7 +82,7 @@ class HessianUpdate(Recorded, HessianUpdateStrategy):  # type: ignore[misc]
         self._memory, self._gamma = memory, gamma
         self._inverted = False
         self._operator: CompactQuasiNewton | None = None
-        self._held = _Backlog()
+        self._held = _PendingPairs()
 
     @property
     def operator(self) -> CompactQuasiNewton:
@@ -98,7 +99,7 @@ class HessianUpdate(Recorded, HessianUpdateStrategy):  # type: ignore[misc]
                 f"approx_type is {approx_type!r}; pass 'hess' or 'inv_hess'."
             )
         self._operator = own_operator(self._model, self._memory, n, Ranks(), self._gamma)
-        self._inverted, self._held = approx_type == "inv_hess", _Backlog()
+        self._inverted, self._held = approx_type == "inv_hess", _PendingPairs()
 
     def update(self, delta_x: ArrayLike, delta_grad: ArrayLike) -> None:
         """Take in a pair. SciPy also passes those of failed trials, so NaN is skipped."""
@@ -131,18 +132,20 @@ class HessianUpdate(Recorded, HessianUpdateStrategy):  # type: ignore[misc]
 
     def _record(self) -> Record:
         return {
-            "model": self._model,
+            "model": pickles.model_entry(self._model),
             "memory": self._memory,
             "gamma": self._gamma,
             "inverted": self._inverted,
             "operator": self._operator,
-            "held": attrs.asdict(self._held, recurse=False),
+            "held": pickles.entries(self._held, keys.PENDING_PAIRS),
         }
 
     def _restore(self, record: Record) -> None:
-        self._model, self._operator = record["model"], record["operator"]
+        self._model = pickles.model_of_entry(record["model"])
+        self._operator = record["operator"]
         self._memory, self._gamma = record["memory"], record["gamma"]
-        self._inverted, self._held = record["inverted"], _Backlog(**record["held"])
+        self._inverted = record["inverted"]
+        self._held = _PendingPairs(**pickles.fields(record["held"], keys.PENDING_PAIRS))
 
     def _started(self) -> CompactQuasiNewton:
         if self._operator is None:
@@ -151,7 +154,7 @@ class HessianUpdate(Recorded, HessianUpdateStrategy):  # type: ignore[misc]
 
 
 @attrs.define
-class _Backlog:
+class _PendingPairs:
     """The pairs since the last product, and whether a Lanczos run is being resumed.
 
     SciPy's trust-region loop multiplies by its step, passes that step's pair, and
@@ -160,27 +163,29 @@ class _Backlog:
     """
 
     pairs: list[tuple[Array, Array]] = attrs.Factory(list)
-    first_length: float = math.nan
-    last_length: float = math.nan
-    rejected: bool = False
-    undecided: bool = True
+    first_product_length: float = math.nan
+    last_product_length: float = math.nan
+    step_was_rejected: bool = False
+    awaits_first_product: bool = True
 
     def add(self, s: Array, y: Array) -> None:
-        self.rejected, self.undecided = False, True
+        self.step_was_rejected, self.awaits_first_product = False, True
         if self.pairs and all(map(np.array_equal, self.pairs[-1], (-s, -y))):
-            self.rejected = math.isclose(kernels.norm(s), self.last_length, rel_tol=1e-3)
+            self.step_was_rejected = math.isclose(
+                kernels.norm(s), self.last_product_length, rel_tol=1e-3
+            )
         elif not (self.pairs and all(map(np.array_equal, self.pairs[-1], (s, y)))):
             self.pairs.append((s.copy(), y.copy()))
 
     def note_product(self, length: float) -> bool:
         """Tell whether this product must still use the matrix without the pairs."""
-        if self.undecided and length:
-            self.rejected &= length != self.first_length
-            self.undecided = False
-            if not self.rejected:
-                self.first_length = length
-        self.last_length = length
-        return self.rejected
+        if self.awaits_first_product and length:
+            self.step_was_rejected &= length != self.first_product_length
+            self.awaits_first_product = False
+            if not self.step_was_rejected:
+                self.first_product_length = length
+        self.last_product_length = length
+        return self.step_was_rejected
 
     def release(self) -> list[tuple[Array, Array]]:
         pairs, self.pairs = self.pairs, []

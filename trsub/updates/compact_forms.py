@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 from scipy.linalg import blas, lapack
 
 from trsub._checks import Array
-from trsub.small.gamma import SafeGamma, least_safe_gamma
-from trsub.small.pairs import Pairs
+from trsub.updates.gamma import SafeGamma, least_safe_gamma
+from trsub.updates.pairs import Pairs
 
 
 class Form(Protocol):

@@ -13,7 +13,7 @@ import numpy as np
 
 from trsub._checks import Array
 from trsub._floats import column_lengths, length, padded, power_of_two
-from trsub.small.gamma import FixedGamma, GammaRule
+from trsub.updates.gamma import FixedGamma, GammaRule
 
 # A pair that a new gamma matches this well needs no correction of its own.
 _ABSORBED = 1e-6
@@ -29,7 +29,7 @@ class OutsideSpan(ValueError):
     """A type's correction is not of a kind that a compact operator can hold."""
 
 
-class Formula(Protocol):
+class UpdateFormula(Protocol):
     """The two hooks of a quasi-Newton type."""
 
     needs_positive_gamma: ClassVar[bool]
@@ -78,7 +78,7 @@ class Window:
 class Recursion:
     """A formula, a gamma rule and a memory: all that defines B, given the pairs."""
 
-    formula: Formula
+    formula: UpdateFormula
     rule: GammaRule
     memory: int
     #: The number of variables.

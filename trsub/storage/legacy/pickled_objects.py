@@ -9,8 +9,8 @@ from typing import Any
 
 from trsub._checks import EPS
 from trsub.space import NUMPY, Layout, Library, Ranks
-from trsub.storage.old_names import Fields
-from trsub.storage.pickles import Record, library_holding, place_entry
+from trsub.storage.legacy.names import Fields
+from trsub.storage.pickles import Record, layout_entries, library_holding
 
 State = dict[str, Any]
 
@@ -98,7 +98,7 @@ def operand(state: State) -> Record | None:
     record = {name: state.pop(name) for name in kept}
     space = state.get("space")
     library = NUMPY if space is None else _library(space.library)
-    record |= place_entry(layout_of(old, library), Ranks(state.pop("ranks").comm))
+    record |= layout_entries(layout_of(old, library), Ranks(state.pop("ranks").comm))
     for name in ("space", "n", "dense", "matrix", "_is_plain", "_multiply"):
         state.pop(name, None)
     return record

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 from trsub._checks import Array
-from trsub.small.gamma import MIN_COSINE
+from trsub.updates.gamma import MIN_COSINE
 
 # A pair is made conjugate to the newer ones only if it keeps this share of its s'y,
 _LEAST_NEW_CURVATURE = 1e-3

@@ -1,4 +1,4 @@
-"""From each older version of a saved run to the next."""
+"""The migrations of a saved run, from each version of the format to the next."""
 
 import copy
 import math
@@ -19,7 +19,7 @@ _IMPLIED = {
 
 
 def to_newest(version: int, header: dict[str, Any], arrays: dict[str, Any]) -> Contents:
-    """Return the contents in the newest version, and leave the given ones alone."""
+    """Return a header and its arrays in the newest version, without changing them."""
     contents = copy.deepcopy(header), dict(arrays)
     for migrate in (_from_version_1, _from_version_2)[version - 1 :]:
         contents = migrate(*contents)
@@ -27,7 +27,10 @@ def to_newest(version: int, header: dict[str, Any], arrays: dict[str, Any]) -> C
 
 
 def _from_version_2(header: dict[str, Any], arrays: dict[str, Any]) -> Contents:
-    """Version 2 had another stopping rule. Of its evidence, the way so far is kept."""
+    """Convert to version 3, whose stopping rule keeps other statistics.
+
+    The total decrease, the length of the path and the curvatures carry over.
+    """
     run, seen, noise = header["run"], header.pop("stopping"), header["noise"]
     run["stage"] = "start" if math.isnan(run["radius"]) else "step"
     header["noise"] = {"precision": noise["precision"], "lowest_f": noise["lowest_f"]}
@@ -43,7 +46,7 @@ def _from_version_2(header: dict[str, Any], arrays: dict[str, Any]) -> Contents:
 
 
 def _from_version_1(old: dict[str, Any], old_arrays: dict[str, Any]) -> Contents:
-    """Version 1 held the pairs and the gradient as coordinates in a basis."""
+    """Convert to version 2. Version 1 held the pairs as coordinates in a basis."""
     progress, evidence, model = old["progress"], old["evidence"], old["model"]
     settings = _IMPLIED | model["settings"]
     kept = ("f", "radius", "nit", "trials")
@@ -87,3 +90,24 @@ def _from_version_1(old: dict[str, Any], old_arrays: dict[str, Any]) -> Contents
         "scaling_trials": model["trials"],
     }
     return header, arrays
+
+
+def allow_for_maxcor(version: int, settings: dict[str, Any]) -> None:
+    """Let a script's ``maxcor`` set the memory. Version 1 ignored that option."""
+    if version == 1:
+        settings.pop("memory", None)
+
+
+def comparable_settings(
+    saved: dict[str, Any], present: dict[str, Any]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return copies of the saved and the present settings with comparable entries.
+
+    Version 1 saved the attributes of a user's operator, but not those of its class.
+    Each saved one therefore becomes a setting of its own.
+    """
+    saved, present = dict(saved), dict(present)
+    present_attributes = present.get("attributes", {})
+    for name, value in saved.pop("stored_attributes", {}).items():
+        saved[name], present[name] = value, present_attributes.get(name, value)
+    return saved, present

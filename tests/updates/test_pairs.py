@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.oracles import assert_close
-from trsub.small.pairs import conjugating_mix, misalignment
+from trsub.updates.pairs import conjugating_mix, misalignment
 
 
 @given(seed=st.integers(0, 99), m=st.integers(1, 6), repeats=st.booleans())

@@ -1,13 +1,14 @@
-"""The modules and names by which the pickles of releases 0.1 and 0.2 refer to things.
+"""The modules and names by which the pickles of releases 0.1 and 0.2 refer to classes.
 
-A public name leads to today's object. A private one leads to :class:`Fields`, which
-``old_pickles`` and ``old_runs`` read.
-Today's private classes must not take these names.
+A public name leads to today's class or function. A private name leads to a subclass of
+:class:`Fields`, which only collects the pickled attributes. ``pickled_objects.py`` and
+``pickled_runs.py`` then convert those. So no class of today may have both the module
+and the name of an entry in :data:`PRIVATE`.
 """
 
 import enum
 import sys
-from types import ModuleType
+from collections.abc import Iterator
 from typing import Any
 
 _RULES = "GammaRule FixedGamma LatestGamma LargestGamma SafeGamma"
@@ -16,7 +17,7 @@ _HANDLERS = (
     "BoundaryIndefinite HardStored HardGamma"
 )
 
-#: For each public module: the old modules in trsub, and their names that it exports.
+#: For each public module, the modules in trsub that once defined its exports.
 PUBLIC = {
     "trsub": {
         "interop.hessian_update": "HessianUpdate",
@@ -61,7 +62,7 @@ PUBLIC = {
     },
 }
 
-#: Likewise the private classes inside that module's objects.
+#: For each public module, the private classes that pickles of its objects contain.
 PRIVATE = {
     "trsub": {
         "basis.frame": "Frame Split",
@@ -117,7 +118,7 @@ class Fields:
 
 
 class _Success(enum.StrEnum):
-    """Some Pythons pickle a member by its name, and others by its value."""
+    """The tests for success of 0.2. Python may have pickled the name or the value."""
 
     GTOL = "Converged: max|g| is at most gtol."
     FTOL = "Converged: the relative fall of f in the last step is at most ftol."
@@ -125,19 +126,12 @@ class _Success(enum.StrEnum):
     ROUNDING = "Converged: what is left to gain is below the rounding or noise in f."
 
 
-def install(public: ModuleType) -> None:
-    """Make the old names of a public module's objects resolve."""
-    for old, names in PUBLIC.get(public.__name__, {}).items():
+def private_classes(public_module: str) -> Iterator[tuple[str, str, type]]:
+    """Yield the module, the name and the replacement of each former private class."""
+    for location, names in PRIVATE.get(public_module, {}).items():
         for name in names.split():
-            _bind(old, name, getattr(public, name))
-    for old, names in PRIVATE.get(public.__name__, {}).items():
-        for name in names.split():
-            _bind(old, name, _Success if name == "Success" else type(name, (Fields,), {}))
-    if public.__name__ == "trsub":
-        for old, (name, home, successor) in SUCCEEDED.items():
-            _bind(old, name, getattr(sys.modules[f"trsub.{home}"], successor))
-
-
-def _bind(old: str, name: str, thing: object) -> None:
-    path = f"trsub.{old}"
-    vars(sys.modules.setdefault(path, ModuleType(path))).setdefault(name, thing)
+            kind = _Success if name == "Success" else type(name, (Fields,), {})
+            yield location, name, kind
+    if public_module == "trsub":
+        for location, (name, home, successor) in SUCCEEDED.items():
+            yield location, name, getattr(sys.modules[f"trsub.{home}"], successor)

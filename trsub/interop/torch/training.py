@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from trsub import _checks
-from trsub.interop.closure import Closure, warn
-from trsub.interop.parameters import FlatParameters
-from trsub.interop.replicas import Replicas
+from trsub.interop.torch.closure import Closure, warn
+from trsub.interop.torch.parameters import FlatParameters
+from trsub.interop.torch.replicas import Replicas
 from trsub.optimize.driver.checkpoint import other_setting
 from trsub.optimize.objective.function import value_in
 from trsub.optimize.settings import Settings
@@ -27,7 +27,7 @@ from trsub.storage.runs import RunRecord
 _LEAST_EVALUATIONS = 25
 
 #: The loss, the gradient, and the coarser of their precisions.
-Evaluation: TypeAlias = tuple[float | Tensor, Vector, float]
+LossAndGradient: TypeAlias = tuple[float | Tensor, Vector, float]
 
 
 class SavedRun(TypedDict):
@@ -121,7 +121,7 @@ class Training:
         self.flat.write(self._library.export(x))
         return x
 
-    def evaluation(self, x: Vector, loss: object) -> Evaluation:
+    def evaluation(self, x: Vector, loss: object) -> LossAndGradient:
         """Collect what a call of the closure at x has returned and left behind."""
         shape = tuple(getattr(loss, "shape", ()))
         if loss is None or isinstance(loss, tuple) or math.prod(shape) != 1:
@@ -137,7 +137,7 @@ class Training:
     def step(
         self,
         x: Vector,
-        first: Evaluation,
+        first: LossAndGradient,
         closure: Closure[object],
         options: Options,
     ) -> Status:
@@ -149,7 +149,7 @@ class Training:
                 warn("The gradient is not finite, so this step changes nothing.")
             return Status.NOT_FINITE_AT_START
         # Later on, a buffer of zeros may well be the true gradient.
-        has_gradient = closure.has_written if run.is_starting else flat.has_gradient
+        has_gradient = closure.has_written if run.evaluates_iterate else flat.has_gradient
         if at.g_max == 0 and not has_gradient():
             warn("No parameter has a gradient; the closure must call loss.backward().")
         self.is_sound = False
@@ -176,7 +176,7 @@ class Training:
 
     def save(self) -> SavedRun | None:
         """Return a copy of the run on the CPU, or None if it has not begun."""
-        if self._run.is_starting:
+        if self._run.evaluates_iterate:
             return None
         record = RunRecord()
         self._run.save(record)
@@ -215,23 +215,23 @@ class Training:
     def _enter(self, at: Iterate, precision: float, gtol: float) -> None:
         """Give the run the first evaluation of a step."""
         run, old = self._run, self._run.iterate
-        has_new_gtol, run.stopping.gtol = run.stopping.gtol != gtol, gtol
+        has_new_gtol, run.tolerances.gtol = run.tolerances.gtol != gtol, gtol
         if not (at.x is old.x and at.f == old.f and bool((at.jac == old.jac).all())):
             self._retried_at = math.inf
         elif run.status in (None, Status.CONVERGED):
             if has_new_gtol:
-                run.reconsider()
+                run.judge_again()
             return
         elif run.status in (Status.STALLED, Status.WRONG_GRADIENT):
             # Without this, each step after the last digit would use all its evaluations.
             if at.f >= self._retried_at and at.optimality > gtol:
                 return
             self._retried_at = at.f
-        run.carry_over(at, precision)
+        run.continue_with_new_function(at, precision)
 
     def _propose(self) -> Vector:
         self.is_sound = False
-        x = self._run.propose()
+        x = self._run.next_point()
         self.is_sound = True
         return x
 
@@ -246,8 +246,8 @@ class Training:
             raise
         return self._digest(evaluation)
 
-    def _digest(self, evaluation: Evaluation) -> bool:
+    def _digest(self, evaluation: LossAndGradient) -> bool:
         self.is_sound = False
-        is_accepted = self._run.digest(*evaluation)
+        is_accepted = self._run.take_evaluation(*evaluation)
         self.is_sound = True
         return is_accepted

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.oracles import assert_close
-from trsub.small.compact_forms import BlockBFGS, bfgs_form
-from trsub.small.pairs import Pairs
+from trsub.updates.compact_forms import BlockBFGS, bfgs_form
+from trsub.updates.pairs import Pairs
 
 
 @given(

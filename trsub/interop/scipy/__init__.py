@@ -1,0 +1,1 @@
+"""The parts of :mod:`trsub.scipy`, and the Hessian approximation for SciPy's methods."""

@@ -1,0 +1,1 @@
+"""The parts of the optimizer in :mod:`trsub.torch`."""

@@ -1,0 +1,158 @@
+"""An estimate of the decrease of f that remains, and of which decrease is negligible.
+
+Each step s, with the change y of the gradient, measures a curvature |s'y| / s's. Let c
+be the least curvature of the latest steps. If all of the gradient g lay along a
+direction with that curvature, the distance to the minimum and the decrease would be
+
+    distance = ||g|| / c,        predicted decrease = ||g||^2 / (2c).
+
+This is more cautious than the model's own prediction. A decrease is *negligible* if it
+is at most 1e-8 of the *scale of f*, which is ``min(|f|, total decrease so far)``. The
+second term keeps a large constant in f from loosening the test. If the minimum value is
+zero, no decrease is ever small beside |f|, and the distance is tested instead.
+
+These follow the tests for relative function convergence and X-convergence of Dennis,
+Gay and Welsch, "An adaptive nonlinear least-squares algorithm", ACM Transactions on
+Mathematical Software 7 (1981), doi:10.1145/355958.355965.
+"""
+
+import math
+
+import attrs
+
+from trsub.optimize.step.measures import IterateMeasures
+from trsub.optimize.step.radius import Trial
+from trsub.optimize.termination.tolerances import DEFAULT_GTOL
+
+# A decrease by this fraction of the scale of f is negligible. It leaves about four
+# correct digits in x.
+_NEGLIGIBLE_FRACTION = 1e-8
+# The curvatures of this number of steps are kept. With fewer, the estimate misses the
+# directions of low curvature; with more, it uses curvatures from far away.
+_KEPT_CURVATURES = 10
+# The relative gradient is small if max|g_i x_i| is at most this fraction of the scale of
+# f. It is the square root of _NEGLIGIBLE_FRACTION, as a gradient scales like a distance.
+_SMALL_RELATIVE_GRADIENT = 1e-4
+# If the predicted decrease is over this fraction of |f|, the minimum value may be zero.
+_FRACTION_IF_MINIMUM_IS_ZERO = 0.01
+# The distance to such a minimum may be this fraction of the length of the path so far.
+# The predicted decrease may be the square of that fraction of the total decrease.
+_FRACTION_OF_PATH = 1e-6
+# x converges slowly to a singular minimum, so this fraction of ||x|| is near enough too.
+_FRACTION_OF_X = 1e-3
+# If f tends to zero only at infinity, the distance never becomes small. The run then
+# ends when the predicted decrease is this fraction of the total decrease.
+_VANISHING_FRACTION = 1e-20
+
+
+@attrs.define
+class RemainingDecrease:
+    """Statistics of the steps so far, and the tests that are based on them."""
+
+    #: The sum of the decreases, and of the lengths, of the accepted steps.
+    total_decrease: float = 0.0
+    path_length: float = 0.0
+    #: The largest increase of f in a trial before the first accepted step. A run that
+    #: starts at a minimum has no decrease, and takes the scale of f from this instead.
+    largest_initial_increase: float = 0.0
+    #: |s'y| / s's of the latest steps, oldest first.
+    curvatures: list[float] = attrs.Factory(list)
+    #: The larger of |f| at the start and the first decrease.
+    initial_f_size: float = 0.0
+    #: The largest ``max|g|`` at an iterate.
+    largest_optimality: float = 0.0
+
+    def record(self, trial: Trial, sy: float, at: IterateMeasures, is_near: bool) -> None:
+        """Record a finite trial; ``is_near`` says that it stayed near the iterate."""
+        if trial.accepted:
+            self.total_decrease += trial.reduction
+            self.path_length += trial.length
+            if not self.initial_f_size:
+                initial_f = at.f + self.total_decrease
+                self.initial_f_size = max(abs(initial_f), self.total_decrease)
+        elif not self.total_decrease:
+            increase = -trial.reduction
+            self.largest_initial_increase = max(self.largest_initial_increase, increase)
+        self.largest_optimality = max(self.largest_optimality, at.optimality)
+        curvature = abs(sy) / trial.length / trial.length
+        if not 0 < curvature < math.inf:
+            return
+        # At a kink or in noise, ever shorter steps measure ever larger curvatures. They
+        # must not displace the curvatures of the longer steps.
+        if is_near and self.curvatures:
+            self.curvatures[-1] = min(self.curvatures[-1], curvature)
+        else:
+            self.curvatures = [*self.curvatures[1 - _KEPT_CURVATURES :], curvature]
+
+    def rescale(self, norm_change: float) -> None:
+        """Convert the curvatures to a norm in which lengths are this factor larger."""
+        self.curvatures = [c / norm_change / norm_change for c in self.curvatures]
+
+    def scale_of_f(self, f: float) -> float:
+        """Return |f|, or the change of f in the run if that is smaller."""
+        return min(abs(f), max(self.total_decrease, self.largest_initial_increase))
+
+    def negligible_decrease(self, f: float, seems_converged: bool = False) -> float:
+        """Return the largest decrease that is negligible, if f has no noise.
+
+        Once the run ``seems_converged``, this stays positive even if f tends to zero.
+        """
+        least = _FRACTION_OF_PATH**2 * self.total_decrease if seems_converged else 0.0
+        return max(_NEGLIGIBLE_FRACTION * self.scale_of_f(f), least)
+
+    def shortest_length_scale(self) -> float:
+        """Return ``sqrt(total decrease / c)`` for the largest recent curvature c."""
+        return math.sqrt(self.total_decrease / max(self.curvatures, default=math.inf))
+
+    def predicted_decrease_is_negligible(
+        self, at: IterateMeasures, negligible: float, by_distance_alone: bool
+    ) -> bool:
+        """Tell whether the predicted decrease is at most ``negligible``, or f is at 0."""
+        distance, decrease = self._prediction(at)
+        if decrease <= negligible:
+            return True
+        return self._has_converged_to_zero(at, distance, decrease, by_distance_alone)
+
+    def relative_gradient_is_small(
+        self, at: IterateMeasures, negligible: float, by_distance_alone: bool
+    ) -> bool:
+        """Tell whether ``max|g_i x_i|`` is small beside the scale of f, or f is at 0.
+
+        A variable in very large units has a tiny gradient, so the steps hardly move it
+        and the predicted decrease leaves it out. This test does not.
+        """
+        allowed = max(_SMALL_RELATIVE_GRADIENT * self.scale_of_f(at.f), negligible)
+        if at.max_g_times_x <= allowed:
+            return True
+        return self._has_converged_to_zero(at, *self._prediction(at), by_distance_alone)
+
+    def _prediction(self, at: IterateMeasures) -> tuple[float, float]:
+        """Return the distance to the minimum and the predicted decrease."""
+        if not self.curvatures:
+            return math.inf, math.inf
+        gradient_norm = at.gradient_norm
+        distance = gradient_norm / min(self.curvatures)
+        return distance, distance * gradient_norm / 2
+
+    def _has_converged_to_zero(
+        self,
+        at: IterateMeasures,
+        distance: float,
+        decrease: float,
+        by_distance_alone: bool,
+    ) -> bool:
+        """Tell whether x is close to a minimum whose value is zero.
+
+        ``by_distance_alone`` is for finite differences. Near such a minimum their
+        truncation error dominates g, so the predicted decrease never becomes small. A
+        sign of this case is that a relative change of x by 1e-3 would remove all of f.
+        """
+        if by_distance_alone and abs(at.f) <= _FRACTION_OF_X * at.max_g_times_x:
+            return distance <= _FRACTION_OF_PATH * at.x_norm
+        minimum_may_be_zero = decrease > _FRACTION_IF_MINIMUM_IS_ZERO * abs(at.f)
+        is_nearly_done = decrease <= _FRACTION_OF_PATH**2 * self.total_decrease
+        if not (minimum_may_be_zero and is_nearly_done):
+            return False
+        allowed = max(_FRACTION_OF_PATH * self.path_length, _FRACTION_OF_X * at.x_norm)
+        has_vanished = decrease <= _VANISHING_FRACTION * self.total_decrease
+        return distance <= allowed or (has_vanished and at.optimality <= DEFAULT_GTOL)
