@@ -1,4 +1,4 @@
-"""The function that users and SciPy call."""
+"""``trsub.minimize``: checks the arguments, builds a run, and drives it to its end."""
 
 import math
 import os
@@ -29,8 +29,10 @@ from trsub.optimize.step.radius import RadiusRule
 from trsub.solvers.base import SubproblemSolver
 from trsub.space import Space, Vector, space_of
 
+# L-BFGS-B's default for both maxiter and maxfun.
+_DEFAULT_BUDGET = 15_000
 _SCHEMES = ("2-point", "3-point")
-# L-BFGS-B's options for what this method does not have.
+# Options of L-BFGS-B that have no counterpart here, and are ignored without a warning.
 _IGNORED = {"maxls", "iprint"}
 
 
@@ -118,7 +120,7 @@ def minimize(
         The precision in which the pairs are kept; by default that of x.
     gtol : float, optional
         Succeed when ``max|g| <= gtol``. By default the run succeeds once about 1e-8
-        of f seems to be left to gain, in any units; see :doc:`/minimizing`.
+        of f is all the decrease that remains, in any units; see :doc:`/minimizing`.
     ftol : float, optional
         Also succeed when a step lowers f by at most ``ftol * max(|f|, 1)``.
     maxiter, maxfev : int, default 15000
@@ -140,8 +142,8 @@ def minimize(
     use_hessian : bool, default True
         False ignores ``hess`` and ``hessp``, which some libraries pass unasked.
     workers : int or callable, optional
-        Without ``jac``, evaluate the differences in so many processes (-1 for one a
-        core), or by this map, such as ``pool.map``. The result is the same.
+        Without ``jac``, evaluate the differences in this number of processes (-1 for
+        one on each core), or by this map, such as ``pool.map``. The result is the same.
     radius_rule : RadiusRule, optional
         By default :class:`QuickRadius`.
     initial_radius : float, optional
@@ -183,21 +185,16 @@ def minimize(
     >>> result.success, result.x.round(4)
     (True, array([1., 1.]))
     """
-    _warn_of(unknown_options)
+    _warn_of_unknown(unknown_options)
     args = args if isinstance(args, tuple) else (args,)
     space = space_of("x0", x0, comm, xp, allow_complex=True)
     ranks = space.ranks
     with ranks.together():
-        if constraints not in (None, (), []):
-            raise ValueError(
-                "constraints other than bounds are not supported; use SciPy's minimize "
-                "with method='trust-constr' and hess=trsub.HessianUpdate(trsub.LBFGS)."
-            )
+        _refuse_constraints(constraints)
         gtol = setup.tolerance("tol", tol) if gtol is None else gtol
         memory = _either("memory", memory, "maxcor", maxcor)
         maxfev = _either("maxfev", maxfev, "maxfun", maxfun)
-        has_hessian = use_hessian and not (hess is None and hessp is None)
-        hessian = Hessian(hess, hessp, args) if has_hessian else None
+        hessian = _hessian(hess, hessp, args) if use_hessian else None
     settings = Settings(
         bounds=bounds,
         model=model,
@@ -211,21 +208,23 @@ def minimize(
         gtol=gtol,
         ftol=ftol,
         hessian=hessian,
-        uses_differences=_is_differenced(jac),
+        uses_differences=_asks_for_differences(jac),
     )
     run = setup.build_run(space, x0, settings)
     with ranks.together():
         maxiter, maxfev = _budget("maxiter", maxiter, 0), _budget("maxfev", maxfev, 1)
         _checks.checked_callable("fun", fun)
         _check_jac(jac, space)
-        saver = None
+        checkpointer = None
         if checkpoint is not None:
-            saver = Checkpoint(checkpoint, checkpoint_interval, maxcor is not None)
+            checkpointer = Checkpoint(checkpoint, checkpoint_interval, maxcor is not None)
         # A file holds the history, since the run that resumes from it may ask for that.
-        keeps_history = history or saver is not None
-        style = progress or ("table" if disp else None)
+        keeps_history = history or checkpointer is not None
+        style = _progress_style(progress, disp)
         reporter = Reporter(style, callback, ranks.rank > 0, keeps_history)
-        ranks.expect_equal(maxiter=maxiter, maxfev=maxfev, checkpoint=saver is not None)
+        ranks.expect_equal(
+            maxiter=maxiter, maxfev=maxfev, checkpoint=checkpointer is not None
+        )
     with parallel_map(workers if settings.uses_differences else None) as mapped:
         objective: Objective
         if settings.uses_differences:
@@ -236,21 +235,41 @@ def minimize(
             objective = WithGradient(both, True, args, space)
         else:
             objective = WithGradient(fun, jac, args, space)
-        Driver(run, objective, reporter, saver).drive(maxiter, maxfev)
+        Driver(run, objective, reporter, checkpointer).drive(maxiter, maxfev)
     result = run.result(last=True)
     result.update(attrs.asdict(objective.counts))
     if history:
-        result.history = reporter.history()
-        if result.success:  # showing that may have taken further trials
-            result.history.nfev[-1] = result.nfev
+        _add_history(result, reporter)
     return result
 
 
-def _warn_of(options: dict[str, Any]) -> None:
+def _add_history(result: OptimizeResult, reporter: Reporter) -> None:
+    result.history = reporter.history()
+    if result.success:  # confirming the success may have taken further calls
+        result.history.nfev[-1] = result.nfev
+
+
+def _warn_of_unknown(options: dict[str, Any]) -> None:
     unknown = [name for name in options if name not in _IGNORED]
     if unknown:
         message = f"Unknown solver options: {', '.join(unknown)}"
         warnings.warn(message, OptimizeWarning, stacklevel=3)
+
+
+def _refuse_constraints(constraints: Any) -> None:
+    if constraints not in (None, (), []):
+        raise ValueError(
+            "constraints other than bounds are not supported; use SciPy's minimize "
+            "with method='trust-constr' and hess=trsub.HessianUpdate(trsub.LBFGS)."
+        )
+
+
+def _hessian(hess: Any, hessp: Any, args: tuple[Any, ...]) -> Hessian | None:
+    return None if hess is None and hessp is None else Hessian(hess, hessp, args)
+
+
+def _progress_style(progress: str | None, disp: bool) -> str | None:
+    return progress or ("table" if disp else None)
 
 
 def _either(name: str, value: Any, alias: str, other: Any) -> Any:
@@ -267,7 +286,7 @@ def _either(name: str, value: Any, alias: str, other: Any) -> Any:
 
 def _budget(name: str, value: Any, least: int) -> int:
     if value is None:
-        return 15_000
+        return _DEFAULT_BUDGET
     return sys.maxsize if value == math.inf else _checks.count(name, _whole(value), least)
 
 
@@ -277,14 +296,14 @@ def _whole(value: Any) -> Any:
     return math.ceil(value) if is_float else value
 
 
-def _is_differenced(jac: Any) -> bool:
+def _asks_for_differences(jac: Any) -> bool:
     return jac is None or jac is False or (isinstance(jac, str) and jac in _SCHEMES)
 
 
 def _check_jac(jac: Any, space: Space) -> None:
     if jac is True or callable(jac) or (isinstance(jac, str) and jac == "auto"):
         return
-    if not _is_differenced(jac):
+    if not _asks_for_differences(jac):
         raise TypeError(
             f"jac is {jac!r}; pass a function, True, None, 'auto', '2-point' or "
             "'3-point'."

@@ -1,4 +1,4 @@
-"""A result whose costly fields are made when they are first read."""
+"""A result whose expensive fields are computed when they are first read."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,13 +9,13 @@ from scipy.optimize import OptimizeResult
 
 @attrs.frozen
 class Deferred:
-    """Stands for what ``make`` will return."""
+    """A placeholder for the value that ``make()`` returns."""
 
     make: Callable[[], Any]
 
 
 class Result(OptimizeResult):  # type: ignore[misc]
-    """An OptimizeResult that replaces a :class:`Deferred` field on the way out.
+    """An OptimizeResult that computes a :class:`Deferred` field when it is first read.
 
     Most users never read the final model. Building it takes as long as a few
     iterations, and as much memory again as the pairs.

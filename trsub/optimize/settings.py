@@ -1,4 +1,4 @@
-"""The arguments that shape a run, on their way from the user to its parts."""
+"""The user's arguments from which a run is built."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +10,7 @@ from trsub.solvers.base import SubproblemSolver
 
 @attrs.frozen(eq=False, kw_only=True)
 class Settings:
-    """What :func:`trsub.minimize` documents, as it was given and not yet checked."""
+    """Arguments of :func:`trsub.minimize`, as they were given and not yet checked."""
 
     bounds: Any = None
     model: Any = None

@@ -1,4 +1,4 @@
-"""The iteration for users who own the loop."""
+"""The trust-region method, for users who write the loop themselves."""
 
 from collections.abc import Callable
 from typing import Any
@@ -28,11 +28,11 @@ from trsub.storage.runs import RunRecord
 
 
 class TrustRegion(pickles.Recorded):
-    """The iteration of :func:`minimize`, for users who own the loop.
+    """The method of :func:`minimize`, for users who write the loop themselves.
 
     Call :meth:`ask` for a point, evaluate f and its gradient there by any
-    means, and pass both to :meth:`tell`, until ``status`` is set. The loop's
-    budget is yours to keep. The object can be pickled between calls.
+    means, and pass both to :meth:`tell`, until ``status`` is set. Limiting the
+    number of calls is up to you. The object can be pickled between calls.
 
     Parameters
     ----------
@@ -100,7 +100,7 @@ class TrustRegion(pickles.Recorded):
             hessian=hessian,
         )
         self._run = build_run(space, x0, settings)
-        self._settings = _kept(settings, self._run)
+        self._settings = _settings_to_keep(settings, self._run)
 
     @property
     def status(self) -> Status | None:
@@ -117,9 +117,10 @@ class TrustRegion(pickles.Recorded):
 
     @property
     def gtol(self) -> float:
-        """The value of ``optimality`` at which the run succeeds; by default, may do so.
+        """The value of ``optimality`` at which the run succeeds.
 
-        Setting it replaces the default test, and None brings that back.
+        Under the default stopping rule this is 1e-5, which is then only one of several
+        conditions. Setting it replaces the default rule, and None brings that back.
         """
         gtol = self._run.tolerances.gtol
         return DEFAULT_GTOL if gtol is None else gtol
@@ -199,21 +200,24 @@ class TrustRegion(pickles.Recorded):
     def _record(self) -> Record:
         run, space = self._run, self._run.space
 
-        def given(v: Vector | None) -> Any:
+        def in_users_form(v: Vector | None) -> Any:
             return None if v is None else float(v) if v.ndim == 0 else space.give(v)
 
         settings = pickles.entries(self._settings, keys.SETTINGS)
         settings["model"] = pickles.model_entry(self._settings.model)
-        settings["bounds"] = given(run.region.lower), given(run.region.upper)
+        settings["bounds"] = (
+            in_users_form(run.region.lower),
+            in_users_form(run.region.upper),
+        )
         if settings["scaling"] is None:
-            settings["scaling"] = given(run.model.sizes)
+            settings["scaling"] = in_users_form(run.model.sizes)
         return {
             "x0": self.x,
             "xp": pickles.xp_name(space.library),
             "comm": pickles.comm_entry(space.ranks),
             "differentiates": self._differentiates,
             "settings": settings,
-            "run": _saved(run) if run.trials else None,
+            "run": _run_entry(run) if run.trials else None,
             "asked": None if self._asked is None else space.download(self._asked),
         }
 
@@ -227,19 +231,21 @@ class TrustRegion(pickles.Recorded):
         saved_settings = record["settings"] | {"bounds": bounds, "model": model}
         settings = Settings(**pickles.fields(saved_settings, keys.SETTINGS))
         self._run = build_run(space, x0, settings)
-        self._settings = _kept(settings, self._run)
+        self._settings = _settings_to_keep(settings, self._run)
         if record["run"] is not None:
-            saved = _loaded(**record["run"])
+            saved = _run_of_entry(**record["run"])
             self._run.model.adopt_settings(saved.header["problem"]["settings"])
             self._run.load(saved)
         self._differentiates, self._watched = record.get("differentiates", False), None
         self._asked = None if record["asked"] is None else space.upload(record["asked"])
 
 
-def _kept(settings: Settings, run: TrustRegionLoop) -> Settings:
-    """Return the settings without what the caller may change, or pickle cannot take.
+def _settings_to_keep(settings: Settings, run: TrustRegionLoop) -> Settings:
+    """Return the settings from which a pickled run can be built again.
 
-    The run itself has copies of the bounds and of fixed sizes.
+    The caller may later change the arrays and the operator that were passed, and a
+    factory may be impossible to pickle. So the model is replaced by a new operator, and
+    the bounds and fixed sizes are left out, since the run has copies of those.
     """
     model, memory, space = settings.model, settings.memory, run.space
     if settings.hessian is not None:
@@ -253,14 +259,16 @@ def _kept(settings: Settings, run: TrustRegionLoop) -> Settings:
     )
 
 
-def _saved(run: TrustRegionLoop) -> Record:
+def _run_entry(run: TrustRegionLoop) -> Record:
     problem = {"shape": list(run.space.layout.shape), "settings": run.settings()}
     record = RunRecord({"problem": problem})
     run.save(record)
     return {"version": runs.VERSION, "header": record.header, "arrays": record.arrays}
 
 
-def _loaded(version: int, header: dict[str, Any], arrays: dict[str, Any]) -> RunRecord:
+def _run_of_entry(
+    version: int, header: dict[str, Any], arrays: dict[str, Any]
+) -> RunRecord:
     pickles.check_version(version, runs.VERSION)
     # The run writes to its arrays, and these may be shared, or mapped read-only.
     own = {name: np.array(array) for name, array in arrays.items()}

@@ -1,4 +1,8 @@
-"""Runs the iteration to its end, with budgets, reports and checkpoints."""
+"""Runs the trust-region loop to its end, with budgets, reports and checkpoints.
+
+Besides the stopping rule, three things end a run: ``maxiter`` accepted steps, ``maxfev``
+calls of the function, and a callback that raises StopIteration.
+"""
 
 import contextlib
 import signal
@@ -14,7 +18,8 @@ from trsub.optimize.objective.function import Objective, OutOfCalls
 from trsub.optimize.status import Status
 from trsub.storage.runs import RunRecord
 
-# The signals that are held back until the run is saved, if these still handle them.
+# With a checkpoint, these signals are deferred until the run is saved. That is done only
+# while they have these default handlers, so that a user's own handler is left alone.
 _DEFAULT_HANDLERS = {
     signal.SIGINT: signal.default_int_handler,
     signal.SIGTERM: signal.SIG_DFL,
@@ -26,7 +31,7 @@ class _Terminated(BaseException):
 
 
 class Driver:
-    """Feeds a run with evaluations."""
+    """Evaluates the objective at each point that a run asks for."""
 
     def __init__(
         self,
@@ -38,10 +43,11 @@ class Driver:
         self._run, self._objective = run, objective
         self._reporter, self._checkpoint = reporter, checkpoint
         self._ranks = run.space.ranks
-        # Whether the run is between trials, so that it can be saved or interrupted.
-        self._at_rest = True
+        # False while the run is being changed or saved, when it must not be interrupted.
+        self._is_consistent = True
+        # The number of a signal that has arrived and is deferred, or 0.
         self._signal = 0
-        # The objective's state at the last rest, if the file does not have it yet.
+        # The objective's state after the last evaluation, unless the file has it already.
         self._unsaved: RunRecord | None = None
 
     def drive(self, maxiter: int, maxfev: int) -> None:
@@ -50,13 +56,13 @@ class Driver:
         if self._checkpoint is not None:
             self._reporter.rows.extend(self._checkpoint.resume(run, self._objective))
         try:
-            with self._orderly_signals():
+            with self._deferred_signals():
                 limit = self._loop_and_save(maxiter, maxfev)
             if limit is not None:
                 run.status, run.specific_message = limit, None
         except _Terminated:
             signal.raise_signal(signal.SIGTERM)
-            raise SystemExit(128 + signal.SIGTERM) from None  # if it is blocked
+            raise SystemExit(128 + signal.SIGTERM) from None  # if SIGTERM is blocked
         finally:
             self._reporter.close(run, self._objective.counts.nfev)
 
@@ -66,7 +72,7 @@ class Driver:
         except BaseException as error:
             # Other ranks could not join in the save after an error on one.
             is_signal = isinstance(error, KeyboardInterrupt | _Terminated)
-            if self._at_rest and (self._ranks.size == 1 or is_signal):
+            if self._is_consistent and (self._ranks.size == 1 or is_signal):
                 self._save_at_the_end()
             raise
         self._save_at_the_end()
@@ -75,48 +81,58 @@ class Driver:
     def _loop(self, maxiter: int, maxfev: int) -> Status | None:
         """Return the limit that was reached, or None if the run ended by itself."""
         run, objective, reporter = self._run, self._objective, self._reporter
-        checkpoint, ranks = self._checkpoint, self._ranks
-        stopped = False
-        while True:
-            if stopped:
-                return Status.CALLBACK
-            if run.status is not None:
-                return None
+        while run.status is None:
             if run.nit >= maxiter and not run.evaluates_iterate:
                 return Status.MAXITER
             if objective.counts.nfev >= maxfev:
                 return Status.MAXFEV
+            is_first = not reporter.rows
             try:
-                evaluation = objective.evaluate(run.next_point(), run)
+                was_accepted = self._evaluate_next_point(is_first)
             except OutOfCalls:
                 return Status.MAXFEV
-            self._at_rest = False
-            moved, first = run.take_evaluation(*evaluation), not reporter.rows
-            del evaluation
-            if moved or first:
-                reporter.record(run, objective.counts.nfev)
-            if checkpoint is not None:
-                self._unsaved = objective.state()
-            self._at_rest = True
-            stopped = moved and reporter.asks_to_stop(run)
-            due = checkpoint is not None and (first or checkpoint.is_due)
-            if ranks.size > 1:
-                flags = ranks.gather([stopped, due, self._signal]).max(axis=0)
-                stopped, due, self._signal = bool(flags[0]), bool(flags[1]), int(flags[2])
-            self._raise_signal()
-            if due:
-                self._save()
+            must_stop = was_accepted and reporter.asks_to_stop(run)
+            if self._between_evaluations(is_first, must_stop):
+                return Status.CALLBACK
+        return None
+
+    def _evaluate_next_point(self, is_first: bool) -> bool:
+        """Give the run one evaluation, and tell whether it has accepted a step."""
+        run, objective = self._run, self._objective
+        evaluation = objective.evaluate(run.next_point(), run)
+        self._is_consistent = False
+        was_accepted = run.take_evaluation(*evaluation)
+        del evaluation  # the gradient may be large
+        if was_accepted or is_first:
+            self._reporter.record(run, objective.counts.nfev)
+        if self._checkpoint is not None:
+            self._unsaved = objective.state()
+        self._is_consistent = True
+        return was_accepted
+
+    def _between_evaluations(self, is_first: bool, must_stop: bool) -> bool:
+        """Act on a signal and save if due. Tell whether any rank's callback said stop."""
+        checkpoint = self._checkpoint
+        must_save = checkpoint is not None and (is_first or checkpoint.is_due)
+        if self._ranks.size > 1:  # all ranks must do the same
+            flags = self._ranks.gather([must_stop, must_save, self._signal]).max(axis=0)
+            must_stop, must_save = bool(flags[0]), bool(flags[1])
+            self._signal = int(flags[2])
+        self._raise_signal()
+        if must_save:
+            self._save()
+        return must_stop
 
     def _save(self) -> None:
         if self._checkpoint is None or self._unsaved is None:
             return
         if self._run.status is not Status.NOT_FINITE_AT_START:
-            self._at_rest = False
+            self._is_consistent = False
             self._checkpoint.save(self._run, self._unsaved, self._reporter.rows)
-            self._at_rest, self._unsaved = True, None
+            self._is_consistent, self._unsaved = True, None
 
     def _save_at_the_end(self) -> None:
-        """Save, but let no failure to do so cost the caller a result or an error."""
+        """Save, but only warn on failure, so that the caller gets the result or error."""
         try:
             self._save()
         except OSError as error:
@@ -128,26 +144,26 @@ class Driver:
             raise KeyboardInterrupt if self._signal == signal.SIGINT else _Terminated
 
     @contextlib.contextmanager
-    def _orderly_signals(self) -> Iterator[None]:
-        """Hold back Ctrl-C and SIGTERM until the run is saved, by all ranks together."""
-        ours = {}
+    def _deferred_signals(self) -> Iterator[None]:
+        """Defer Ctrl-C and SIGTERM until all ranks can save the run together."""
+        replaced = {}
         is_main = threading.current_thread() is threading.main_thread()
         if self._checkpoint is not None and is_main:
-            ours = {
+            replaced = {
                 n: h for n, h in _DEFAULT_HANDLERS.items() if signal.getsignal(n) is h
             }
 
-        def hold(number: int, frame: Any) -> None:
+        def defer(number: int, frame: Any) -> None:
             self._signal = max(self._signal, number)
-            if self._at_rest and self._ranks.size == 1:
+            if self._is_consistent and self._ranks.size == 1:
                 self._raise_signal()
 
-        for number in ours:
-            signal.signal(number, hold)
+        for number in replaced:
+            signal.signal(number, defer)
         try:
             yield
         finally:
-            for number, handler in ours.items():
+            for number, handler in replaced.items():
                 signal.signal(number, handler)
             if self._signal == signal.SIGTERM:  # whatever else was raised meanwhile
                 raise _Terminated

@@ -12,6 +12,8 @@ from trsub._checks import checked_callable
 from trsub.optimize.iteration import TrustRegionLoop
 
 COLUMNS = ("nit", "nfev", "fun", "optimality", "radius")
+# The table repeats its header after this number of lines, about once on each screen.
+_LINES_PER_HEADER = 25
 
 
 class Reporter:
@@ -22,7 +24,7 @@ class Reporter:
     ) -> None:
         if progress not in (None, "bar", "table"):
             raise ValueError(f"progress is {progress!r}; pass None, 'bar' or 'table'.")
-        #: The columns of each iterate, one after the other; or only of the last.
+        #: The COLUMNS of every iterate in turn; without a history, of the last only.
         self.rows = array.array("d")
         self._keeps_history = keeps_history
         self._style = None if silent else progress
@@ -34,7 +36,7 @@ class Reporter:
         self._lines = 0
 
     def record(self, run: TrustRegionLoop, nfev: int) -> None:
-        """Note the start, or a new iterate."""
+        """Record the start or a new iterate, and show it if that was asked for."""
         at = run.iterate
         if not self._keeps_history:
             del self.rows[:]
@@ -84,7 +86,7 @@ class Reporter:
         return history
 
     def _print_line(self, run: TrustRegionLoop, nfev: int) -> None:
-        if self._lines % 25 == 0:
+        if self._lines % _LINES_PER_HEADER == 0:
             print(f"{'nit':>6} {'nfev':>7} {'f':>22} {'max|g|':>10} {'radius':>10}")
         self._lines += 1
         at = run.iterate

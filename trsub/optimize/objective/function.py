@@ -26,20 +26,20 @@ class Evaluation(NamedTuple):
     f: Any
     g: Vector | None
     precision: float
-    error: float = 0.0
+    gradient_error: float = 0.0
     cost: float = 1.0
 
 
 @attrs.define
 class Counts:
-    """The values and the gradients so far."""
+    """The numbers of values and of gradients that have been computed."""
 
     nfev: int = 0
     njev: int = 0
 
 
 class Objective(abc.ABC):
-    """Gives a run its evaluations, and counts them."""
+    """Evaluates the user's function for a run, and counts the calls."""
 
     counts: Counts
     #: The calls of ``fun`` that the first point takes.
@@ -47,14 +47,14 @@ class Objective(abc.ABC):
 
     @abc.abstractmethod
     def evaluate(self, x: Vector, run: TrustRegionLoop) -> Evaluation:
-        """Return what the run needs to know of the point that it has proposed."""
+        """Return the evaluation at x, which is the point that the run has asked for."""
 
     @abc.abstractmethod
     def sample(self, x: Vector) -> tuple[float, Vector | None]:
         """Return f, and the gradient if one call gives it, without counting that call."""
 
     def forget(self) -> None:  # noqa: B027
-        """Drop what was learnt about f."""
+        """Discard whatever was tuned to f, when f may have changed."""
 
     def state(self) -> RunRecord:
         """Return the objective's part of a checkpoint, as it is now."""
@@ -63,7 +63,7 @@ class Objective(abc.ABC):
         return record
 
     def load(self, record: RunRecord) -> None:
-        """Take it back."""
+        """Restore the state that :meth:`state` returned."""
         record.fill("counts", self.counts)
 
 
@@ -74,11 +74,11 @@ class WithGradient(Objective):
         self, fun: Callable[..., Any], jac: Any, args: tuple[Any, ...], space: Space
     ) -> None:
         self._fun, self._jac, self._args, self._space = fun, jac, args, space
-        self.counts, self._size = Counts(), 0.0
+        self.counts, self._largest_f = Counts(), 0.0
 
     def evaluate(self, x: Vector, run: TrustRegionLoop) -> Evaluation:
-        """Return f, a copy of the gradient, and the coarser of their epsilons."""
-        self._size = max(self._size, abs(run.iterate.f))
+        """Return f, a copy of the gradient, and the larger of their machine epsilons."""
+        self._largest_f = max(self._largest_f, abs(run.iterate.f))
         return Evaluation(*self._call(x, self.counts))
 
     def sample(self, x: Vector) -> tuple[float, Vector | None]:
@@ -96,10 +96,10 @@ class WithGradient(Objective):
                 return checked_evaluation(f, None, space)
             counts.njev += 1
             g = self._jac(space.give(x), *self._args)
-            return checked_evaluation(f, g, space, self._size)
+            return checked_evaluation(f, g, space, self._largest_f)
         counts.njev += 1
         if isinstance(f, tuple | list) and len(f) == 2:
-            return checked_evaluation(f[0], f[1], space, self._size)
+            return checked_evaluation(f[0], f[1], space, self._largest_f)
         space.ranks.defer(
             TypeError(
                 f"fun returned a {type(f).__name__}, but with jac=True it must "
@@ -132,7 +132,10 @@ class Hessian:
 
 
 def checked_value(f: Any, size: float = 0.0) -> tuple[float, float]:
-    """Return what ``fun`` gave as a float, and its machine epsilon."""
+    """Return the value of ``fun`` as a float, and the machine epsilon of its type.
+
+    ``size`` is the largest |f| of the run so far, if that is known.
+    """
     if isinstance(f, float):
         return float(f), EPS
     if isinstance(f, tuple) and len(f) != 1:
@@ -143,8 +146,8 @@ def checked_value(f: Any, size: float = 0.0) -> tuple[float, float]:
     if value.size != 1:
         raise ValueError(f"fun returned shape {value.shape}; it must return one number.")
     number, precision = value.item(), _checks.precision(value)
-    # A Hermitian form has an imaginary part of rounding errors, which does not vanish
-    # with f; size is how large f has been.
+    # A Hermitian form has a small imaginary part from rounding. That part does not tend
+    # to zero with f, so it is compared with the earlier size of f too.
     if abs(number.imag) > math.sqrt(precision) * max(abs(number.real), size):
         raise ValueError(
             f"The value of fun is complex ({number}), and so has no order; return a "
@@ -154,21 +157,21 @@ def checked_value(f: Any, size: float = 0.0) -> tuple[float, float]:
 
 
 def value_in(space: Space, f: Any, size: float = 0.0) -> tuple[Any, float]:
-    """Return :func:`checked_value`, but leave a number on its device if it can stay."""
+    """Do as :func:`checked_value`, but leave the value on its device if possible."""
     if isinstance(f, float | tuple):
         return checked_value(f, size)
-    waiting = space.number("The value of fun", f)
-    if waiting is None:
+    on_device = space.number("The value of fun", f)
+    if on_device is None:
         return checked_value(space.download(f), size)
-    return waiting, space.epsilon()
+    return on_device, space.epsilon()
 
 
 def checked_evaluation(
     f: Any, g: Any, space: Space, size: float = 0.0
 ) -> tuple[Any, Vector, float]:
-    """Return the value, a copy of the gradient, and the coarser of their epsilons.
+    """Return the value, a copy of the gradient, and the larger of their machine epsilons.
 
-    A fault raises on all ranks at the next reduction.
+    An error is deferred to the next MPI reduction, so that all ranks raise it.
     """
     try:
         value, precision = value_in(space, f, size)

@@ -1,4 +1,9 @@
-"""A polynomial through a few values of f along each variable."""
+"""Finite differences along the coordinate axes, of order 1 to 3, within bounds.
+
+Along each variable, f is evaluated at ``order`` points a few steps h from x. The
+polynomial through those values and f(x) gives the *differences* ``h f'``, ``h^2 f''``
+and ``h^3 f'''``. One point gives the forward difference, and two the central one.
+"""
 
 from collections.abc import Iterator
 
@@ -10,16 +15,18 @@ from trsub._checks import Array
 from trsub.optimize.objective.values import Values
 from trsub.optimize.termination.noise import NOISE_MULTIPLE
 
-# In steps from x: the points where there is room on both sides, and on one.
+# The points, in steps from x, if the bounds leave room on both sides of x.
 _CENTRAL = np.array([1.0, -1.0, 2.0])
+# The points if there is room on one side only.
 _ONE_SIDED = np.array([1.0, 2.0, 3.0])
-# A ridge gets the slope that it has so many steps away, which no test takes for level.
-_OFF_RIDGE = 100
+# At a maximum along a variable, the slope is taken from this number of steps away. It is
+# then large enough that no test for success mistakes the point for a minimum.
+_STEPS_FROM_MAXIMUM = 100
 
 
 @attrs.frozen(eq=False)
 class PolynomialFit:
-    """For each variable, its step, and the derivatives at x times powers of that."""
+    """The step h of each variable, and in row k - 1 the differences ``h^k f^(k)``."""
 
     steps: Array
     differences: Array
@@ -28,10 +35,12 @@ class PolynomialFit:
         """Return the first derivatives, given the noise in f."""
         first = self.differences[0]
         if len(self.differences) > 1:
-            # On a ridge the slope is no guide, but either side leads down.
+            # At a maximum the slope is zero, although f decreases on either side.
             second = self.differences[1]
-            is_ridge = -second / 2 > np.maximum(np.abs(first), NOISE_MULTIPLE * noise)
-            first = np.where(is_ridge, np.copysign(_OFF_RIDGE * second, first), first)
+            is_maximum = -second / 2 > np.maximum(np.abs(first), NOISE_MULTIPLE * noise)
+            first = np.where(
+                is_maximum, np.copysign(_STEPS_FROM_MAXIMUM * second, first), first
+            )
         return np.asarray(first / self.steps)
 
 
@@ -75,7 +84,7 @@ class Stencil:
 
 
 def _points(x: Array, steps: Array, order: int, lower: Array, upper: Array) -> Array:
-    """Return a row for each point, on the side of x that has room."""
+    """Return each variable's values at the points, one point a row, within bounds."""
     above, below = upper - x, x - lower
     steps = np.maximum(steps, 2 * np.spacing(np.abs(x)))
     steps = np.minimum(steps, np.maximum(above, below) / order)
@@ -87,7 +96,7 @@ def _points(x: Array, steps: Array, order: int, lower: Array, upper: Array) -> A
 
 
 def _derivatives(nodes: Array, changes: Array) -> Array:
-    """Return those at 0 of the polynomials through the origin and these points."""
+    """Return the derivatives at 0 of the polynomials through (0, 0) and the points."""
     orders = np.arange(1, len(nodes) + 1)
     taylor = nodes.T[:, :, None] ** orders / np.cumprod(orders)
     return np.asarray(np.linalg.solve(taylor, changes.T[:, :, None])[:, :, 0].T, float)

@@ -17,7 +17,7 @@ Map: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 @attrs.define(eq=False)
 class Values:
-    """Counts the calls, and makes none that ``maxfev`` would leave unused."""
+    """Calls the function, and counts the calls against ``maxfev``."""
 
     fun: Callable[..., Any]
     args: tuple[Any, ...]
@@ -25,6 +25,7 @@ class Values:
     maxfev: int
     map: Map
     counts: Counts = attrs.Factory(Counts)
+    #: |f| at the first point; see :func:`checked_value`.
     _first_size: float = 0.0
 
     def at(self, x: Array) -> tuple[float, float]:
@@ -34,7 +35,10 @@ class Values:
         return value
 
     def at_each(self, points: Iterable[Array], count: int) -> list[float]:
-        """Return f at so many points, which it may keep."""
+        """Return f at ``count`` points, which ``fun`` may keep or overwrite.
+
+        Raises OutOfCalls, before any call, if ``maxfev`` does not allow them all.
+        """
         if self.counts.nfev + count > self.maxfev:
             raise OutOfCalls
         self.counts.nfev += count

@@ -1,4 +1,12 @@
-"""Bounds on the variables: which of them are held, and how a step is clipped."""
+"""Bounds on the variables, and which variables are free at a point.
+
+A variable is *held* (its bound is active) if it lies on a bound and the gradient does
+not point into the box: ``x_i = lower_i`` and ``g_i >= 0``, or ``x_i = upper_i`` and
+``g_i <= 0``. The others are *free*. A step changes only the free variables, and is then
+projected onto the box. This is the method of Bertsekas, "Projected Newton methods for
+optimization problems with simple constraints", SIAM Journal on Control and Optimization
+20 (1982), doi:10.1137/0320018.
+"""
 
 import math
 from typing import Any
@@ -8,6 +16,9 @@ import numpy as np
 import scipy.optimize
 
 from trsub.space import Space, Swept, Vector
+
+# A larger gradient counts as infinite, since sums of its entries would overflow.
+_LARGEST_GRADIENT = 1e290
 
 
 @attrs.frozen(eq=False)
@@ -36,34 +47,29 @@ class Box:
 
 @attrs.define(eq=False)
 class Iterate:
-    """A point, and what the objective said there."""
+    """A point, with the value and the gradient there."""
 
     x: Vector
     f: float
-    #: The gradient for the model, in which an infinite slope into a bound is finite.
+    #: The gradient for the model, with 0 in place of an infinite entry that is held.
     g: Vector
     #: The gradient as it was given.
     jac: Vector
-    #: max|g| over the free variables, and over all.
+    #: ``max|g_i|`` over the free variables.
     optimality: float
+    #: ``max|g_i|`` over all variables.
     g_max: float
     #: 1 for a free variable and 0 for a held one; None without bounds.
     free: Vector | None = None
 
     @property
     def is_finite(self) -> bool:
-        """Whether f and g are finite, with room to spare."""
-        return -math.inf < self.f < math.inf and self.g_max < 1e290
+        """Whether f and g are finite."""
+        return -math.inf < self.f < math.inf and self.g_max < _LARGEST_GRADIENT
 
 
 class Region:
-    """The box that x must stay in. Either side is None if it is wholly infinite.
-
-    A variable is held if it is on a bound and the gradient does not push it
-    inwards, as in Bertsekas, "Projected Newton methods for optimization problems
-    with simple constraints", SIAM Journal on Control and Optimization 20 (1982),
-    doi:10.1137/0320018.
-    """
+    """The box that x must stay in. A side is None if all its entries are infinite."""
 
     def __init__(self, space: Space, bounds: Any = None) -> None:
         self.space = space
@@ -79,7 +85,7 @@ class Region:
         self.is_bounded = self.lower is not None or self.upper is not None
 
     def clip(self, x: Vector, lower: Vector | None, upper: Vector | None) -> Vector:
-        """Return one block of x moved into the box, for a kernel."""
+        """Return the projection of one block of x onto the box, within a kernel."""
         xp = self.space.xp
         x = x if lower is None else xp.maximum(x, lower)
         return x if upper is None else xp.minimum(x, upper)
@@ -95,26 +101,29 @@ class Region:
         return self.space.sweep(kernel, x, self.lower, self.upper)[0][0]
 
     def iterate(self, x: Vector, f: Any, jac: Vector, precision: float) -> Any:
-        """Return the iterate, and the coarsest ``precision`` of any rank.
+        """Return an :class:`Iterate`, and the largest ``precision`` of any MPI rank.
 
-        An f that is still on the device travels with the sizes of the gradient.
+        If f is still on a device such as a GPU, it is fetched in the same transfer as
+        the norms of the gradient.
         """
-        space, is_here = self.space, isinstance(f, float)
-        numbers = (precision,) if is_here else (precision, f)
+        space, f_is_on_host = self.space, isinstance(f, float)
+        numbers = (precision,) if f_is_on_host else (precision, f)
         if not self.is_bounded:
-            sizes = space.sweep(self._size, jac, numbers)[2]
-            g_max, f = float(sizes[0]), f if is_here else float(sizes[2])
+            sizes = space.sweep(self._gradient_size, jac, numbers)[2]
+            g_max, f = float(sizes[0]), f if f_is_on_host else float(sizes[2])
             return Iterate(x, f, jac, jac, g_max, g_max), float(sizes[1])
         operands = (x, jac, self.lower, self.upper, numbers)
         (free,), _, sizes = space.sweep(self._free_variables, *operands)
-        optimality, g_max, precision, *arrived = map(float, sizes)
+        optimality, g_max, precision, *fetched = map(float, sizes)
         found = Iterate(
-            x, f if is_here else arrived[0], jac, jac, optimality, g_max, free
+            x, f if f_is_on_host else fetched[0], jac, jac, optimality, g_max, free
         )
-        return self._made_finite(found) if g_max == math.inf else found, precision
+        return self._without_infinite_slopes(
+            found
+        ) if g_max == math.inf else found, precision
 
     def active(self, x: Vector) -> Any:
-        """Return, like x0, -1 on the lower bound, 1 on the upper one, and else 0."""
+        """Return an array like x0: -1 at a lower bound, 1 at an upper one, else 0."""
         xp, mask = self.space.xp, self.space.full(0, self.space.xp.int8)
         for side, mark in ((self.upper, 1), (self.lower, -1)):
             if side is not None:
@@ -122,7 +131,7 @@ class Region:
         layout = attrs.evolve(self.space.layout, is_complex=False)
         return layout.restore(mask[: layout.size])
 
-    def _size(self, g: Vector, numbers: Any) -> Swept:
+    def _gradient_size(self, g: Vector, numbers: Any) -> Swept:
         return (), (), (self.space.largest(g), *numbers)
 
     def _free_variables(
@@ -138,8 +147,8 @@ class Region:
         free = space.cast(free)
         return (free,), (), (space.largest(g * free), space.largest(g), *numbers)
 
-    def _made_finite(self, found: Iterate) -> Iterate:
-        """Let a bound hold a variable whose slope is infinite, as sqrt's is at 0."""
+    def _without_infinite_slopes(self, found: Iterate) -> Iterate:
+        """Set the infinite slopes of held variables to 0, such as that of sqrt at 0."""
         space, xp = self.space, self.space.xp
 
         def kernel(g: Vector, free: Vector) -> Swept:
@@ -173,7 +182,7 @@ def _as_box(bounds: Any, space: Space) -> Box:
 
 
 def _as_table(pairs: list[Any]) -> Any:
-    """Return the pairs as an array, though some sides be arrays of one entry."""
+    """Return the pairs as an n-by-2 array. A bound may be an array of one entry."""
     try:
         return np.asarray(pairs)
     except ValueError:
@@ -181,7 +190,7 @@ def _as_table(pairs: list[Any]) -> Any:
 
 
 def _checked_sides(space: Space, lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
-    """Raise for a box that holds no point; return None for a side without bounds."""
+    """Return the sides, with None for an infinite one. Raise if the box is empty."""
     xp = space.xp
     lower = xp.where(xp.isnan(lower), xp.full_like(lower, -math.inf), lower)
     upper = xp.where(xp.isnan(upper), xp.full_like(upper, math.inf), upper)
