@@ -1,4 +1,4 @@
-"""trsub in the place of SciPy's L-BFGS-B, for code that was written against that."""
+"""Replacements for SciPy's L-BFGS-B, with its arguments, defaults and results."""
 
 import contextlib
 import functools
@@ -8,7 +8,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.optimize
@@ -17,7 +17,14 @@ from scipy.optimize import LbfgsInvHessProduct, OptimizeResult, OptimizeWarning
 
 from trsub import _checks
 from trsub._checks import EPS, Array
-from trsub.interop.scipy.lbfgsb_endings import ABNORMAL, FTOL, GTOL, HALTED, Judge, limit
+from trsub.interop.scipy.lbfgsb_endings import (
+    ABNORMAL,
+    CALLBACK_IN_FMIN,
+    DEFAULT_FTOL,
+    DEFAULT_GTOL,
+    StoppingTests,
+    number_or_infinity,
+)
 from trsub.optimize.minimize import minimize
 from trsub.optimize.models.choice import DefaultModel
 from trsub.optimize.result import Deferred, Result
@@ -27,18 +34,27 @@ from trsub.space import space_of
 
 __all__ = ["fmin_l_bfgs_b", "lbfgsb", "replace_lbfgsb"]
 
-# L-BFGS-B's default for eps.
-_STEP = 1e-8
-# The length of its first step. Callers count on a warm start's not being thrown far.
-_FIRST_STEP = 1.0
-# The default memory of fmin_l_bfgs_b, as an object that can be told from a caller's 10.
-_M: Any = np.int64(10)
+# L-BFGS-B's default for eps, the absolute step of the finite differences.
+_DEFAULT_EPS = 1e-8
+# The length of L-BFGS-B's first step. Callers rely on the first step staying near a
+# warm start.
+_INITIAL_RADIUS = 1.0
+# The default of m in fmin_l_bfgs_b. It equals SciPy's 10, but is a distinct object, so
+# that an identity test tells whether the caller has passed m.
+_UNSPECIFIED_MEMORY: Any = np.int64(10)
+# The options of SciPy's minimize and of L-BFGS-B that are accepted but have no effect.
+_IGNORED_OPTIONS = ("hess", "hessp", "constraints", "maxls", "disp", "iprint")
 
-# The modules of SciPy that call its L-BFGS-B, and the private name by which they do.
-_CALLERS = ("_minimize", "_lbfgsb_py")
-_ENTRY = "_minimize_lbfgsb"
-# SciPy's own, and then what each open block has put in its place.
-_installed: list[dict[tuple[Any, str], Any]] = []
+# The private function that implements SciPy's L-BFGS-B.
+_SCIPY_FUNCTION = "_minimize_lbfgsb"
+# The modules of scipy.optimize that call that function.
+_SCIPY_MODULES = ("_minimize", "_lbfgsb_py")
+
+# Values for attributes of SciPy's modules and functions, by (owner, attribute name).
+_Patch: TypeAlias = dict[tuple[Any, str], Any]
+# SciPy's original values, followed by the patch of each open replace_lbfgsb block. The
+# last entry is in effect. The list is empty if no block is open.
+_patches: list[_Patch] = []
 _lock = threading.Lock()
 
 
@@ -64,7 +80,7 @@ def lbfgsb(
 ) -> OptimizeResult:
     """Minimize with L-BFGS-B's options, defaults, statuses and messages.
 
-    Pass it to ``scipy.optimize.minimize`` in the place of ``method="L-BFGS-B"``.
+    Pass it to ``scipy.optimize.minimize`` in place of ``method="L-BFGS-B"``.
     The steps are those of :func:`trsub.minimize`; see :doc:`/migrating`.
 
     Parameters
@@ -74,27 +90,27 @@ def lbfgsb(
     tol : float, optional
         The default for both ``ftol`` and ``gtol``.
     ftol : float, default 2.2e-9
-        Succeed when a step lowers f by at most ``ftol * max(|f|, 1)``.
+        Succeed when a step decreases f by at most ``ftol * max(|f|, 1)``.
     gtol : float, default 1e-5
-        Succeed when no entry of the projected gradient is larger.
+        Succeed when no entry of the projected gradient exceeds ``gtol`` in size.
     maxiter, maxfun : float, default 15000
-        Stop after the step that reaches ``maxiter``, or that takes the calls of
-        ``fun`` past ``maxfun``.
+        Stop after the step that reaches ``maxiter``, or during which the number of
+        calls of ``fun`` exceeds ``maxfun``.
     maxcor : int, optional
-        The pairs to keep; by default as many as :func:`trsub.minimize` keeps.
+        The number of pairs to keep; by default that of :func:`trsub.minimize`.
     eps : float or array_like, default 1e-8
-        The step of the differences, without ``jac``.
+        The absolute step of the finite differences, which are used without ``jac``.
     finite_diff_rel_step, workers, scaling : optional
         As for :func:`trsub.minimize`.
     **ignored
         ``hess``, ``hessp``, ``maxls``, ``disp`` and ``iprint`` do nothing.
-        Constraints and unknown options are warned of.
+        Constraints and unknown options cause a warning.
 
     Returns
     -------
     scipy.optimize.OptimizeResult
         With L-BFGS-B's fields. ``status`` is 0 for success, 1 at either limit, 99
-        if the callback raised StopIteration, and 2 for any other end.
+        if the callback raised StopIteration, and 2 in any other case.
 
     Examples
     --------
@@ -104,52 +120,67 @@ def lbfgsb(
     >>> result.status, result.x.round(3)
     (0, array([1., 1.]))
     """
-    _check_ignored(ignored)
+    _check_ignored_options(ignored)
     args = args if isinstance(args, tuple) else (args,)
     start = _checks.real_array("x0", x0).ravel()
-    box = _box(bounds, start)
+    box = _as_box(bounds, start)
     x = np.clip(start.astype(np.float64), box.lower, box.upper)
-    if not (len(x) and np.isfinite(x).all()):
-        return _without_a_run(x)
+    if not _is_valid_start(x):
+        return _result_for_invalid_x0(x)
 
-    # L-BFGS-B keeps the type of x0, unless it has clipped x0 to bounds.
-    is_single = start.dtype == np.float32 and bounds is None
-    if is_single:
-        fun = functools.partial(_in_float32, fun)
-        jac = functools.partial(_in_float32, jac) if callable(jac) else jac
-    is_complex_step = isinstance(jac, str) and jac == "cs"
-    ftol = _tolerance("ftol", ftol, tol, FTOL)
-    gtol = _tolerance("gtol", gtol, tol, GTOL)
-    model: Any = None if maxcor is None else DefaultModel(_checks.count("maxcor", maxcor))
-    judge = Judge(box, gtol, maxiter, maxfun, callback, jac)
-    found = minimize(
+    # L-BFGS-B calls fun with the dtype of x0, unless it has clipped x0 to bounds.
+    is_float32 = start.dtype == np.float32 and bounds is None
+    if is_float32:
+        fun, jac = _with_float32_arguments(fun, jac)
+    uses_differences = not (callable(jac) or jac is True)
+    uses_complex_step = isinstance(jac, str) and jac == "cs"
+    ftol = _tolerance("ftol", ftol, tol, DEFAULT_FTOL)
+    gtol = _tolerance("gtol", gtol, tol, DEFAULT_GTOL)
+    model = _model_with_memory(maxcor)
+    stopping = StoppingTests(
+        box,
+        gtol,
+        maxiter,
+        maxfun,
+        callback,
+        uses_differences=uses_differences,
+        uses_complex_step=uses_complex_step,
+    )
+    difference_options: dict[str, Any] = {}
+    if uses_differences:
+        difference_options = _difference_options(
+            x, is_float32, jac, eps, finite_diff_rel_step
+        )
+    result = minimize(
         fun,
         x,
         args,
-        functools.partial(_complex_step, fun) if is_complex_step else jac,
+        functools.partial(_complex_step_gradient, fun) if uses_complex_step else jac,
         bounds=None if bounds is None else box,
         model=model,
-        initial_radius=_FIRST_STEP,
+        initial_radius=_INITIAL_RADIUS,
         scaling=scaling,
         ftol=ftol,
         gtol=gtol,
+        # The callback enforces both limits, in the way that L-BFGS-B does.
         maxiter=sys.maxsize,
         maxfev=sys.maxsize,
-        callback=judge.after_step,
+        callback=stopping.after_step,
         workers=workers,
-        **_difference_steps(x, is_single, jac, eps, finite_diff_rel_step),
+        **difference_options,
     )
-    if not (callable(jac) or jac is True):
-        found.jac[np.equal(box.lower, box.upper)] = math.nan
+    if uses_differences:
+        # SciPy reports NaN as the derivative by a variable that the bounds fix.
+        result.jac[np.equal(box.lower, box.upper)] = math.nan
     return Result(
-        x=found.x,
-        fun=np.float64(found.fun),
-        jac=found.jac,
-        nit=found.nit,
-        nfev=judge.calls(found),
-        njev=found.njev,
-        hess_inv=Deferred(functools.partial(_inverse_hessian, found)),
-        **judge.ending(found).fields(),
+        x=result.x,
+        fun=np.float64(result.fun),
+        jac=result.jac,
+        nit=result.nit,
+        nfev=stopping.function_calls(result),
+        njev=result.njev,
+        hess_inv=Deferred(functools.partial(_inverse_hessian, result)),
+        **stopping.exit_status(result).result_fields(),
     )
 
 
@@ -160,10 +191,10 @@ def fmin_l_bfgs_b(
     args: Any = (),
     approx_grad: int = 0,
     bounds: Any = None,
-    m: int = _M,
+    m: int = _UNSPECIFIED_MEMORY,
     factr: float = 1e7,
     pgtol: float = 1e-5,
-    epsilon: ArrayLike = _STEP,
+    epsilon: ArrayLike = _DEFAULT_EPS,
     iprint: int = -1,
     maxfun: float = 15_000,
     maxiter: float = 15_000,
@@ -192,8 +223,9 @@ def fmin_l_bfgs_b(
     """
     jac: Any = None if approx_grad else fprime
     if not approx_grad and fprime is None:
-        func, jac = functools.partial(_first_two, func), True
-    found = _for_fmin(
+        func = functools.partial(_value_and_gradient, func)
+        jac = True
+    result = _lbfgsb_as_fmin(
         func,
         x0,
         args,
@@ -209,13 +241,13 @@ def fmin_l_bfgs_b(
         maxls=maxls,
     )
     details = {
-        "grad": found.jac,
-        "task": found.message,
-        "funcalls": found.nfev,
-        "nit": found.nit,
-        "warnflag": found.status,
+        "grad": result.jac,
+        "task": result.message,
+        "funcalls": result.nfev,
+        "nit": result.nit,
+        "warnflag": result.status,
     }
-    return found.x, found.fun, details
+    return result.x, result.fun, details
 
 
 @contextlib.contextmanager
@@ -223,12 +255,12 @@ def replace_lbfgsb(*, scaling: Any = "auto") -> Iterator[None]:
     """Run :func:`lbfgsb` wherever SciPy's L-BFGS-B is called, within a ``with`` block.
 
     This holds for all threads of the process, until the last open block ends. A worker
-    process, such as joblib's, needs a block of its own; see :doc:`/migrating`.
+    process, such as joblib's, must open its own block; see :doc:`/migrating`.
 
     Parameters
     ----------
     scaling : default "auto"
-        As for :func:`trsub.minimize`. The block that was opened last decides.
+        As for :func:`trsub.minimize`. The block that was opened last takes precedence.
 
     Raises
     ------
@@ -244,93 +276,120 @@ def replace_lbfgsb(*, scaling: Any = "auto") -> Iterator[None]:
     >>> result.x.round(3)
     array([0.5 , 0.25])
     """
-    ours = _replacements(scaling)
+    patch = _make_patch(scaling)
     with _lock:
-        if not _installed:
-            _installed.append({place: getattr(*place) for place in ours})
-        _installed.append(ours)
-        _install(ours)
+        if not _patches:
+            originals = {(owner, name): getattr(owner, name) for owner, name in patch}
+            _patches.append(originals)
+        _patches.append(patch)
+        _apply_patch(patch)
     try:
         yield
     finally:
         # Blocks in different threads need not end in the reverse order of their start.
         with _lock:
-            _installed.remove(ours)
-            _install(_installed[-1])
-            if len(_installed) == 1:
-                _installed.clear()
+            _patches.remove(patch)
+            _apply_patch(_patches[-1])
+            if len(_patches) == 1:  # only SciPy's original values are left
+                _patches.clear()
 
 
-def _install(values: dict[tuple[Any, str], Any]) -> None:
-    for (owner, name), value in values.items():
+def _apply_patch(patch: _Patch) -> None:
+    for (owner, name), value in patch.items():
         setattr(owner, name, value)
 
 
-def _replacements(scaling: Any) -> dict[tuple[Any, str], Any]:
-    """Return the new value for each attribute, by its owner and name."""
-    modules = [getattr(scipy.optimize, name, None) for name in _CALLERS]
-    if not all(hasattr(module, _ENTRY) for module in modules):
+def _make_patch(scaling: Any) -> _Patch:
+    """Return the patch that makes SciPy call :func:`lbfgsb` with this scaling."""
+    modules = [getattr(scipy.optimize, name, None) for name in _SCIPY_MODULES]
+    if not all(hasattr(module, _SCIPY_FUNCTION) for module in modules):
         raise RuntimeError(
             f"replace_lbfgsb cannot work with SciPy {scipy.__version__}, which does not "
-            f"call its L-BFGS-B as {_ENTRY}; upgrade trsub, or pass "
+            f"call its L-BFGS-B as {_SCIPY_FUNCTION}; upgrade trsub, or pass "
             "method=trsub.scipy.lbfgsb to SciPy's minimize."
         )
-    stand_in = functools.partial(_for_scipy, scaling=scaling)
-    values: dict[tuple[Any, str], Any] = {(m, _ENTRY): stand_in for m in modules}
-    # SciPy's fmin_l_bfgs_b passes its default memory on as if the caller had chosen it.
+    replacement = functools.partial(_minimize_lbfgsb, scaling=scaling)
+    patch: _Patch = {(module, _SCIPY_FUNCTION): replacement for module in modules}
+    # SciPy's fmin_l_bfgs_b passes its default m on as if the caller had chosen it, so
+    # that default is replaced by one that can be recognized.
     fmin = inspect.unwrap(scipy.optimize.fmin_l_bfgs_b)
-    values[fmin, "__defaults__"] = tuple(
-        _M if name == "m" else parameter.default
+    patch[fmin, "__defaults__"] = tuple(
+        _UNSPECIFIED_MEMORY if name == "m" else parameter.default
         for name, parameter in inspect.signature(fmin).parameters.items()
         if parameter.default is not parameter.empty
     )
-    return values
+    return patch
 
 
-def _for_scipy(*problem: Any, callback: Any = None, **options: Any) -> OptimizeResult:
-    """Stand for SciPy's private function, whose callback SciPy has wrapped."""
+def _minimize_lbfgsb(
+    *problem: Any, callback: Any = None, **options: Any
+) -> OptimizeResult:
+    """Run :func:`lbfgsb` in place of SciPy's private function of this name.
 
-    def relay(intermediate_result: OptimizeResult) -> None:
+    ``callback`` is SciPy's wrapper around the user's callback. The wrapper always takes
+    an OptimizeResult. SciPy's minimize reads its attribute ``stop_iteration`` afterward,
+    to learn whether the callback has stopped the run.
+    """
+
+    def call_wrapper(intermediate_result: OptimizeResult) -> None:
         try:
             callback(intermediate_result)
         except StopIteration:
             callback.stop_iteration = True
             raise
 
-    return _for_fmin(*problem, callback=None if callback is None else relay, **options)
+    return _lbfgsb_as_fmin(
+        *problem, callback=None if callback is None else call_wrapper, **options
+    )
 
 
-def _for_fmin(
+def _lbfgsb_as_fmin(
     fun: Any, x0: Any, args: Any = (), jac: Any = None, bounds: Any = None, **options: Any
 ) -> OptimizeResult:
     """Run :func:`lbfgsb` with the defaults and the statuses of fmin_l_bfgs_b."""
-    named = {k: v for k, v in options.items() if v is not _M}
-    result = lbfgsb(fun, x0, () if args is None else tuple(args), jac, bounds, **named)
+    specified = {
+        name: value for name, value in options.items() if value is not _UNSPECIFIED_MEMORY
+    }
+    args = () if args is None else tuple(args)
+    result = lbfgsb(fun, x0, args, jac, bounds, **specified)
     if result.status == Status.CALLBACK:
-        result.update(HALTED.fields())
+        result.update(CALLBACK_IN_FMIN.result_fields())
     return result
 
 
-def _check_ignored(options: dict[str, Any]) -> None:
+def _check_ignored_options(options: dict[str, Any]) -> None:
+    """Raise or warn as SciPy does, for the options that :func:`lbfgsb` does not use."""
     if not options.get("maxls", 1) > 0:
         raise ValueError("maxls must be positive.")
+    # The warnings point past this function, lbfgsb and SciPy's minimize, to its caller.
     if options.get("constraints"):
         message = "Method L-BFGS-B cannot handle constraints."
         warnings.warn(message, RuntimeWarning, stacklevel=4)
-    known = ("hess", "hessp", "constraints", "maxls", "disp", "iprint")
-    if unknown := [name for name in options if name not in known]:
+    if unknown := [name for name in options if name not in _IGNORED_OPTIONS]:
         message = f"Unknown solver options: {', '.join(unknown)}"
         warnings.warn(message, OptimizeWarning, stacklevel=4)
 
 
-def _tolerance(name: str, value: float | None, tol: float | None, usual: float) -> float:
+def _tolerance(
+    name: str, value: float | None, tol: float | None, default: float
+) -> float:
+    """Return the first of value, tol and default that is not None.
+
+    The result is clipped to be nonnegative and finite.
+    """
     if value is None:
-        name, value = "tol", usual if tol is None else tol
-    return min(max(limit(name, value), 0.0), sys.float_info.max)
+        name = "tol"
+        value = default if tol is None else tol
+    return min(max(number_or_infinity(name, value), 0.0), sys.float_info.max)
 
 
-def _box(bounds: Any, x0: Array) -> Box:
-    """Return any form of bounds as a Box without None."""
+def _model_with_memory(maxcor: int | None) -> Any:
+    """Return the ``model`` for minimize: its default, keeping maxcor pairs if given."""
+    return None if maxcor is None else DefaultModel(_checks.count("maxcor", maxcor))
+
+
+def _as_box(bounds: Any, x0: Array) -> Box:
+    """Return bounds of any accepted form as a Box, in which missing ones are infinite."""
     if bounds is None:
         return Box(-math.inf, math.inf)
     region = Region(space_of("x0", x0), bounds)
@@ -340,37 +399,60 @@ def _box(bounds: Any, x0: Array) -> Box:
     )
 
 
-def _first_two(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
+def _value_and_gradient(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
+    """Return the first two items of ``function(*arguments)``, and ignore any others."""
     value, gradient, *_ = function(*arguments)
     return value, gradient
 
 
-def _in_float32(function: Callable[..., Any], x: Any, *args: Any) -> Any:
+def _with_float32_arguments(
+    fun: Callable[..., Any], jac: Any
+) -> tuple[Callable[..., Any], Any]:
+    """Return fun, and jac if it is a function, wrapped to get x in single precision."""
+    if callable(jac):
+        jac = functools.partial(_call_in_float32, jac)
+    return functools.partial(_call_in_float32, fun), jac
+
+
+def _call_in_float32(function: Callable[..., Any], x: Any, *args: Any) -> Any:
     return function(x.astype(np.complex64 if np.iscomplexobj(x) else np.float32), *args)
 
 
-def _difference_steps(
-    x0: Array, is_single: bool, jac: Any, eps: Any, relative: Any
+def _difference_options(
+    x0: Array, is_float32: bool, jac: Any, eps: Any, relative_step: Any
 ) -> dict[str, Any]:
-    """Return SciPy's steps, as arguments of minimize."""
-    if callable(jac) or jac is True:
-        return {}
-    # A scheme's name goes with the relative step, but SciPy hides it from a method.
-    is_scheme = isinstance(jac, str)
-    if relative is not None and (is_scheme or eps is None):
-        return {"finite_diff_rel_step": relative}
-    ulp = float(np.finfo(np.float32).eps) if is_single else EPS
-    sizes = np.maximum(np.abs(x0), 1)
-    usual = sizes * ulp ** (1 / 3 if jac == "3-point" else 1 / 2)
-    given = _STEP if eps is None else space_of("x0", x0).spread("eps", eps)
-    return {
-        "eps": usual if is_scheme else np.where(abs(given) > ulp * sizes, given, usual)
-    }
+    """Return the arguments of minimize that select SciPy's finite-difference steps.
+
+    If jac names a scheme, such as "3-point", the step is ``relative_step`` or else the
+    scheme's default. Otherwise it is the absolute step eps, except for variables so
+    large that rounding would lose it, which get the default of forward differences.
+    """
+    names_scheme = isinstance(jac, str)
+    # L-BFGS-B uses the relative step only with a named scheme. But SciPy's minimize does
+    # not pass that name to a custom method, so the step also applies if eps is not given.
+    if relative_step is not None and (names_scheme or eps is None):
+        return {"finite_diff_rel_step": relative_step}
+    machine_epsilon = float(np.finfo(np.float32).eps) if is_float32 else EPS
+    magnitudes = np.maximum(np.abs(x0), 1)
+    exponent = 1 / 3 if jac == "3-point" else 1 / 2
+    scheme_steps = magnitudes * machine_epsilon**exponent
+    absolute_steps = (
+        _DEFAULT_EPS if eps is None else space_of("x0", x0).spread("eps", eps)
+    )
+    if names_scheme:
+        return {"eps": scheme_steps}
+    is_above_rounding = abs(absolute_steps) > machine_epsilon * magnitudes
+    return {"eps": np.where(is_above_rounding, absolute_steps, scheme_steps)}
 
 
-def _complex_step(fun: Callable[..., Any], x: Array, *args: Any) -> Array:
-    """Return the gradient as Im f(x + ih) / h, in which nothing cancels."""
-    steps, gradient = EPS * np.maximum(np.abs(x), 1), np.empty(len(x))
+def _complex_step_gradient(fun: Callable[..., Any], x: Array, *args: Any) -> Array:
+    """Return the gradient with the entries ``Im fun(x + 1j * h_i * e_i) / h_i``.
+
+    The formula has no subtraction, so the steps ``h_i = EPS * max(|x_i|, 1)`` can be
+    tiny without any cancellation.
+    """
+    steps = EPS * np.maximum(np.abs(x), 1)
+    gradient = np.empty(len(x))
     for i, step in enumerate(steps):
         point = x.astype(complex)
         point[i] += 1j * step
@@ -378,12 +460,17 @@ def _complex_step(fun: Callable[..., Any], x: Array, *args: Any) -> Array:
     return gradient
 
 
-def _inverse_hessian(found: OptimizeResult) -> LbfgsInvHessProduct:
-    S, Y = found.model.pairs()
+def _inverse_hessian(result: OptimizeResult) -> LbfgsInvHessProduct:
+    """Return SciPy's L-BFGS inverse Hessian for the pairs in ``result.model``."""
+    S, Y = result.model.pairs()
     return LbfgsInvHessProduct(S.T, Y.T)
 
 
-def _without_a_run(x: Array) -> OptimizeResult:
+def _is_valid_start(x: Array) -> bool:
+    return len(x) > 0 and bool(np.isfinite(x).all())
+
+
+def _result_for_invalid_x0(x: Array) -> OptimizeResult:
     """Return the failure that L-BFGS-B reports for an empty or non-finite x0."""
     no_pairs = np.empty((0, len(x)))
     return OptimizeResult(
@@ -394,5 +481,5 @@ def _without_a_run(x: Array) -> OptimizeResult:
         nfev=0,
         njev=0,
         hess_inv=LbfgsInvHessProduct(no_pairs, no_pairs),
-        **ABNORMAL.fields(),
+        **ABNORMAL.result_fields(),
     )

@@ -1,1 +1,1 @@
-"""Adapters for neighbouring libraries."""
+"""Adapters for SciPy and PyTorch."""

@@ -19,15 +19,18 @@ from trsub.storage.legacy import pickled_objects
 from trsub.storage.pickles import Record, Recorded
 from trsub.updates.gamma import GammaRule
 
-# More than the rejections in a row that SciPy's radius rule usually makes.
-_MOST_HELD = 12
+# At most this number of pairs is withheld from the matrix. It exceeds the number of
+# consecutive steps that SciPy's trust-region methods usually reject.
+_MAX_PENDING_PAIRS = 12
+# A step s counts as the vector of the last product if their norms agree to this fraction.
+_SAME_NORM_TOLERANCE = 1e-3
 
 
 class HessianUpdate(Recorded, HessianUpdateStrategy):  # type: ignore[misc]
     """A SciPy ``HessianUpdateStrategy`` that takes O(n*m) memory.
 
     Pass it as ``hess`` to trust-constr, trust-ncg, trust-krylov or Newton-CG, or
-    to a ``NonlinearConstraint``. Each use needs an object of its own.
+    to a ``NonlinearConstraint``. Each use needs a separate object.
 
     Parameters
     ----------
@@ -36,17 +39,17 @@ class HessianUpdate(Recorded, HessianUpdateStrategy):  # type: ignore[misc]
         such as a ``functools.partial``, is called with n.
     memory : int, default 10
     gamma : float or GammaRule, optional
-        Both as for the class, but the default rule is that of :func:`minimize`.
-        For L-SR1 that keeps B definite, so pass ``LargestGamma()`` for a
-        constraint with negative curvature. With a number, and a memory that
-        never fills, the matrix is that of SciPy's ``BFGS`` or ``SR1`` with this
-        ``init_scale``.
+        ``memory`` and ``gamma`` are as for the model's class, but the default gamma
+        rule is that of :func:`minimize`. For L-SR1 that rule keeps B positive
+        definite, so pass ``LargestGamma()`` for a constraint with negative curvature.
+        If ``gamma`` is a number and the memory never fills, the matrix equals that of
+        SciPy's ``BFGS`` or ``SR1`` with ``init_scale=gamma``.
 
     Notes
     -----
-    After rejecting a step, trust-krylov goes on with the Lanczos vectors that it
-    has, and gives up if the matrix has changed meanwhile. In just that situation
-    the rejected step's pair is held back until a step is accepted.
+    After rejecting a step, trust-krylov reuses its Lanczos vectors, and fails if the
+    matrix has changed since it computed them. In that situation only, the update with
+    the rejected step's pair is postponed until a step is accepted.
 
     Examples
     --------
@@ -69,8 +72,9 @@ class HessianUpdate(Recorded, HessianUpdateStrategy):  # type: ignore[misc]
         memory: int | None = None,
         gamma: float | GammaRule | None = None,
     ) -> None:
-        # Bad settings should fail here, not inside SciPy. A function may need
-        # the true size, so it has to wait.
+        # Invalid settings should raise here rather than inside SciPy, so a class, or a
+        # partial of one, is tried with n = 1. Any other factory may need the true n, and
+        # is not called before initialize.
         if isinstance(model, CompactQuasiNewton):
             check_settings(model, memory, gamma)
             memory = None
@@ -88,34 +92,40 @@ class HessianUpdate(Recorded, HessianUpdateStrategy):  # type: ignore[misc]
     def operator(self) -> CompactQuasiNewton:
         """The approximation of the Hessian, once SciPy has called ``initialize``."""
         B = self._started()
-        for s, y in self._held.release():
+        for s, y in self._held.pop_all():
             B.update(s, y)
         return B
 
     def initialize(self, n: int, approx_type: str) -> None:
-        """Start anew for n variables, as "hess" or as its inverse, "inv_hess"."""
+        """Restart with n variables, to represent B ("hess") or B^-1 ("inv_hess")."""
         if approx_type not in ("hess", "inv_hess"):
             raise ValueError(
                 f"approx_type is {approx_type!r}; pass 'hess' or 'inv_hess'."
             )
         self._operator = own_operator(self._model, self._memory, n, Ranks(), self._gamma)
-        self._inverted, self._held = approx_type == "inv_hess", _PendingPairs()
+        self._inverted = approx_type == "inv_hess"
+        self._held = _PendingPairs()
 
     def update(self, delta_x: ArrayLike, delta_grad: ArrayLike) -> None:
-        """Take in a pair. SciPy also passes those of failed trials, so NaN is skipped."""
+        """Update the matrix with the pair ``s = delta_x``, ``y = delta_grad``.
+
+        A pair that is not finite is skipped, since SciPy also passes the pairs of trial
+        points at which the evaluation failed.
+        """
         B = self._started()
         s = _checks.vector("delta_x", delta_x, B.shape[0])
         y = _checks.vector("delta_grad", delta_grad, B.shape[0])
         if not (kernels.is_finite(s) and kernels.is_finite(y)):
             return
         self._held.add(s, y)
-        if len(self._held.pairs) > _MOST_HELD:
+        if len(self._held.pairs) > _MAX_PENDING_PAIRS:
             B.update(*self._held.pairs.pop(0))
 
     def dot(self, p: ArrayLike) -> Any:
-        """Return the product with p."""
-        resumed = self._held.note_product(kernels.norm(_checks.vector("p", p)))
-        B = self._started() if resumed else self.operator
+        """Return ``B @ p``, or ``B.solve(p)`` if initialized with "inv_hess"."""
+        resumes_lanczos = self._held.record_product(kernels.norm(_checks.vector("p", p)))
+        # Reading self.operator applies the pending pairs.
+        B = self._started() if resumes_lanczos else self.operator
         return B.solve(p) if self._inverted else B @ p
 
     __matmul__ = dot  # which older releases of SciPy do not provide
@@ -148,6 +158,7 @@ class HessianUpdate(Recorded, HessianUpdateStrategy):  # type: ignore[misc]
         self._held = _PendingPairs(**pickles.fields(record["held"], keys.PENDING_PAIRS))
 
     def _started(self) -> CompactQuasiNewton:
+        """Return the operator without applying the pending pairs."""
         if self._operator is None:
             raise RuntimeError("The size is not known yet; call initialize(n, 'hess').")
         return self._operator
@@ -155,11 +166,30 @@ class HessianUpdate(Recorded, HessianUpdateStrategy):  # type: ignore[misc]
 
 @attrs.define
 class _PendingPairs:
-    """The pairs since the last product, and whether a Lanczos run is being resumed.
+    """The pairs that have not been applied to the matrix yet, and when they may be.
 
-    SciPy's trust-region loop multiplies by its step, passes that step's pair, and
-    on rejection passes the pair reversed. A solver that then starts afresh first
-    multiplies by the gradient again. Vectors are recognised by their lengths.
+    The matrix must not change while trust-krylov reuses its Lanczos vectors after a
+    rejected step. SciPy does not announce that, so it is inferred from the calls:
+
+    1. SciPy's trust-region loop multiplies by its step s, and passes the pair (s, y).
+    2. If it rejects the step, it then passes (-s, -y).
+    3. A subproblem solver that starts from scratch then multiplies by the gradient
+       again. Any other product means that the solver resumes its Lanczos process.
+
+    Vectors are recognized by their norms, so that none has to be stored.
+
+    Attributes
+    ----------
+    pairs : list of (s, y)
+        Oldest first.
+    first_product_length : float
+        The norm of the first vector multiplied in the latest solve from scratch.
+    last_product_length : float
+        The norm of the vector that was multiplied most recently.
+    step_was_rejected : bool
+        Whether the last step was rejected, and the solver has not started from scratch.
+    awaits_first_product : bool
+        Whether no nonzero vector has been multiplied since the last pair.
     """
 
     pairs: list[tuple[Array, Array]] = attrs.Factory(list)
@@ -169,16 +199,21 @@ class _PendingPairs:
     awaits_first_product: bool = True
 
     def add(self, s: Array, y: Array) -> None:
-        self.step_was_rejected, self.awaits_first_product = False, True
-        if self.pairs and all(map(np.array_equal, self.pairs[-1], (-s, -y))):
+        """Store a copy of (s, y), unless it repeats or reverses the last pair."""
+        self.step_was_rejected = False
+        self.awaits_first_product = True
+        if self.pairs and _are_equal(self.pairs[-1], (-s, -y)):
             self.step_was_rejected = math.isclose(
-                kernels.norm(s), self.last_product_length, rel_tol=1e-3
+                kernels.norm(s), self.last_product_length, rel_tol=_SAME_NORM_TOLERANCE
             )
-        elif not (self.pairs and all(map(np.array_equal, self.pairs[-1], (s, y)))):
+        elif not (self.pairs and _are_equal(self.pairs[-1], (s, y))):
             self.pairs.append((s.copy(), y.copy()))
 
-    def note_product(self, length: float) -> bool:
-        """Tell whether this product must still use the matrix without the pairs."""
+    def record_product(self, length: float) -> bool:
+        """Record a product with a vector of this norm, and tell whether Lanczos resumes.
+
+        If it does, the product must use the matrix without the pending pairs.
+        """
         if self.awaits_first_product and length:
             self.step_was_rejected &= length != self.first_product_length
             self.awaits_first_product = False
@@ -187,6 +222,11 @@ class _PendingPairs:
         self.last_product_length = length
         return self.step_was_rejected
 
-    def release(self) -> list[tuple[Array, Array]]:
+    def pop_all(self) -> list[tuple[Array, Array]]:
+        """Remove and return all pairs, oldest first."""
         pairs, self.pairs = self.pairs, []
         return pairs
+
+
+def _are_equal(pair: tuple[Array, Array], other: tuple[Array, Array]) -> bool:
+    return all(map(np.array_equal, pair, other))
