@@ -1,4 +1,4 @@
-"""A ``torch.optim.Optimizer`` that takes the place of ``torch.optim.LBFGS``."""
+"""A ``torch.optim.Optimizer`` that replaces ``torch.optim.LBFGS``."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -10,11 +10,15 @@ from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import ParamsT
 
 from trsub import _checks
-from trsub.interop.torch.bounds import Sides, sides_of
+from trsub.interop.torch.bounds import ParameterBounds, checked_bounds
 from trsub.interop.torch.closure import Closure, GradientBuffers
 from trsub.interop.torch.parameters import FlatParameters
-from trsub.interop.torch.replicas import Replicas, refuse_shards, warn_of_replicas
-from trsub.interop.torch.training import Options, SavedRun, Training, places_and_memory
+from trsub.interop.torch.replicas import (
+    Replicas,
+    check_not_sharded,
+    warn_if_data_parallel,
+)
+from trsub.interop.torch.training import Options, SavedRun, Training, indices_and_memory
 from trsub.operators.lbfgs import LBFGS
 from trsub.operators.models import check_model
 from trsub.optimize.models.choice import DefaultModel
@@ -28,12 +32,15 @@ from trsub.storage.legacy import pickled_runs
 
 __all__ = ["TrustRegion"]
 
-# As in torch's LBFGS.
-_MEMORY = 100
-# How a pickle names the default process group.
+# The default number of pairs, which is that of torch's LBFGS.
+_DEFAULT_MEMORY = 100
+# The value that stands for the default process group in a pickle.
 _DEFAULT_GROUP = "default"
-# The scaling if none is named: "auto" for the default model, and else None.
-_BY_MODEL = "default"
+# The default of the argument scaling. It means "auto" with the default model, and None
+# with any other.
+_DEFAULT_SCALING = "default"
+# torch's names for options, and the names under which the parameter groups hold them.
+_OPTION_ALIASES = {"history_size": "memory", "tolerance_grad": "gtol"}
 
 _Loss = TypeVar("_Loss")
 _Value = TypeVar("_Value")
@@ -47,21 +54,22 @@ class TrustRegion(torch.optim.Optimizer):
     params : iterable of tensors, or of dicts that define groups
         All groups are optimized together. Each may have its own ``bounds``.
     max_iter : int, default 20
-        The most iterations in one :meth:`step`. Each lowers the loss.
+        The largest number of iterations in one :meth:`step`. Each decreases the loss.
     max_eval : int, optional
-        The most calls of the closure in one step, though 2 are always allowed. By
-        default ``1.25 * max_iter``, but at least 25.
+        The largest number of calls of the closure in one step, though 2 are always
+        allowed. By default ``1.25 * max_iter``, but at least 25.
     history_size : int, default 100
-        The pairs to keep. Each takes twice the room of the parameters.
+        The number of pairs to keep. Each takes twice the storage of the parameters.
     memory, model, solver : optional
         As for :func:`trsub.minimize`: each replaces the self-correcting default.
-        ``memory`` alone gives plain L-BFGS with so many pairs.
+        ``memory`` alone gives plain L-BFGS with this number of pairs.
     gtol : float, default 0
-        A step ends when ``max|g| <= gtol``. By default only rounding ends the training.
+        A step ends when ``max|g| <= gtol``. By default, training continues until
+        rounding errors prevent further progress.
     bounds : (low, high) or trsub.Box, optional
         Each side is None, a number, a tensor that broadcasts to each parameter, or
         one vector for a whole group. A list gives a pair for each parameter, or for
-        each entry. Parameters outside are moved inside by the next step.
+        each entry. The next step projects infeasible parameters onto the bounds.
     scaling : None, "auto" or trsub.Scaling, optional
         "auto" learns a diagonal scaling, as :func:`trsub.minimize` does. That is the
         default, unless ``memory``, ``model`` or ``solver`` is given.
@@ -71,9 +79,9 @@ class TrustRegion(torch.optim.Optimizer):
     tolerance_grad
         torch's name for ``gtol``.
     tolerance_change : float, default 0
-        A step ends when an iteration lowers the loss by less than this.
+        A step ends when an iteration decreases the loss by less than this.
     lr, line_search_fn
-        Accepted, and without effect: the trust region sets the length of each move.
+        Accepted, and without effect: the trust region determines the step lengths.
 
     Examples
     --------
@@ -90,8 +98,9 @@ class TrustRegion(torch.optim.Optimizer):
     array([1., 2.])
     """
 
+    #: The current run. It is None until there is a parameter to train.
     _training: Training | None
-    #: The places of parameters that require no gradient, and yet were given one.
+    #: The indices of the parameters without requires_grad whose grad the closure sets.
     _set_by_hand: set[int]
 
     def __init__(
@@ -105,7 +114,7 @@ class TrustRegion(torch.optim.Optimizer):
         solver: SubproblemSolver | None = None,
         gtol: float | None = None,
         bounds: object = None,
-        scaling: object = _BY_MODEL,
+        scaling: object = _DEFAULT_SCALING,
         process_group: "torch.distributed.ProcessGroup | None" = None,
         history_size: int | None = None,
         tolerance_grad: float | None = None,
@@ -117,46 +126,57 @@ class TrustRegion(torch.optim.Optimizer):
             raise ValueError(f"line_search_fn is {line_search_fn!r}; leave it out.")
         if is_self_scaled(model):
             if memory is None:
-                history_size = None  # it is left over from the call of torch's LBFGS
+                # This model keeps no pairs. history_size is ignored rather than refused,
+                # since it is usually left over from a call of torch's LBFGS.
+                history_size = None
         elif model is not None:
             check_model(model)
-        given = {
+        options = {
             "max_iter": max_iter,
             "max_eval": max_eval,
-            "memory": _either("memory", memory, "history_size", history_size),
-            "gtol": _either("gtol", gtol, "tolerance_grad", tolerance_grad) or 0.0,
+            "memory": _value_or_alias("memory", memory, "history_size", history_size),
+            "gtol": _value_or_alias("gtol", gtol, "tolerance_grad", tolerance_grad)
+            or 0.0,
             "tolerance_change": tolerance_change,
         }
         self._model, self._solver, self._scaling = model, checked_solver(solver), scaling
-        self._replicas = None if process_group is None else Replicas.of(process_group)
+        self._replicas = (
+            None if process_group is None else Replicas.from_group(process_group)
+        )
         self._status: Status | None = None
-        #: Each group's bounds as they were last checked.
-        self._sides: list[Sides] = []
+        #: For each group, the object that _check_bounds last stored as its "bounds".
+        self._sides: list[ParameterBounds] = []
         self._buffers = GradientBuffers()
         self._adopt(None)
-        defaults = attrs.asdict(Options.of(given)) | {"bounds": bounds, "lr": lr}
-        # In the groups, this is saved and loaded along with the number of pairs.
+        defaults = attrs.asdict(Options.from_group(options)) | {
+            "bounds": bounds,
+            "lr": lr,
+        }
+        # This flag is kept in the groups, so that state_dict saves it along with memory.
         defaults["self_correcting"] = memory is None and model is None and solver is None
         super().__init__(params, defaults)
-        self._current_training()  # so that bad arguments are refused at once
+        self._current_training()  # raises now if the arguments are invalid
 
     @property
     def status(self) -> Status | None:
-        """Why the last step ended; MAXITER and MAXFEV stand for its own limits."""
+        """Why the last step ended. MAXITER and MAXFEV refer to that step's limits."""
         return self._status
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group of parameters. The next step starts with a new model."""
         options = self.param_groups[0] if self.param_groups else self.defaults
-        aliases = {"history_size": "memory", "tolerance_grad": "gtol"}
-        group = {aliases.get(name, name): value for name, value in param_group.items()}
+        group = {
+            _OPTION_ALIASES.get(name, name): value for name, value in param_group.items()
+        }
+        is_first_group = not self._sides
         for name in attrs.fields_dict(Options):
-            if group.setdefault(name, options[name]) != options[name] and self._sides:
+            group.setdefault(name, options[name])
+            if group[name] != options[name] and not is_first_group:
                 raise ValueError(
                     f"A group has {name}={group[name]!r}, but all groups are optimized "
                     f"together with {name}={options[name]!r}; only bounds may differ."
                 )
-        super().add_param_group(group | attrs.asdict(Options.of(group)))
+        super().add_param_group(group | attrs.asdict(Options.from_group(group)))
         try:
             self._check_bounds()
         except (TypeError, ValueError):
@@ -168,51 +188,61 @@ class TrustRegion(torch.optim.Optimizer):
     def step(self, closure: Callable[[], _Loss]) -> _Loss:
         """Make up to ``max_iter`` iterations, and return the loss before them.
 
-        The closure computes the loss, calls its ``backward`` and returns it. It may
-        be another in each step. Within one, each call starts from the same random
-        state, and must otherwise depend on the parameters alone. They end at the
-        best point, also if it raises.
+        The closure computes the loss, calls its ``backward`` and returns it. Each step
+        may have a different closure. Within a step, each call starts from the same
+        random state, and must otherwise depend on the parameters alone. The parameters
+        are left at the best point, even if the closure raises.
         """
         function = _checks.checked_callable("closure", closure)
-        options, parameters = Options.of(self.param_groups[0]), self._all_parameters()
-        if self._status is None:  # by now, the network has been wrapped
-            refuse_shards(parameters)
+        options = Options.from_group(self.param_groups[0])
+        parameters = self._all_parameters()
+        if self._status is None:
+            # These checks wait for the first step, because the network may be wrapped for
+            # distributed training after the optimizer is constructed.
+            check_not_sharded(parameters)
             if self._replicas is None:
-                warn_of_replicas(parameters)
-        calls: Closure[_Loss] = Closure(function, parameters, self._buffers)
+                warn_if_data_parallel(parameters)
+        wrapped: Closure[_Loss] = Closure(function, parameters, self._buffers)
         counts = self.state.setdefault(parameters[0], {"n_iter": 0, "func_evals": 0})
         self._status = None
         try:
-            with calls.autocast(enabled=False):
-                loss, self._status = self._step(calls, options)
+            # The optimizer's own arithmetic must not be done in reduced precision.
+            with wrapped.autocast(enabled=False):
+                loss, self._status = self._step(wrapped, options)
         finally:
-            # As in torch, an idle step counts as one iteration. DeepXDE waits for that.
-            counts["n_iter"] += max(calls.accepted, 1)
-            counts["func_evals"] += calls.count
+            # As in torch, a step that makes no iteration counts as one. DeepXDE's
+            # training loop watches n_iter, and would otherwise never end.
+            counts["n_iter"] += max(wrapped.accepted_trials, 1)
+            counts["func_evals"] += wrapped.calls
         return loss
 
     def state_dict(self) -> dict[str, Any]:
-        """Return the options, and under "run" a copy of all that has been learnt."""
-        saved = self._saved_run()
-        whole = super().state_dict()
-        counts = {place: dict(entry) for place, entry in whole["state"].items()}
-        # torch would round and mangle whatever is kept under "state".
-        return whole | {"state": counts, "run": saved}
+        """Return torch's usual entries, and under "run" a copy of the run's state."""
+        saved_run = self._saved_run()
+        base = super().state_dict()
+        counts = {index: dict(entry) for index, entry in base["state"].items()}
+        # The run has its own key, because torch's load_state_dict converts whatever is
+        # under "state", for example by casting tensors to the parameters' dtypes.
+        return base | {"state": counts, "run": saved_run}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Take a state back. Later steps are then exactly those of the saved run."""
+        """Restore the state that :meth:`state_dict` returned.
+
+        Later steps are then exactly those that the saved optimizer would have taken. If
+        loading fails, the optimizer is left unchanged.
+        """
         if "run" not in state_dict:
             raise ValueError(
                 "state_dict is not from trsub.torch.TrustRegion; after a change of "
                 "optimizer, load only the parameters."
             )
-        before = dict(vars(self), _sides=list(self._sides))
+        previous_attributes = dict(vars(self), _sides=list(self._sides))
         try:
             super().load_state_dict(state_dict)
             self._adopt(state_dict["run"])
             self._status = None
         except BaseException:
-            vars(self).update(before)
+            vars(self).update(previous_attributes)
             raise
 
     def __getstate__(self) -> dict[str, Any]:
@@ -230,99 +260,120 @@ class TrustRegion(torch.optim.Optimizer):
         state["_model"] = pickles.model_of_entry(state["_model"])
         if state["_replicas"] == _DEFAULT_GROUP:
             state["_replicas"] = Replicas()
-        saved = state.pop("run")
-        own = {name: state.pop(key) for name, key in keys.TORCH_OPTIMIZER.items()}
-        own |= {"_sides": [], "_buffers": GradientBuffers()}
-        super().__setstate__(state | own)
-        self._adopt(saved)
+        saved_run = state.pop("run")
+        attributes = {name: state.pop(key) for name, key in keys.TORCH_OPTIMIZER.items()}
+        attributes |= {"_sides": [], "_buffers": GradientBuffers()}
+        super().__setstate__(state | attributes)
+        self._adopt(saved_run)
 
     def _step(self, closure: Closure[_Loss], options: Options) -> tuple[_Loss, Status]:
-        """Return the first loss, and why the step has ended."""
-        # Only a call shows the shapes of lazy parameters, and gradients set by hand.
+        """Make one step, and return the loss before it and the reason why it ended."""
+        # A call of the closure can reveal more parameters to train: lazy parameters get
+        # their shapes, and the closure may set the grad of others. If the set of trained
+        # parameters changes, the run is rebuilt and the closure is called once more.
         for _ in range(2):
             training = self._current_training()
-            x = None if training is None else training.settle()
+            x = None if training is None else training.project_parameters()
             loss = closure()
             self._set_by_hand = {
-                place
-                for place, p in enumerate(self._all_parameters())
-                if not p.requires_grad and self._buffers.is_written(p)
+                index
+                for index, p in enumerate(self._all_parameters())
+                if not p.requires_grad and self._buffers.grad_was_set(p)
             }
-            if self._trained_places() == (training.places if training else []):
+            if self._trained_places() == (training.indices if training else []):
                 break
-        if training is None or x is None:
+        if training is None or x is None:  # there is nothing to train
             return loss, Status.CONVERGED
-        first = training.evaluation(x, loss)
+        first_evaluation = training.read_evaluation(x, loss)
         if self._replicas is not None:
-            loss = cast(_Loss, _like(loss, float(first[0])))
-        return loss, training.step(x, first, closure, options)
+            mean_loss = float(first_evaluation[0])
+            loss = cast(_Loss, _in_type_of(loss, mean_loss))
+        return loss, training.step(x, first_evaluation, closure, options)
 
     def _all_parameters(self) -> list[Tensor]:
         return [p for group in self.param_groups for p in group["params"]]
 
     def _trained_places(self) -> list[int]:
-        """Return the places of the parameters that are trained, each of them once."""
-        places = {
-            p: place
-            for place, p in enumerate(self._all_parameters())
-            if (p.requires_grad or place in self._set_by_hand)
-            and not is_lazy(p)
-            and p.numel() > 0
-        }
-        return list(places.values())
+        """Return the indices in ``_all_parameters()`` of the parameters to train.
+
+        A parameter that is listed several times appears once.
+        """
+        index_of = {}
+        for index, p in enumerate(self._all_parameters()):
+            gets_gradient = p.requires_grad or index in self._set_by_hand
+            if gets_gradient and not is_lazy(p) and p.numel() > 0:
+                index_of[p] = index
+        return list(index_of.values())
 
     def _check_bounds(self) -> None:
-        """Bring bounds that are new, or were set by hand, into their checked form."""
-        for i, group in enumerate(self.param_groups):
-            known = self._sides[i] if i < len(self._sides) else None
-            if (
-                known is None
-                or group["bounds"] is not known
-                or (len(known) != len(group["params"]))
-            ):
-                group["bounds"] = sides_of(group["bounds"], group["params"])
-                self._sides[i : i + 1] = [group["bounds"]]
+        """Convert each group's "bounds" to ParameterBounds, unless that has been done.
 
-    def _chosen(self, places: list[int]) -> tuple[list[Tensor], Sides]:
-        """Return the parameters at these places, and their bounds."""
+        The user may assign to ``group["bounds"]`` at any time.
+        """
+        for i, group in enumerate(self.param_groups):
+            checked = self._sides[i] if i < len(self._sides) else None
+            is_up_to_date = (
+                checked is not None
+                and group["bounds"] is checked
+                and len(checked) == len(group["params"])
+            )
+            if not is_up_to_date:
+                group["bounds"] = checked_bounds(group["bounds"], group["params"])
+                self._sides[i : i + 1] = [group["bounds"]]  # appends for a new group
+
+    def _chosen(self, indices: list[int]) -> tuple[list[Tensor], ParameterBounds]:
+        """Return the parameters with these indices, and their bounds."""
         self._check_bounds()
         parameters = self._all_parameters()
-        sides = [pair for group in self.param_groups for pair in group["bounds"]]
-        return [parameters[i] for i in places], tuple(sides[i] for i in places)
+        bounds = [pair for group in self.param_groups for pair in group["bounds"]]
+        return [parameters[i] for i in indices], tuple(bounds[i] for i in indices)
 
     def _valid_training(self) -> Training | None:
-        """Return the run, unless an interrupt or a change to its parameters spoilt it."""
+        """Return the existing run, or None if there is none that can be continued.
+
+        A run cannot be continued if it was interrupted while changing its state, or if
+        its parameters have changed in anything but their values.
+        """
         training = self._training
-        if training is None or not training.is_sound:
+        if training is None or not training.is_consistent:
             return None
-        return training if training.flat.serves(*self._chosen(training.places)) else None
+        parameters, bounds = self._chosen(training.indices)
+        return training if training.flat.is_valid_for(parameters, bounds) else None
 
     def _current_training(self) -> Training | None:
-        """Return the run, which is a new one if what it was built for has changed."""
-        places, memory = self._trained_places(), self.param_groups[0]["memory"]
-        if not places:
+        """Return the run for the present parameters and memory, building it if needed.
+
+        The result is None if there is no parameter to train.
+        """
+        indices = self._trained_places()
+        memory = self.param_groups[0]["memory"]
+        if not indices:
             return None
         training = self._valid_training()
-        if training is None or (training.places, training.memory) != (places, memory):
-            self._training = self._built(places, memory)
+        if training is None or (training.indices, training.memory) != (indices, memory):
+            self._training = self._built(indices, memory)
         return self._training
 
-    def _built(self, places: list[int], memory: int | None) -> Training:
-        parameters, sides = self._chosen(places)
-        refuse_shards(parameters)
-        flat = FlatParameters(parameters, sides)
-        return Training(flat, places, memory, self._settings(memory), self._replicas)
+    def _built(self, indices: list[int], memory: int | None) -> Training:
+        """Return a new run for the parameters with these indices."""
+        parameters, bounds = self._chosen(indices)
+        check_not_sharded(parameters)
+        flat = FlatParameters(parameters, bounds)
+        return Training(flat, indices, memory, self._settings(memory), self._replicas)
 
     def _settings(self, memory: int | None) -> Settings:
-        group, model, scaling = self.param_groups[0], self._model, self._scaling
-        # The key is optional in a saved group. Without it the model is plain L-BFGS.
-        is_default = group.get("self_correcting") and model is self._solver is None
-        if isinstance(scaling, str) and scaling == _BY_MODEL:
-            scaling = "auto" if is_default else None
-        if is_default:
-            model, memory = DefaultModel(memory or _MEMORY), None
-        elif model is None or (isinstance(model, type) and not is_self_scaled(model)):
-            model, memory = model or LBFGS, memory or _MEMORY
+        """Return the settings of a new run, with the defaults filled in."""
+        group = self.param_groups[0]
+        # A loaded group may lack "self_correcting". The model is then plain L-BFGS.
+        uses_default_model = (
+            bool(group.get("self_correcting"))
+            and self._model is None
+            and self._solver is None
+        )
+        scaling = self._scaling
+        if isinstance(scaling, str) and scaling == _DEFAULT_SCALING:
+            scaling = "auto" if uses_default_model else None
+        model, memory = _model_and_memory(self._model, memory, uses_default_model)
         return Settings(
             model=model,
             memory=memory,
@@ -332,27 +383,50 @@ class TrustRegion(torch.optim.Optimizer):
         )
 
     def _saved_run(self) -> SavedRun | None:
+        """Return a copy of the run's state, or None if there is no run to continue."""
         self._check_bounds()
         training = self._valid_training()
         return None if training is None else training.save()
 
     def _adopt(self, saved: SavedRun | None) -> None:
-        """Go on from a saved run, or from none."""
-        self._training, self._set_by_hand = None, set()
+        """Discard the current run, and restore the saved one unless that is None."""
+        self._training = None
+        self._set_by_hand = set()
         if saved is not None:
-            places, memory = places_and_memory(saved)
-            self._training = self._built(places, memory)
+            indices, memory = indices_and_memory(saved)
+            self._training = self._built(indices, memory)
             self._training.load(saved)
-            self._set_by_hand = set(places) - set(self._trained_places())
+            # A parameter that was trained without requires_grad must have had its grad
+            # set by the closure.
+            self._set_by_hand = set(indices) - set(self._trained_places())
 
 
-def _either(name: str, value: _Value, alias: str, other: _Value) -> _Value:
-    if value is not None and other is not None and value != other:
+def _model_and_memory(
+    model: object, memory: int | None, uses_default_model: bool
+) -> tuple[object, int | None]:
+    """Return ``model`` and ``memory`` for the Settings, with torch's default memory.
+
+    That default applies only to a limited-memory class. An instance or a factory has its
+    own memory, and SelfScaledBFGS has none.
+    """
+    if uses_default_model:
+        return DefaultModel(memory or _DEFAULT_MEMORY), None
+    if model is None:
+        return LBFGS, memory or _DEFAULT_MEMORY
+    if isinstance(model, type) and not is_self_scaled(model):
+        return model, memory or _DEFAULT_MEMORY
+    return model, memory
+
+
+def _value_or_alias(name: str, value: _Value, alias: str, alias_value: _Value) -> _Value:
+    """Return the value of an option that has two names, or None if neither is given."""
+    if value is not None and alias_value is not None and value != alias_value:
         raise ValueError(f"{alias} and {name} are given, and differ; pass only one.")
-    return other if value is None else value
+    return alias_value if value is None else value
 
 
-def _like(loss: object, value: float) -> Tensor | float:
+def _in_type_of(loss: object, value: float) -> Tensor | float:
+    """Return value as a tensor like ``loss`` if that is a tensor, and else as it is."""
     return torch.full_like(loss, value) if isinstance(loss, Tensor) else value
 
 

@@ -1,4 +1,10 @@
-"""Calls of a torch closure that differ in nothing but the parameters' values."""
+"""Calls the user's closure so that the loss depends on the parameters alone.
+
+A trust-region method compares the losses and gradients at different points, so these
+must come from the same function. Within one step of the optimizer, each call therefore
+starts from the same state of the global random generators, from zero gradients, and from
+an empty autocast cache.
+"""
 
 import contextlib
 import functools
@@ -16,51 +22,54 @@ Loss = TypeVar("Loss", covariant=True)
 
 
 class GradientBuffers:
-    """The zeros that each parameter's ``grad`` holds when the closure is called.
+    """The zero tensors that are the parameters' ``grad`` when the closure is called.
 
-    None would not do, since a closure may write to ``grad``. Nor would zeroing
-    whatever is there, which may be an array that the user still needs.
+    Setting ``grad`` to None instead would break a closure that writes to it in place.
+    Zeroing the existing ``grad`` would overwrite a tensor that the user may still need.
     """
 
     def __init__(self) -> None:
         self._buffers: dict[Tensor, Tensor] = {}
 
     def clear(self, parameter: Tensor) -> None:
-        """Set the gradient to zero, if there is one."""
+        """Replace a dense ``parameter.grad`` by zeros, and a sparse one by None."""
         grad, buffer = parameter.grad, self._buffers.get(parameter)
         if grad is None:
             return
         if grad.layout != torch.strided:
             parameter.grad = None
             return
-        if buffer is None or _form(buffer) != _form(grad):
-            # The closure may hold on to a buffer that the user has prepared.
-            is_prepared = not (grad.requires_grad or grad.any())
-            buffer = grad if is_prepared else torch.zeros_like(parameter)
+        if buffer is None or _shape_dtype_device(buffer) != _shape_dtype_device(grad):
+            # A grad of zeros may be a buffer that the user has prepared, and to which the
+            # closure keeps a reference. Such a grad must stay the same tensor.
+            is_users_buffer = not (grad.requires_grad or grad.any())
+            buffer = grad if is_users_buffer else torch.zeros_like(parameter)
             self._buffers[parameter] = buffer
         parameter.grad = buffer.zero_()
 
-    def is_in_place(self, parameter: Tensor) -> bool:
-        """Tell whether the closure has kept the buffer as the parameter's gradient."""
+    def grad_is_buffer(self, parameter: Tensor) -> bool:
+        """Tell whether ``parameter.grad`` is still the buffer that :meth:`clear` set."""
         return parameter in self._buffers and parameter.grad is self._buffers[parameter]
 
-    def is_written(self, parameter: Tensor) -> bool:
-        """Tell whether the closure has given the parameter a gradient."""
+    def grad_was_set(self, parameter: Tensor) -> bool:
+        """Tell whether the closure has assigned ``grad``, or made the buffer nonzero."""
         grad = parameter.grad
         if grad is None:
             return False
-        return not self.is_in_place(parameter) or bool(grad.any())
+        return not self.grad_is_buffer(parameter) or bool(grad.any())
 
 
 class Closure(Generic[Loss]):
-    """The user's closure, for the length of one step.
+    """The user's closure, for the duration of one step of the optimizer.
 
     Each call starts from the same random state, and from gradients of zero.
 
     Attributes
     ----------
-    count, accepted : int
-        The number of calls so far, and of those whose point the run has taken.
+    calls : int
+        The number of calls so far.
+    accepted_trials : int
+        The number of those calls whose point was accepted as the next iterate.
     """
 
     def __init__(
@@ -70,13 +79,17 @@ class Closure(Generic[Loss]):
         buffers: GradientBuffers,
     ) -> None:
         self._function, self._parameters, self.buffers = function, parameters, buffers
-        self.count = self.accepted = 0
+        self.calls = 0
+        self.accepted_trials = 0
         devices = {p.device for p in parameters}
-        self._rewinds = _rewinds(devices)
-        kinds = filter(torch.amp.is_autocast_available, {d.type for d in devices})
-        self._autocast_kinds = list(filter(torch.is_autocast_enabled, kinds))
-        if self._autocast_kinds and torch.is_autocast_cache_enabled():
-            warn(
+        self._random_state_restorers = _random_state_restorers(devices)
+        device_types = filter(torch.amp.is_autocast_available, {d.type for d in devices})
+        #: The types of device for which the step was called under torch.autocast.
+        self._autocast_device_types = list(
+            filter(torch.is_autocast_enabled, device_types)
+        )
+        if self._autocast_device_types and torch.is_autocast_cache_enabled():
+            warn_at_caller(
                 "step is called under torch.autocast, whose cache of the weights would "
                 "freeze the loss, and so is emptied for each call. Half precision still "
                 "ends the training early: leave autocast out, or move it into the "
@@ -84,41 +97,47 @@ class Closure(Generic[Loss]):
             )
 
     def __call__(self) -> Loss:
-        """Return what the closure does."""
-        for rewind in self._rewinds:
-            rewind()
+        """Reset the random state and the gradients, and return the closure's loss."""
+        for restore in self._random_state_restorers:
+            restore()
         for parameter in self._parameters:
             self.buffers.clear(parameter)
-        self.count += 1
+        self.calls += 1
         with torch.enable_grad(), self.autocast(enabled=True):
             return self._function()
 
-    def has_written(self) -> bool:
+    def has_set_a_gradient(self) -> bool:
         """Tell whether the last call has given any parameter a gradient."""
-        return any(map(self.buffers.is_written, self._parameters))
+        return any(map(self.buffers.grad_was_set, self._parameters))
 
     @contextlib.contextmanager
     def autocast(self, enabled: bool) -> Iterator[None]:
-        """Switch an autocast that surrounds the step, and empty its cache."""
+        """Enable or disable, within a block, the autocast that surrounds the step.
+
+        Its cache of weights is emptied on entry and exit. If no autocast surrounds the
+        step, this does nothing.
+        """
         with contextlib.ExitStack() as stack:
-            for kind in self._autocast_kinds:
-                stack.enter_context(torch.autocast(kind, enabled=enabled))
+            for device_type in self._autocast_device_types:
+                stack.enter_context(torch.autocast(device_type, enabled=enabled))
                 torch.clear_autocast_cache()
                 stack.callback(torch.clear_autocast_cache)
             yield
 
 
-def warn(message: str) -> None:
-    """Warn at the line that called the optimizer, past the wrappers that torch adds."""
+def warn_at_caller(message: str) -> None:
+    """Issue a RuntimeWarning at the first calling line outside trsub and torch."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(("trsub.", "torch.")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, RuntimeWarning, stacklevel=level)
 
 
-def _rewinds(devices: Iterable[torch.device]) -> list[Callable[[], object]]:
-    """Return functions that put the global random generators back as they are now."""
-    rewinds: list[Callable[[], object]] = [
+def _random_state_restorers(
+    devices: Iterable[torch.device],
+) -> list[Callable[[], object]]:
+    """Return functions that reset the global random generators to their state now."""
+    restorers: list[Callable[[], object]] = [
         functools.partial(torch.set_rng_state, torch.get_rng_state()),
         functools.partial(np.random.set_state, np.random.get_state(legacy=False)),  # noqa: NPY002
         functools.partial(random.setstate, random.getstate()),
@@ -127,9 +146,9 @@ def _rewinds(devices: Iterable[torch.device]) -> list[Callable[[], object]]:
         module = getattr(torch, device.type, None)
         if module is not None and hasattr(module, "set_rng_state"):
             state = module.get_rng_state(device)
-            rewinds.append(functools.partial(module.set_rng_state, state, device))
-    return rewinds
+            restorers.append(functools.partial(module.set_rng_state, state, device))
+    return restorers
 
 
-def _form(tensor: Tensor) -> tuple[object, ...]:
+def _shape_dtype_device(tensor: Tensor) -> tuple[object, ...]:
     return tensor.shape, tensor.dtype, tensor.device

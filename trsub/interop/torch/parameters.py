@@ -1,4 +1,4 @@
-"""torch's parameters as one real vector."""
+"""Converts between torch's parameters and the real vector x that is optimized."""
 
 import itertools
 import math
@@ -7,130 +7,169 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
-from trsub.interop.torch.bounds import Sides
+from trsub.interop.torch.bounds import ParameterBounds
 from trsub.interop.torch.closure import GradientBuffers
-from trsub.interop.torch.overlap import first_holders, overlaps
+from trsub.interop.torch.overlap import overlaps, representative_indices
 from trsub.optimize.step.region import Box
+
+# This lies between the machine epsilons of float64 and float32.
+_FLOAT64_EPSILON_BOUND = 1e-10
 
 
 class FlatParameters:
-    """Reads and writes parameters as one vector, on the device of the first.
+    """Reads and writes parameters as one vector, on the device of the first parameter.
 
-    The vector is in float64 if any parameter is, and else in float32. Complex
-    entries are real pairs. Of entries that share their memory, the first is the
-    variable: it gets the gradients and bounds of all, and the others follow it.
+    The vector is in float64 if any parameter is, and else in float32. A complex entry
+    becomes two real ones.
+
+    Entries that share their memory are *tied*. The first of them is their
+    *representative*, and is the only one that is optimized. It gets the sum of their
+    gradients and the tightest of their bounds, and its value is written to all of them.
 
     Attributes
     ----------
     precision : float
-        The machine epsilon of the coarsest parameter.
+        The largest machine epsilon among the parameters' dtypes.
     """
 
-    def __init__(self, parameters: Sequence[Tensor], sides: Sides) -> None:
-        self._parameters, self._sides = list(parameters), sides
-        self._forms = _forms(parameters)
+    def __init__(self, parameters: Sequence[Tensor], bounds: ParameterBounds) -> None:
+        self._parameters, self._bounds = list(parameters), bounds
+        self._structure = _structure_of(parameters)
         self._sizes = [p.numel() * (1 + p.is_complex()) for p in parameters]
         epsilons = [torch.finfo(p.dtype).eps for p in parameters]
         self.precision = max(epsilons)
-        self._dtype = torch.float64 if min(epsilons) < 1e-10 else torch.float32
+        has_float64 = min(epsilons) < _FLOAT64_EPSILON_BOUND
+        self._dtype = torch.float64 if has_float64 else torch.float32
         self._device = parameters[0].device
-        holders = first_holders([_real(p) for p in parameters])
-        self._holders = None if holders is None else holders.to(self._device)
+        indices = representative_indices([_as_real(p) for p in parameters])
+        #: The index of each entry's representative, or None if no tensors overlap.
+        self._representatives = None if indices is None else indices.to(self._device)
 
-    def serves(self, parameters: Sequence[Tensor], sides: Sides) -> bool:
-        """Tell whether the parameters, their forms and their bounds are still these."""
+    def is_valid_for(self, parameters: Sequence[Tensor], bounds: ParameterBounds) -> bool:
+        """Tell whether this object was built for these parameters and bounds.
+
+        They must be the same objects, and the parameters must still have the same
+        shapes, dtypes, devices and overlaps.
+        """
         return (
-            _same(self._parameters, parameters)
-            and _same(itertools.chain(*self._sides), itertools.chain(*sides))
-            and self._forms == _forms(parameters)
+            _are_same_objects(self._parameters, parameters)
+            and _are_same_objects(
+                itertools.chain(*self._bounds), itertools.chain(*bounds)
+            )
+            and self._structure == _structure_of(parameters)
         )
 
     def read(self) -> Tensor:
-        """Return a copy of the parameters."""
-        return self._joined(self._parameters)
+        """Return a copy of the parameters as one vector."""
+        return self._concatenate(self._parameters)
 
     def write(self, x: Tensor) -> None:
-        """Set the parameters."""
-        for parameter, part in self._parts(self._tied(x)):
-            _assign(parameter, part)
+        """Copy the vector x into the parameters."""
+        for parameter, part in self._split(self._with_ties_applied(x)):
+            _copy_into(parameter, part)
 
-    def are_at(self, x: Tensor) -> bool:
-        """Tell, by one transfer to the host, whether writing x would change nothing."""
-        x = self._tied(x)
+    def are_equal_to(self, x: Tensor) -> bool:
+        """Tell whether ``write(x)`` would leave the parameters unchanged.
+
+        This takes one transfer to the host, whatever the number of parameters.
+        """
+        x = self._with_ties_applied(x)
         if self.precision > torch.finfo(x.dtype).eps:
-            x = self._joined([part.to(_real(p).dtype) for p, part in self._parts(x)])
+            # Round x as writing it to the less precise parameters would.
+            x = self._concatenate(
+                [part.to(_as_real(p).dtype) for p, part in self._split(x)]
+            )
         return torch.equal(self.read(), x)
 
     def gradient(self) -> Tensor:
-        """Return a copy of the gradient; one that is missing counts as zero."""
-        g = self._joined(
+        """Return the gradient as a new vector. A ``grad`` of None counts as zero."""
+        g = self._concatenate(
             [torch.zeros_like(p) if p.grad is None else p.grad for p in self._parameters]
         )
-        if self._holders is None:
+        if self._representatives is None:
             return g
-        return torch.zeros_like(g).index_put_((self._holders,), g, accumulate=True)
+        return torch.zeros_like(g).index_put_(
+            (self._representatives,), g, accumulate=True
+        )
 
     def has_gradient(self) -> bool:
-        """Tell whether any parameter has a gradient."""
+        """Tell whether any parameter's ``grad`` is not None."""
         return any(p.grad is not None for p in self._parameters)
 
     def set_gradient(self, g: Tensor, buffers: GradientBuffers) -> None:
-        """Set the dense gradients, and drop the sparse ones."""
-        for p, part in self._parts(g):
+        """Copy the vector g into each dense ``grad``, and set the sparse ones to None.
+
+        A ``grad`` that is not one of the buffers may belong to the user, and so is
+        replaced rather than overwritten.
+        """
+        for p, part in self._split(g):
             if p.grad is None or p.grad.layout != torch.strided:
                 p.grad = None
-            elif buffers.is_in_place(p):
-                _assign(p.grad, part)
+            elif buffers.grad_is_buffer(p):
+                _copy_into(p.grad, part)
             else:
-                p.grad = _assign(torch.empty_like(p), part)
+                p.grad = _copy_into(torch.empty_like(p), part)
 
     def box(self) -> Box | None:
-        """Return the bounds on the vector, if there are any."""
-        lows, highs = zip(*self._sides, strict=True)
-        lower = self._side(lows, -math.inf, "amax")
-        upper = self._side(highs, math.inf, "amin")
+        """Return the bounds on the vector, or None if there are none."""
+        lows, highs = zip(*self._bounds, strict=True)
+        lower = self._bound_vector(lows, -math.inf, "amax")
+        upper = self._bound_vector(highs, math.inf, "amin")
         return None if lower is None and upper is None else Box(lower, upper)
 
-    def _side(
-        self, sides: Sequence[Tensor | None], missing: float, tightest: str
+    def _bound_vector(
+        self, bounds: Sequence[Tensor | None], missing: float, reduction: str
     ) -> Tensor | None:
-        if all(side is None for side in sides):
+        """Return the lower or the upper bounds as one vector, or None if all are None.
+
+        ``missing`` is the value for a parameter without this bound. ``reduction`` names
+        the torch reduction that selects the tightest bound of tied entries.
+        """
+        if all(bound is None for bound in bounds):
             return None
-        # In its parameter's precision, a bound still holds after x is rounded.
+        # Each bound is rounded to its parameter's dtype. Otherwise a feasible x could
+        # become infeasible when it is rounded to that dtype.
         parts = [
-            torch.full_like(p, missing) if side is None else side.to(p.dtype).expand_as(p)
-            for p, side in zip(map(_real, self._parameters), sides, strict=True)
+            torch.full_like(p, missing)
+            if bound is None
+            else bound.to(p.dtype).expand_as(p)
+            for p, bound in zip(map(_as_real, self._parameters), bounds, strict=True)
         ]
-        whole = self._joined(parts)
-        if self._holders is None:
-            return whole
-        return whole.scatter_reduce(0, self._holders, whole, tightest)
+        vector = self._concatenate(parts)
+        if self._representatives is None:
+            return vector
+        return vector.scatter_reduce(0, self._representatives, vector, reduction)
 
-    def _tied(self, x: Tensor) -> Tensor:
-        return x if self._holders is None else x[self._holders]
+    def _with_ties_applied(self, x: Tensor) -> Tensor:
+        """Return x with each tied entry replaced by the value of its representative."""
+        return x if self._representatives is None else x[self._representatives]
 
-    def _parts(self, x: Tensor) -> Iterable[tuple[Tensor, Tensor]]:
+    def _split(self, x: Tensor) -> Iterable[tuple[Tensor, Tensor]]:
+        """Return each parameter together with its slice of the vector x."""
         return zip(self._parameters, torch.split(x, self._sizes), strict=True)
 
-    def _joined(self, tensors: Sequence[Tensor]) -> Tensor:
-        flat = [_real(t.to_dense()).reshape(-1) for t in tensors]
+    def _concatenate(self, tensors: Sequence[Tensor]) -> Tensor:
+        """Return the tensors as one new real vector, in the dtype and device of x."""
+        flat = [_as_real(t.to_dense()).reshape(-1) for t in tensors]
         # Apple's GPUs are reported to lose a copy that changes device and type at once.
         return torch.cat([part.to(self._device).to(self._dtype) for part in flat])
 
 
-def _same(old: Iterable[object], new: Iterable[object]) -> bool:
+def _are_same_objects(old: Iterable[object], new: Iterable[object]) -> bool:
     return list(map(id, old)) == list(map(id, new))
 
 
-def _forms(parameters: Sequence[Tensor]) -> tuple[object, ...]:
+def _structure_of(parameters: Sequence[Tensor]) -> tuple[object, ...]:
+    """Return all that determines how the parameters map to the vector."""
     return overlaps(parameters), [(p.shape, p.dtype, p.device) for p in parameters]
 
 
-def _real(tensor: Tensor) -> Tensor:
+def _as_real(tensor: Tensor) -> Tensor:
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
-def _assign(target: Tensor, flat: Tensor) -> Tensor:
+def _copy_into(target: Tensor, flat: Tensor) -> Tensor:
+    """Copy a real vector into target, which may be complex, and return target."""
     if target.is_complex():
         flat = torch.complex(flat[0::2], flat[1::2])
     return target.copy_(flat.view(target.shape).to(target.dtype))

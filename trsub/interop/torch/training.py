@@ -1,4 +1,11 @@
-"""A run that moves torch's parameters, in steps between which the loss may change."""
+"""Runs the trust-region iteration on torch's parameters.
+
+As in torch, a *step* is one call of the optimizer's ``step``. It evaluates the loss at
+the current parameters, and then makes several trust-region iterations. One *run* of the
+trust-region method, with its model and radius, continues through all steps. Between two
+steps the user may change the closure or the parameters. So each step compares its first
+evaluation with the run's iterate, and tells the run if the objective is a new one.
+"""
 
 import json
 import math
@@ -10,7 +17,7 @@ import torch
 from torch import Tensor
 
 from trsub import _checks
-from trsub.interop.torch.closure import Closure, warn
+from trsub.interop.torch.closure import Closure, warn_at_caller
 from trsub.interop.torch.parameters import FlatParameters
 from trsub.interop.torch.replicas import Replicas
 from trsub.optimize.driver.checkpoint import other_setting
@@ -23,10 +30,11 @@ from trsub.space import Vector, space_of
 from trsub.storage import runs
 from trsub.storage.runs import RunRecord
 
-# However small max_iter is, a step may by default take so many evaluations.
-_LEAST_EVALUATIONS = 25
+# The default max_eval is at least this, so that a small max_iter leaves enough
+# evaluations for rejected trials.
+_MIN_DEFAULT_EVALUATIONS = 25
 
-#: The loss, the gradient, and the coarser of their precisions.
+#: The loss, the gradient, and the larger of their machine epsilons.
 LossAndGradient: TypeAlias = tuple[float | Tensor, Vector, float]
 
 
@@ -38,12 +46,12 @@ class SavedRun(TypedDict):
     arrays: dict[str, Tensor]
 
 
-def places_and_memory(saved: SavedRun) -> tuple[list[int], int | None]:
-    """Return what a saved run was built for."""
+def indices_and_memory(saved: SavedRun) -> tuple[list[int], int | None]:
+    """Return the ``indices`` and ``memory`` of the :class:`Training` that was saved."""
     if saved["version"] > runs.VERSION:
         raise ValueError("state_dict is from a later release; upgrade trsub.")
-    own = json.loads(saved["header"])["torch"]
-    return own["places"], own["memory"]
+    section = json.loads(saved["header"])["torch"]
+    return section["places"], section["memory"]
 
 
 @attrs.frozen
@@ -57,8 +65,8 @@ class Options:
     tolerance_change: float
 
     @classmethod
-    def of(cls, group: Mapping[str, object]) -> "Options":
-        """Return those of a group, checked."""
+    def from_group(cls, group: Mapping[str, object]) -> "Options":
+        """Return the checked options of a parameter group."""
         max_eval, memory = (
             None if group[name] is None else _checks.count(name, group[name])
             for name in ("max_eval", "memory")
@@ -72,47 +80,54 @@ class Options:
         return cls(max_iter, max_eval, memory, gtol, tolerance_change)
 
     @property
-    def trials(self) -> int:
-        """The most calls of the closure in a step, after its first."""
-        most = self.max_eval or max(self.max_iter * 5 // 4, _LEAST_EVALUATIONS)
-        return max(most - 1, 1)
+    def max_trials(self) -> int:
+        """The largest number of calls of the closure in a step, besides the first."""
+        # torch's LBFGS also defaults to 1.25 evaluations per iteration.
+        max_eval = self.max_eval or max(self.max_iter * 5 // 4, _MIN_DEFAULT_EVALUATIONS)
+        return max(max_eval - 1, 1)
 
 
 class Training:
-    """A run, with the parameters that it moves.
+    """A trust-region run, together with the parameters that it optimizes.
 
     Attributes
     ----------
-    places : list of int
-        The places of those parameters among all of the optimizer's.
+    flat : FlatParameters
+        The trained parameters.
+    indices : list of int
+        Their positions in the list of the parameters of all groups.
     memory : int or None
-        The option that the run was built for.
-    is_sound : bool
-        False while the run is being updated, and so after an interrupt there.
+        The value of the option ``memory`` for which the run was built.
+    is_consistent : bool
+        False while the run's state is being changed. It stays False if an exception
+        such as KeyboardInterrupt arrives meanwhile, and the run must then be discarded.
     """
 
     def __init__(
         self,
         flat: FlatParameters,
-        places: list[int],
+        indices: list[int],
         memory: int | None,
         settings: Settings,
         replicas: Replicas | None,
     ) -> None:
-        self.flat, self.places, self.memory = flat, places, memory
-        self.is_sound = True
+        self.flat, self.indices, self.memory = flat, indices, memory
+        self.is_consistent = True
         self._replicas = replicas
-        # A parameter may be uninitialised until the first step, which reads it again.
+        # A parameter may be uninitialized until the first step, which reads it again.
         x = torch.nan_to_num(flat.read().detach(), posinf=0.0, neginf=0.0)
         settings = attrs.evolve(settings, bounds=flat.box())
         self._run = build_run(space_of("params", x, xp=torch), x, settings)
         self._library = self._run.space.library
-        #: The loss at which a stalled run was last given another try.
-        self._retried_at = math.inf
+        #: The loss at which the run was last resumed after a failure, on this objective.
+        self._f_at_last_retry = math.inf
 
-    def settle(self) -> Vector:
-        """Move the parameters inside their bounds, and return them."""
-        if self.flat.are_at(self._library.export(self._run.iterate.x)):
+    def project_parameters(self) -> Vector:
+        """Project the parameters onto their bounds, and return them as a vector.
+
+        If they equal the run's iterate, the result is the iterate's own array.
+        """
+        if self.flat.are_equal_to(self._library.export(self._run.iterate.x)):
             return self._run.iterate.x
         x = self.flat.read()
         if not torch.isfinite(x).all():
@@ -121,14 +136,18 @@ class Training:
         self.flat.write(self._library.export(x))
         return x
 
-    def evaluation(self, x: Vector, loss: object) -> LossAndGradient:
-        """Collect what a call of the closure at x has returned and left behind."""
+    def read_evaluation(self, x: Vector, loss: object) -> LossAndGradient:
+        """Return f and g, just after the closure was called at x and returned ``loss``.
+
+        With a process group, both are averaged over the ranks.
+        """
         shape = tuple(getattr(loss, "shape", ()))
         if loss is None or isinstance(loss, tuple) or math.prod(shape) != 1:
             given = f"shape {shape}" if shape else type(loss).__name__
             raise TypeError(f"closure returned {given}; it must return the loss.")
         f, precision = value_in(self._run.space, loss)
-        g, precision = self.flat.gradient(), max(precision, self.flat.precision)
+        g = self.flat.gradient()
+        precision = max(precision, self.flat.precision)
         if self._replicas is not None:
             point = self._library.export(x)
             f, g, precision = self._replicas.average(point, float(f), g, precision)
@@ -137,42 +156,44 @@ class Training:
     def step(
         self,
         x: Vector,
-        first: LossAndGradient,
+        first_evaluation: LossAndGradient,
         closure: Closure[object],
         options: Options,
     ) -> Status:
-        """Go on from the evaluation at x, and leave the parameters at the best point."""
-        run, flat, export = self._run, self.flat, self._library.export
-        at, precision = run.region.iterate(x, *first)
-        if not at.is_finite:
-            if math.isfinite(at.f):
-                warn("The gradient is not finite, so this step changes nothing.")
+        """Iterate from x, where the closure gave ``first_evaluation``.
+
+        The result is the reason for stopping. The parameters are left at the last
+        accepted iterate, even if the closure raises.
+        """
+        run = self._run
+        start, precision = run.region.iterate(x, *first_evaluation)
+        if not start.is_finite:
+            if math.isfinite(start.f):
+                warn_at_caller(
+                    "The gradient is not finite, so this step changes nothing."
+                )
             return Status.NOT_FINITE_AT_START
-        # Later on, a buffer of zeros may well be the true gradient.
-        has_gradient = closure.has_written if run.evaluates_iterate else flat.has_gradient
-        if at.g_max == 0 and not has_gradient():
-            warn("No parameter has a gradient; the closure must call loss.backward().")
-        self.is_sound = False
-        self._enter(at, precision, options.gtol)
-        self.is_sound = True
-        last = run.nit + options.max_iter
+        if start.g_max == 0:
+            self._warn_if_backward_is_missing(closure)
+        self.is_consistent = False
+        self._begin_step(start, precision, options.gtol)
+        self.is_consistent = True
+        nit_limit = run.nit + options.max_iter
         try:
-            for _ in range(options.trials):
-                if run.status is not None or run.nit >= last:
+            for _ in range(options.max_trials):
+                if run.status is not None or run.nit >= nit_limit:
                     break
-                f, x = run.iterate.f, self._propose()
-                if self._try(x, closure):
-                    closure.accepted += 1
-                    if abs(f - run.iterate.f) < options.tolerance_change:
+                previous_f = run.iterate.f
+                x = self._next_point()
+                if self._try_point(x, closure):
+                    closure.accepted_trials += 1
+                    if abs(previous_f - run.iterate.f) < options.tolerance_change:
                         return Status.CONVERGED
         finally:
-            if x is not run.iterate.x:
-                flat.write(export(run.iterate.x))
-            if x is not run.iterate.x or self._replicas is not None:
-                flat.set_gradient(export(run.iterate.jac), closure.buffers)
+            self._restore_iterate(x, closure)
         if run.status is not None:
             return run.status
-        return Status.MAXITER if run.nit >= last else Status.MAXFEV
+        return Status.MAXITER if run.nit >= nit_limit else Status.MAXFEV
 
     def save(self) -> SavedRun | None:
         """Return a copy of the run on the CPU, or None if it has not begun."""
@@ -180,74 +201,121 @@ class Training:
             return None
         record = RunRecord()
         self._run.save(record)
-        own = {
-            "places": self.places,
+        section = {
+            "places": self.indices,
             "memory": self.memory,
-            "retried_at": self._retried_at,
+            "retried_at": self._f_at_last_retry,
             "settings": self._run.settings(),
         }
         return SavedRun(
             version=runs.VERSION,
-            header=json.dumps(record.header | {"torch": own}),
+            header=json.dumps(record.header | {"torch": section}),
             arrays={k: torch.tensor(a, device="cpu") for k, a in record.arrays.items()},
         )
 
     def load(self, saved: SavedRun) -> None:
-        """Go on from a saved run, for whose places and memory this one was built."""
-        run, header = self._run, json.loads(saved["header"])
-        own = header.pop("torch")
-        x, given = saved["arrays"]["x"], self._library.export(run.iterate.x)
-        if x.shape != given.shape:
+        """Restore the state that :meth:`save` returned.
+
+        This object must have been built for ``indices_and_memory(saved)``.
+        """
+        run = self._run
+        header = json.loads(saved["header"])
+        section = header.pop("torch")
+        saved_x = saved["arrays"]["x"]
+        current_x = self._library.export(run.iterate.x)
+        if saved_x.shape != current_x.shape:
             raise ValueError(
-                f"state_dict is for {len(x)} trained entries, but the parameters have "
-                f"{len(given)}; load it into an optimizer of the same network."
+                f"state_dict is for {len(saved_x)} trained entries, but the parameters "
+                f"have {len(current_x)}; load it into an optimizer of the same network."
             )
-        if x.dtype != given.dtype:
-            return  # it starts anew, as after any change of precision
-        difference = other_setting(own["settings"], run)
+        if saved_x.dtype != current_x.dtype:
+            return  # the run starts from scratch, as after any change of precision
+        difference = other_setting(section["settings"], run)
         if difference:
             raise ValueError(f"state_dict {difference}; pass the same arguments.")
-        # The run writes to its arrays, and the caller may load this state again.
+        # The arrays are copied, since the run writes to them and the caller may load
+        # the same state again.
         arrays = {k: a.numpy(force=True).copy() for k, a in saved["arrays"].items()}
         run.load(RunRecord(header, arrays).migrated(saved["version"]))
-        self._retried_at = own["retried_at"]
+        self._f_at_last_retry = section["retried_at"]
 
-    def _enter(self, at: Iterate, precision: float, gtol: float) -> None:
-        """Give the run the first evaluation of a step."""
-        run, old = self._run, self._run.iterate
-        has_new_gtol, run.tolerances.gtol = run.tolerances.gtol != gtol, gtol
-        if not (at.x is old.x and at.f == old.f and bool((at.jac == old.jac).all())):
-            self._retried_at = math.inf
+    def _warn_if_backward_is_missing(self, closure: Closure[object]) -> None:
+        """Warn if the gradient is zero only because the closure has not computed it."""
+        if self._run.evaluates_iterate:
+            # At the start, a grad of zeros may be left over from an earlier optimizer.
+            has_gradient = closure.has_set_a_gradient()
+        else:
+            # Later in the run, a grad of zeros may well be the true gradient.
+            has_gradient = self.flat.has_gradient()
+        if not has_gradient:
+            warn_at_caller(
+                "No parameter has a gradient; the closure must call loss.backward()."
+            )
+
+    def _begin_step(self, start: Iterate, precision: float, gtol: float) -> None:
+        """Prepare the run for a step whose first evaluation is ``start``.
+
+        If x, f or g differ from those of the run's iterate, the run continues as with a
+        new objective. If they are the same, a run that has not failed stays as it is. A
+        run that has failed is resumed, unless its last resumption did not decrease f.
+        """
+        run, iterate = self._run, self._run.iterate
+        gtol_has_changed = run.tolerances.gtol != gtol
+        run.tolerances.gtol = gtol
+        is_unchanged = (
+            start.x is iterate.x
+            and start.f == iterate.f
+            and bool((start.jac == iterate.jac).all())
+        )
+        if not is_unchanged:
+            self._f_at_last_retry = math.inf
         elif run.status in (None, Status.CONVERGED):
-            if has_new_gtol:
+            if gtol_has_changed:
                 run.judge_again()
             return
         elif run.status in (Status.STALLED, Status.WRONG_GRADIENT):
-            # Without this, each step after the last digit would use all its evaluations.
-            if at.f >= self._retried_at and at.optimality > gtol:
+            # Once rounding errors prevent any further decrease, every step would
+            # otherwise spend all its evaluations in vain.
+            if start.f >= self._f_at_last_retry and start.optimality > gtol:
                 return
-            self._retried_at = at.f
-        run.continue_with_new_function(at, precision)
+            self._f_at_last_retry = start.f
+        run.continue_with_new_function(start, precision)
 
-    def _propose(self) -> Vector:
-        self.is_sound = False
+    def _next_point(self) -> Vector:
+        self.is_consistent = False
         x = self._run.next_point()
-        self.is_sound = True
+        self.is_consistent = True
         return x
 
-    def _try(self, x: Vector, closure: Closure[object]) -> bool:
-        """Evaluate at x, and tell whether the run has moved there."""
+    def _try_point(self, x: Vector, closure: Closure[object]) -> bool:
+        """Evaluate the closure at x, and tell whether x is accepted as the iterate."""
         self.flat.write(self._library.export(x))
         try:
-            evaluation = self.evaluation(x, closure())
+            evaluation = self.read_evaluation(x, closure())
         except Exception:
-            # The user may catch this and step again, and must not meet the same trial.
-            self._digest((math.nan, self._run.space.full(math.nan), self.flat.precision))
+            # The trial is rejected as if it had given NaN. Otherwise a user who catches
+            # the exception and steps again would get the same trial point.
+            nan_gradient = self._run.space.full(math.nan)
+            self._take_evaluation((math.nan, nan_gradient, self.flat.precision))
             raise
-        return self._digest(evaluation)
+        return self._take_evaluation(evaluation)
 
-    def _digest(self, evaluation: LossAndGradient) -> bool:
-        self.is_sound = False
+    def _take_evaluation(self, evaluation: LossAndGradient) -> bool:
+        """Pass an evaluation to the run, and tell whether its point is accepted."""
+        self.is_consistent = False
         is_accepted = self._run.take_evaluation(*evaluation)
-        self.is_sound = True
+        self.is_consistent = True
         return is_accepted
+
+    def _restore_iterate(self, last_point: Vector, closure: Closure[object]) -> None:
+        """Set the parameters and their ``grad`` to the iterate and its gradient.
+
+        ``last_point`` is the point at which the closure was last called.
+        """
+        iterate, export = self._run.iterate, self._library.export
+        is_elsewhere = last_point is not iterate.x
+        if is_elsewhere:
+            self.flat.write(export(iterate.x))
+        # With several ranks, the closure may have left only this rank's gradient.
+        if is_elsewhere or self._replicas is not None:
+            self.flat.set_gradient(export(iterate.jac), closure.buffers)
