@@ -2,16 +2,19 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from trsub.optimize.objective.snapshot import Snapshot
 from trsub.space import Space, jax_arrays
 
+# The objective as JAX differentiates it: a scalar function of the list of arrays in x.
+_Objective: TypeAlias = Callable[[list[Any]], Any]
+
 
 def differentiating_library(space: Space) -> str:
-    """Return "torch" or "jax"; raise for a library that cannot differentiate."""
+    """Return "torch" or "jax", or raise if ``jac="auto"`` cannot work in this space."""
     module: str = space.library.outer.xp.__name__
     name = module.removeprefix("array_api_compat.").partition(".")[0]
     if name not in ("torch", "jax"):
@@ -20,39 +23,52 @@ def differentiating_library(space: Space) -> str:
             "or xp=jax.numpy, or pass the gradient as jac."
         )
     if space.ranks.size > 1:
-        raise ValueError("jac is 'auto', which cannot follow a sum over MPI; pass jac.")
+        raise ValueError(
+            "jac is 'auto', which cannot differentiate a sum over MPI ranks; pass jac."
+        )
     return name
 
 
 def with_gradient(
     fun: Callable[..., Any], space: Space, has_callback: bool = True
 ) -> Callable[..., Any]:
-    """Return a function that gives the value of ``fun`` and its gradient."""
+    """Return a function of ``(x, *args)`` that gives the value and gradient of ``fun``.
+
+    ``has_callback`` says whether the user's code runs between evaluations, and so might
+    change the data that ``fun`` reads.
+    """
     if differentiating_library(space) == "torch":
-        return functools.partial(_by_torch, fun, space)
-    return _ByJax(fun, space, has_callback)
+        return functools.partial(_torch_value_and_gradient, fun, space)
+    return _JaxValueAndGradient(fun, space, has_callback)
 
 
 class Watched:
-    """A point of torch, and the gradient there of a value that was computed from it."""
+    """A point x whose tensors are leaves of torch's autograd graph.
+
+    The caller computes f from :meth:`point`, and then gets df/dx from :meth:`gradient`.
+    """
 
     def __init__(self, point: Any, space: Space) -> None:
         self._layout = space.layout
         self._leaves = [x.requires_grad_() for x in space.layout.variables(point)]
 
     def point(self) -> Any:
-        """Return a copy, since torch lets nobody write to a leaf."""
+        """Return a differentiable copy of x, which unlike a leaf may be written to."""
         return self._layout.assembled([x.clone() for x in self._leaves])
 
     def gradient(self, f: Any) -> Any:
-        """Return the gradient of f; None if f is not a finite number."""
+        """Return the gradient of f with respect to x.
+
+        If f does not depend on x in the autograd graph, the result is None for an f
+        that is infinite or NaN. For a finite f that is an error.
+        """
         import torch
 
         _check_value(f)
         if getattr(f, "requires_grad", False):
-            found = torch.autograd.grad(f, self._leaves, allow_unused=True)
-            if any(g is not None for g in found):
-                pairs = zip(self._leaves, found, strict=True)
+            gradients = torch.autograd.grad(f, self._leaves, allow_unused=True)
+            if any(g is not None for g in gradients):
+                pairs = zip(self._leaves, gradients, strict=True)
                 return self._layout.assembled(
                     [torch.zeros_like(x) if g is None else g.to_dense() for x, g in pairs]
                 )
@@ -64,7 +80,7 @@ class Watched:
         )
 
 
-def _by_torch(
+def _torch_value_and_gradient(
     fun: Callable[..., Any], space: Space, x: Any, *args: object
 ) -> tuple[Any, Any]:
     import torch
@@ -75,105 +91,128 @@ def _by_torch(
         return f, watched.gradient(f)
 
 
-class _ByJax:
-    """The value and the gradient, compiled for as long as ``fun`` stays the same.
+class _JaxValueAndGradient:
+    """Computes the value and gradient of ``fun``, with ``jax.jit`` where that is safe.
 
-    Compiling would freeze what ``fun`` draws or reads, and what a callback changes. So
-    it is traced twice at first, and again whenever something within its reach changes.
+    A compiled function keeps the random numbers that ``fun`` drew and the data that it
+    read while it was traced. So the compiled function is discarded for the rest of the
+    run as soon as a new trace of ``fun`` differs from the first. A new trace is made
+
+    - in the first call, to detect a ``fun`` that differs from call to call, and
+    - if there is a callback, whenever the data reachable from ``fun`` have changed.
     """
 
     def __init__(self, fun: Callable[..., Any], space: Space, has_callback: bool) -> None:
         self._fun, self._layout, self._has_callback = fun, space.layout, has_callback
-        self._is_first = True
+        self._is_first_call = True
         self._compiled: Callable[[list[Any]], Any] | None = None
-        self._program = self._reach = Snapshot()
+        # The snapshots are of the trace that was compiled, and of fun and its arguments
+        # as they were when a trace last agreed with that one.
+        self._trace_snapshot = self._data_snapshot = Snapshot()
 
     def __call__(self, x: Any, *args: object) -> tuple[Any, Any]:
         import jax
 
-        variables, is_first = self._layout.variables(x), self._is_first
-        value = functools.partial(self._value, args)
-        if is_first and not jax.config.values["jax_disable_jit"]:
-            self._compile(value, variables)
-        self._is_first = False
-        if self._compiled is not None and (is_first or self._has_callback):
-            self._watch(value, variables, args)
+        variables = self._layout.variables(x)
+        objective = functools.partial(self._scalar_value, args)
+        is_first_call = self._is_first_call
+        if is_first_call and not jax.config.values["jax_disable_jit"]:
+            self._compile(objective, variables)
+        self._is_first_call = False
+        if self._compiled is not None and (is_first_call or self._has_callback):
+            self._discard_compiled_if_outdated(objective, variables, args)
         if self._compiled is None:
-            f, gradient = _value_and_gradient(value, variables)
+            f, gradient = _jax_value_and_gradient(objective, variables)
         else:
             f, gradient = self._compiled(variables)
         return f, self._layout.assembled(gradient)
 
-    def _value(self, args: tuple[Any, ...], variables: list[Any]) -> Any:
+    def _scalar_value(self, args: tuple[Any, ...], variables: list[Any]) -> Any:
+        """Return ``fun(x, *args)`` with shape (), given the list of the arrays in x."""
         import jax
 
         f = self._fun(self._layout.assembled(variables), *args)
         _check_value(f)
         return jax.numpy.reshape(f, ())
 
-    def _compile(self, value: Callable[[list[Any]], Any], variables: list[Any]) -> None:
+    def _compile(self, objective: _Objective, variables: list[Any]) -> None:
+        """Set the compiled function, unless the objective cannot be traced."""
         import jax
 
-        traced = _traced(value, variables)
-        if traced is None:
+        jaxpr = _trace(objective, variables)
+        if jaxpr is None:
             return
 
         # The user's data are arguments, since XLA is slow to compile large constants.
-        def run(data: list[Any], x: list[Any]) -> Any:
-            return _value_and_gradient(
-                lambda x: jax.core.eval_jaxpr(traced.jaxpr, data, *x)[0], x
+        def evaluate(data: list[Any], x: list[Any]) -> Any:
+            return _jax_value_and_gradient(
+                lambda x: jax.core.eval_jaxpr(jaxpr.jaxpr, data, *x)[0], x
             )
 
-        self._program = _program(traced)
-        self._compiled = functools.partial(jax.jit(run), jax.device_put(traced.consts))
+        self._trace_snapshot = _snapshot_of_trace(jaxpr)
+        self._compiled = functools.partial(
+            jax.jit(evaluate), jax.device_put(jaxpr.consts)
+        )
 
-    def _watch(
-        self, value: Callable[[list[Any]], Any], variables: list[Any], args: object
+    def _discard_compiled_if_outdated(
+        self, objective: _Objective, variables: list[Any], args: object
     ) -> None:
-        """Drop the compiled function if ``fun`` now computes something else."""
-        if self._has_callback and self._reach.matches(Snapshot(self._fun, args)):
+        """Discard the compiled function if ``fun`` now computes something else."""
+        if self._has_callback and self._data_snapshot.matches(Snapshot(self._fun, args)):
             return
-        traced = _traced(value, variables)
-        if traced is None or not self._program.matches(_program(traced)):
+        jaxpr = _trace(objective, variables)
+        if jaxpr is None or not self._trace_snapshot.matches(_snapshot_of_trace(jaxpr)):
             self._compiled = None
         elif self._has_callback:
-            self._reach = Snapshot(self._fun, args)
+            self._data_snapshot = Snapshot(self._fun, args)
 
 
-def _traced(value: Callable[[list[Any]], Any], variables: list[Any]) -> Any:
-    """Return JAX's record of a function's operations, or None if it needs numbers."""
+def _trace(objective: _Objective, variables: list[Any]) -> Any:
+    """Return the objective's closed jaxpr, or None if tracing fails.
+
+    Tracing fails if the objective needs concrete values, for example to branch on them.
+    """
     import jax
 
     try:
-        return jax.make_jaxpr(lambda x: value(x))(variables)  # a new one is not cached
-    except Exception:  # a true error recurs in the uncompiled call
+        # JAX caches traces by function, so a new lambda makes it run the objective again.
+        return jax.make_jaxpr(lambda x: objective(x))(variables)
+    except Exception:  # a real error in fun is raised again by the uncompiled call
         return None
 
 
-def _program(traced: Any) -> Snapshot:
-    return Snapshot(str(traced), [*_constants(traced)])
+def _snapshot_of_trace(closed_jaxpr: Any) -> Snapshot:
+    """Return a snapshot of the operations and the constants of a trace."""
+    return Snapshot(str(closed_jaxpr), [*_constants(closed_jaxpr)])
 
 
-def _constants(traced: Any) -> Iterator[object]:
-    """Yield the arrays of a trace, and of the compiled functions that it calls."""
-    equations = traced.jaxpr.eqns
-    literals = [v.val for one in equations for v in one.invars if hasattr(v, "val")]
-    for array in (*traced.consts, *literals):
+def _constants(closed_jaxpr: Any) -> Iterator[object]:
+    """Yield the constant arrays of a trace, and of the jitted functions that it calls."""
+    equations = closed_jaxpr.jaxpr.eqns
+    literals = [
+        operand.val
+        for equation in equations
+        for operand in equation.invars
+        if hasattr(operand, "val")
+    ]
+    for array in (*closed_jaxpr.consts, *literals):
         yield array if jax_arrays.is_array(array) else np.asarray(array)
     for equation in equations:
-        for inner in equation.params.values():
-            if isinstance(inner, type(traced)):
-                yield from _constants(inner)
+        for parameter in equation.params.values():
+            if isinstance(parameter, type(closed_jaxpr)):
+                yield from _constants(parameter)
 
 
-def _value_and_gradient(value: Callable[[list[Any]], Any], variables: list[Any]) -> Any:
+def _jax_value_and_gradient(objective: _Objective, variables: list[Any]) -> Any:
+    """Return f and its gradient, which is ``df/dRe + i df/dIm`` for complex variables."""
     import jax
 
-    f, gradient = jax.value_and_grad(value)(variables)
+    f, gradient = jax.value_and_grad(objective)(variables)
     return f, [g.conj() for g in gradient]  # JAX gives df/dRe - i df/dIm
 
 
 def _check_value(f: Any) -> None:
+    """Raise unless f, the value of ``fun``, is one real number."""
     if isinstance(f, tuple | list):
         raise TypeError(
             f"fun returned a {type(f).__name__}, but with jac='auto' it must return "
