@@ -6,13 +6,14 @@ Springer (2006), doi:10.1007/978-0-387-40065-5. At the iterate x, with gradient 
 1. the model computes a step s that nearly minimizes g's + s'Bs/2 for ||s|| <= radius;
 2. the caller evaluates f and g at x + s;
 3. the actual decrease is measured, and the step is accepted if that is positive;
-4. the model is updated with s and y = g(x + s) - g(x), also after a rejection;
+4. the model is updated with s and y = g(x + s) - g(x), also after a rejection,
+   provided that g(x + s) is known and finite;
 5. the radius is updated;
 6. the monitor says whether to go on, to try a remedy, or to end.
 
 The loop never calls f itself, so that ``minimize``, ``TrustRegion`` and the torch
 optimizer can share it. They alternate between :meth:`TrustRegionLoop.next_point`, which
-is stage 1, and :meth:`TrustRegionLoop.take_evaluation`, which is stages 3 to 6. A remedy
+is part 1, and :meth:`TrustRegionLoop.take_evaluation`, which is parts 3 to 6. A remedy
 may need evaluations too, and :class:`Stage` says what the next one is for. The stopping
 rule is described in ``termination/monitor.py``.
 """
@@ -73,7 +74,7 @@ class _LoopState:
     stage: Stage = Stage.START
     #: The number of accepted steps, and of evaluations of any stage.
     nit: int = 0
-    trials: int = 0
+    evaluations: int = 0
     #: How the run has ended, or None while it goes on.
     status: Status | None = None
     #: A message that is more specific than that of the status, if there is one.
@@ -155,7 +156,7 @@ class TrustRegionLoop(_LoopState):
             return self.evaluates_iterate
         monitor, old_f = self.monitor, self.iterate.f
         may_be_accepted = f < old_f or monitor.slopes_should_decide(old_f, f)
-        return may_be_accepted or monitor.may_have_kinks()
+        return may_be_accepted or monitor.has_many_rejections()
 
     @np.errstate(all="ignore")
     def take_evaluation(
@@ -176,7 +177,7 @@ class TrustRegionLoop(_LoopState):
         x = self.iterate.x if step is None else step.point
         gradient = self.space.full(math.nan) if g is None else g
         point, precision = self.region.iterate(x, f, gradient, precision)
-        self._step, self.trials = None, self.trials + 1
+        self._step, self.evaluations = None, self.evaluations + 1
         self.monitor.record_evaluation(precision, cost)
         if step is None:
             verdict = self._take_evaluation_of_iterate(point, gradient_error)
@@ -222,7 +223,7 @@ class TrustRegionLoop(_LoopState):
     def _take_trial(
         self, step: Step, new: Iterate, was_gradient_computed: bool
     ) -> Verdict:
-        """Carry out stages 3 to 6 for the step from the iterate to ``new``."""
+        """Carry out parts 3 to 6 for the step from the iterate to ``new``."""
         old = self.iterate
         value_decrease = _decrease_of_values(old, new, was_gradient_computed)
         is_above_noise = not abs(value_decrease) <= self.monitor.noise_tolerance(old.f)
@@ -291,7 +292,8 @@ class TrustRegionLoop(_LoopState):
             f_after_first_step=f if is_first_step else None,
             is_clipped=is_clipped and outcome.has_gradient,
             slopes_are_exact=monitor.gradient_is_exact,
-            is_at_kink=crosses_minimum(outcome) and monitor.is_near(outcome, f),
+            crosses_minimum_nearby=crosses_minimum(outcome)
+            and monitor.is_near(outcome, f),
             norm_change=norm_change,
         )
 
@@ -328,7 +330,7 @@ class TrustRegionLoop(_LoopState):
             self._controller.set_to(self._step.length)
 
     def _after_failed_curvature_step(self, test: Success, verdict: Verdict) -> None:
-        """Try a shorter step along negative curvature, unless the run has stalled."""
+        """Try a shorter step; but end with the success on any remedy or failure."""
         if verdict is None or isinstance(verdict, Success):
             self._end_with_success(test)
         else:
@@ -442,8 +444,8 @@ class TrustRegionLoop(_LoopState):
             status=status,
             message=self.message,
             nit=self.nit,
-            nfev=self.trials,
-            njev=self.trials,
+            nfev=self.evaluations,
+            njev=self.evaluations,
             radius=self.radius,
             **self.model.result_fields(last),
         )

@@ -16,13 +16,14 @@ class Status(enum.IntEnum):
     STALLED = 3
     #: f or g is NaN or inf at the start.
     NOT_FINITE_AT_START = 4
-    #: f or g is NaN or inf at every trial, however short the step.
+    #: The run has stalled, and f or g is NaN or inf at the nearest trial point.
     NOT_FINITE_NEARBY = 5
     #: f decreases without bound.
     UNBOUNDED = 6
     #: f increases along directions in which the gradient says that it decreases.
     WRONG_GRADIENT = 7
-    #: Finite differences cannot resolve the gradient well enough.
+    #: Finite differences cannot resolve the gradient well enough. Without ``jac``, this
+    #: takes the place of ``STALLED`` and ``WRONG_GRADIENT``.
     COARSE_DIFFERENCES = 8
     #: The solver's step does not lower the model, or not by what the solver says.
     WRONG_SOLVER = 9
@@ -94,14 +95,14 @@ _SUCCESSES = {
         "Converged: the relative decrease of f in the last step is at most ftol."
     ),
     Success.SMALL_GRADIENT: (
-        "Converged: max|g| is at most 1e-5, and the predicted decrease is negligible."
+        "Converged: max|g| is at most 1e-5, and f can decrease only negligibly."
     ),
     Success.SMALL_DECREASE: (
-        "Converged: the predicted decrease of f is negligible, or is below the rounding "
+        "Converged: the remaining decrease of f is negligible, or is below the rounding "
         "error or noise in f."
     ),
     Success.KINK: (
-        "Converged at a kink, or within noise or rounding: the gradients around x "
-        "average to zero."
+        "Converged at a kink of f, or within rounding or noise that acts like one: a "
+        "weighted average of the gradients around x is zero."
     ),
 }

@@ -217,7 +217,7 @@ class TrustRegion(pickles.Recorded):
             "comm": pickles.comm_entry(space.ranks),
             "differentiates": self._differentiates,
             "settings": settings,
-            "run": _run_entry(run) if run.trials else None,
+            "run": _run_entry(run) if run.evaluations else None,
             "asked": None if self._asked is None else space.download(self._asked),
         }
 

@@ -1,7 +1,8 @@
 """Runs the trust-region loop to its end, with budgets, reports and checkpoints.
 
 Besides the stopping rule, three things end a run: ``maxiter`` accepted steps, ``maxfev``
-calls of the function, and a callback that raises StopIteration.
+calls of the function, and a callback that raises StopIteration. As in SciPy, the callback
+decides the status even if the same step has met a test for success.
 """
 
 import contextlib

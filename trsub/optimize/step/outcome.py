@@ -26,6 +26,6 @@ class TrialOutcome:
     has_gradient: bool
 
     @property
-    def is_finite(self) -> bool:
-        """Whether all that was evaluated at x + s is finite."""
+    def has_finite_value(self) -> bool:
+        """Whether f(x + s) is finite, and the gradient too if it was computed."""
         return self.value_decrease > -math.inf

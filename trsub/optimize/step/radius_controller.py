@@ -80,7 +80,7 @@ class RadiusController:
         f_after_first_step: float | None,
         is_clipped: bool,
         slopes_are_exact: bool,
-        is_at_kink: bool,
+        crosses_minimum_nearby: bool,
         norm_change: float,
     ) -> None:
         """Set the radius for the next trial.
@@ -94,7 +94,7 @@ class RadiusController:
             Whether the bounds clipped the step, and its decrease is above the noise.
         slopes_are_exact : bool
             False for finite differences, which know no more than the values of f.
-        is_at_kink : bool
+        crosses_minimum_nearby : bool
             Whether :func:`crosses_minimum` holds for a step that is very short.
         norm_change : float
             The factor by which lengths have grown in the model's norm.
@@ -107,14 +107,14 @@ class RadiusController:
         radius = self._apply_rule(
             _with_decrease_from_slopes(trial, outcome.sy) if slopes_are_exact else trial
         )
-        if is_at_kink:
+        if crosses_minimum_nearby:
             shortened = _FRACTION_KEPT_AT_KINK * trial.length
             radius = max(radius, trial.radius if trial.accepted else shortened)
         self.radius = min(radius * norm_change, LARGEST_RADIUS)
 
     def _apply_rule(self, trial: Trial) -> float:
         radius = float(self._rule.next_radius(trial))
-        if not radius >= 0:
+        if not radius >= 0:  # a radius that has underflowed to 0 is a stall, not an error
             raise ValueError(
                 f"radius_rule returned {radius}; it must be a positive length."
             )
@@ -142,9 +142,11 @@ def _guess(f: float, gradient_norm: float, x_length: float, unit_length: float) 
     longest = _MOST_INITIAL_FRACTION * x_length
     if distance and x_length:
         return min(max(distance, _LEAST_INITIAL_FRACTION * x_length), longest)
+    if longest:
+        return longest
     # From the origin, a large constant in f must not send the first step onto a
     # plateau. A guess that is too short costs only an evaluation or two.
-    return longest or min(distance, unit_length) or unit_length
+    return min(distance, unit_length) if distance else unit_length
 
 
 def _with_radius_from_first_step(trial: Trial, sy: float, f: float) -> Trial:

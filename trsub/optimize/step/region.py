@@ -64,7 +64,7 @@ class Iterate:
 
     @property
     def is_finite(self) -> bool:
-        """Whether f and g are finite."""
+        """Whether f and g are finite; false if g was not computed."""
         return -math.inf < self.f < math.inf and self.g_max < _LARGEST_GRADIENT
 
 

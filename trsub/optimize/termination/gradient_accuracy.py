@@ -65,7 +65,7 @@ class GradientAccuracy:
         """Return s'y of a trial, or 0 if it says nothing about the curvature."""
         return outcome.sy
 
-    def stall_trials(self, may_have_kinks: bool) -> int:
+    def stall_trials(self, has_many_rejections: bool) -> int:
         """Return the trials without progress after which a short run has stalled."""
         return STALL_TRIALS
 
@@ -107,12 +107,12 @@ class DifferenceAccuracy(GradientAccuracy):
         """Return 0 for a step so short that y is only the error of the differences."""
         return 0.0 if -outcome.trial.slope <= value_uncertainty else outcome.sy
 
-    def stall_trials(self, may_have_kinks: bool) -> int:
+    def stall_trials(self, has_many_rejections: bool) -> int:
         """Return a small number, unless the default steps are at work near a kink.
 
         Their short steps serve well there, and progress comes at irregular intervals.
         """
-        if may_have_kinks and not self.was_ever_tuned:
+        if has_many_rejections and not self.was_ever_tuned:
             return STALL_TRIALS
         return _STALL_TRIALS_WITH_DIFFERENCES
 

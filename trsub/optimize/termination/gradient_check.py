@@ -14,8 +14,8 @@ from trsub.optimize.step.outcome import TrialOutcome
 
 # This number of consecutive trials with the same ratio is unlikely to be chance.
 _AGREEING_TRIALS = 4
-# Two ratios count as the same if they agree to this fraction. A rejected step is at least
-# halved, so an increase that is due to curvature changes the ratio by far more.
+# Two ratios count as the same if they agree to this fraction. The default rule at least
+# halves a rejected step, so an increase due to curvature changes the ratio by far more.
 _RATIO_TOLERANCE = 0.2
 
 
@@ -30,6 +30,7 @@ class GradientCheck:
         """Count a trial that raised f although the gradient says that f decreases."""
         decrease, slope = outcome.value_decrease, outcome.trial.slope
         has_increased = -math.inf < decrease < -value_uncertainty
+        # If the slope has changed by half, curvature may explain the increase.
         slope_change = abs(outcome.sy) if outcome.has_gradient else 0.0
         if has_increased and slope_change < -slope / 2:
             ratio = decrease / slope

@@ -7,66 +7,90 @@ to go on. The monitor only decides; the loop in ``iteration.py`` acts. The budge
 
 Terms
 -----
-*Predicted decrease*, *negligible* and *relative gradient* are defined in
-``remaining_decrease.py``; a decrease within the noise in f is negligible too. A trial is
-*near* the iterate if it can change f by at most 1000 negligible decreases. *Progress* is
-a decrease of f that is not negligible. When ``gtol`` is given, or the predicted decrease
-is negligible, a smaller ``max|g|`` is progress too.
+``remaining_decrease.py`` defines the *estimated decrease*, which is an estimate of all
+the decrease that remains, and the *relative gradient*. Changes of f are compared with
+
+===================  ================================================================
+negligible           1e-8 of the scale of f. While the run is converging, at least
+                     1e-12 of the total decrease, for the thresholds marked (*).
+noise tolerance      16 times the measured noise, or the rounding error of f.
+negligible or noise  The larger of those two. The estimated decrease is *small* if
+                     it is below this, or if f has converged to zero.
+nearby change (*)    1000 times negligible. A trial is *near* the iterate if its
+                     slopes allow no more change than this or the noise tolerance.
+significant (*)      Decreases are added up, and are significant once their sum is
+                     more than negligible, and more than the measured noise allows.
+===================  ================================================================
+
+*Progress* is a significant decrease. If ``gtol`` is given or the run is converging, a
+smaller ``max|g|`` is progress too.
 
 States
 ------
-After each trial the run is in one of three states.
-
 descending
-    The predicted decrease is not negligible. The run goes on.
+    The estimated decrease is not small.
 converging
-    The predicted decrease is negligible. The run goes on until a test below is met.
+    The estimated decrease is small.
 stalled
-    This overrides the other two. A run has stalled if it has made no progress for a
-    number of trials, if its steps no longer change x, if the gradient is zero or
-    disagrees with the values of f, or if it has spent its final budget (``progress.py``).
-    The remedies are then tried.
+    The run has made no progress for a number of trials, not counting those that were
+    simply too long; or the gradient is zero, or disagrees with the values of f; or the
+    run has spent its final budget (``progress.py``). The loop also reports a stall if a
+    step predicts no decrease or does not change x.
 
 Tests for success
 -----------------
+After each evaluation, and before the test for a stall:
+
 ``GTOL``
     ``gtol`` is given, and ``max|g|`` plus its error is at most ``gtol``.
+``SMALL_GRADIENT``
+    No ``gtol`` is given, the estimated decrease has been small three times in a row,
+    ``max|g| <= 1e-5``, and the relative gradient is small. An exact gradient of zero is
+    enough by itself.
 ``FTOL``
     ``ftol`` is given, and the last step has met L-BFGS-B's test (``tolerances.py``).
+    This replaces any remedy or failure, unless untuned differences are failing.
 
-The other three apply only if ``gtol`` is not given.
+After a stall, if no ``gtol`` is given and the last rejected trial was finite:
 
-``SMALL_GRADIENT``
-    The run has been converging for three trials in a row, ``max|g| <= 1e-5``, and the
-    relative gradient is small. An exact gradient of zero is enough by itself.
-``SMALL_DECREASE``
-    The run has stalled, the predicted decrease is negligible, and the relative gradient
-    is small. If no remedy is left and the noise probe found no decrease, then a
-    negligible prediction at this value of f is enough, and so is f = 0 to rounding.
 ``KINK``
-    The run has stalled, and the gradients near the iterate have zero in their convex
-    hull (``kinks.py``). Also, either the noise probe found no decrease, or the first
-    form of ``SMALL_DECREASE`` holds.
+    The gradients near the iterate have zero in their convex hull (``kinks.py``), and
+    are larger than the known noise could make them. Also, either the noise probe
+    found no decrease, or the first form of ``SMALL_DECREASE`` holds.
+``SMALL_DECREASE``
+    The estimated decrease and the relative gradient are small. The second form applies
+    if no remedy is left and the noise probe found no decrease. It asks only that the
+    estimate was small at this value of f, or that f or the gradient is zero.
 
-``SMALL_GRADIENT`` and ``SMALL_DECREASE`` rely on the noise and on the gradient. So
-significant noise is first measured again if f has decreased since it was measured, and
-finite differences are first tuned at the iterate. ``GTOL`` needs that tuning too.
+Finite differences are tuned (``gradient_accuracy.py``) as soon as the estimate is small
+or ``gtol`` seems to be met, and the tuned gradient counts as one more evaluation. The
+tuning expires with a noise probe, or with a significant decrease while descending.
+Before either ``SMALL_`` test is believed, an expired tuning is repeated, and noise that
+is not negligible is measured again if f has decreased since it was measured.
 
 Remedies
 --------
-A stalled run that meets no test tries these in order, and goes on after each.
+A stalled run that meets no test tries these in order.
 
 1. ``MEASURE_NOISE``. With finite differences, if the noise is far from what was assumed,
-   ``RESET_AND_TUNE_DIFFERENCES`` follows.
+   ``RESET_AND_TUNE_DIFFERENCES`` follows. Otherwise the run is judged again at once.
 2. ``TUNE_DIFFERENCES``, if the gradient comes from finite differences.
 3. ``RESTART``, if f has decreased at all and the gradient is not zero.
 
-Each is tried once. All become available again when f has decreased by more than a
-negligible amount since the noise was measured. After the final budget only the first is
-tried. When none is left, the run fails, with the first status that applies of
-``UNBOUNDED``, ``NOT_FINITE_NEARBY``, ``COARSE_DIFFERENCES``, ``WRONG_GRADIENT`` and
-``STALLED``. ``UNBOUNDED`` also ends a run at once if f is extremely low, and
-``COARSE_DIFFERENCES`` replaces a success that tuned differences cannot confirm.
+The last two give the run a full number of new trials. Each remedy is tried once, and all
+are available again when f has decreased by more than "negligible or noise" since the
+noise was measured. After the final budget only the first is tried.
+
+Failures
+--------
+When no remedy is left, the status is the first that applies of ``UNBOUNDED``,
+``NOT_FINITE_NEARBY``, ``COARSE_DIFFERENCES``, ``WRONG_GRADIENT`` and ``STALLED``.
+``UNBOUNDED`` also ends a run at once if f is extremely low. ``COARSE_DIFFERENCES`` also
+replaces a ``SMALL_`` success if the tuning could not separate the gradient from noise.
+
+The loop adds three things. It ends with ``NOT_FINITE_AT_START`` without asking the
+monitor. It turns a failure into ``WRONG_SOLVER`` if the user's solver is at fault. And
+it postpones a success while the user's Hessian has negative curvature to follow.
 """
 
 import enum
@@ -90,9 +114,11 @@ from trsub.optimize.termination.tolerances import DEFAULT_GTOL, Tolerances
 from trsub.space import Space
 from trsub.storage.runs import RunRecord
 
-# The predicted decrease must be negligible in this number of consecutive trials. One
-# small prediction may only mean that no step has met a direction of low curvature yet.
+# The estimated decrease must be negligible in this number of consecutive trials. One
+# small estimate may only mean that no step has met a direction of low curvature yet.
 _CONFIRMING_TRIALS = 3
+# After more trials without progress than this, untuned differences are taken to be wrong.
+_TRIALS_UNTIL_DIFFERENCES_FAIL = 3
 # A trial is near the iterate if it can change f by at most this number of negligible
 # decreases. With a smaller factor, too few gradients would be collected around a kink.
 _NEARBY_FACTOR = 1e3
@@ -119,7 +145,7 @@ class Remedy(enum.Enum):
     TUNE_DIFFERENCES = enum.auto()
     #: The same, but first discard the model and the radius, which wrong gradients built.
     RESET_AND_TUNE_DIFFERENCES = enum.auto()
-    #: Discard the model and the radius, and go on in the variables ``x / |x|``.
+    #: Discard the model and the radius, and divide each variable by its current size.
     RESTART = enum.auto()
 
 
@@ -131,11 +157,11 @@ Verdict: TypeAlias = Remedy | Success | Status | None
 class _Findings:
     """What has been found or tried near the iterate."""
 
-    #: The number of consecutive trials after which the predicted decrease was
+    #: The number of consecutive trials after which the estimated decrease was
     #: negligible. The run is converging while this is positive.
-    consecutive_small_predictions: int = 0
-    #: f at the last time that the predicted decrease was negligible.
-    f_at_small_prediction: float = math.inf
+    consecutive_small_estimates: int = 0
+    #: f at the last time that the estimated decrease was negligible.
+    f_at_small_estimate: float = math.inf
     #: f at the iterate when the noise was last measured.
     f_at_noise_probe: float = math.inf
     #: Whether that probe met a value that is lower by more than a negligible amount.
@@ -206,7 +232,9 @@ class Monitor:
         assumed = noise.tolerance(at.f)
         noise.deviation = probe.deviation()
         findings.f_at_noise_probe, findings.has_restarted = at.f, False
-        findings.probe_found_decrease = min(probe.values) < at.f - self._negligible(at.f)
+        findings.probe_found_decrease = min(
+            probe.values
+        ) < at.f - self._negligible_or_noise(at.f)
         self._accuracy.is_tuned_nearby = False
         smaller, larger = sorted([assumed, noise.tolerance(at.f)])
         if larger > _NOISE_REVISION_FACTOR * smaller:
@@ -220,10 +248,10 @@ class Monitor:
     def judge_tuned_gradient(self, error: float, at: IterateMeasures) -> Verdict:
         """Judge the iterate again, by a new gradient whose entries have this error."""
         self._accuracy.record_tuning(error)
-        self._findings.f_at_small_prediction = math.inf
-        self._progress.decrease_since_progress = 0.0
+        self._findings.f_at_small_estimate = math.inf
+        self._progress.insignificant_decrease = 0.0
         self._restart_counts(at)
-        self._count_small_predictions(at)
+        self._count_small_estimates(at)
         if self._accuracy.is_unresolved() and not self._noise_was_measured_here(at):
             return Remedy.MEASURE_NOISE
         return self.judge_iterate(at)
@@ -284,7 +312,7 @@ class Monitor:
 
     def is_near(self, outcome: TrialOutcome, f: float) -> bool:
         """Tell whether the slopes at both ends of a trial allow little change in f."""
-        slope_change = abs(outcome.sy) if outcome.is_finite else 0.0
+        slope_change = abs(outcome.sy) if outcome.has_finite_value else 0.0
         allowed = max(self._nearby_change(f), self._noise.tolerance(f))
         return max(-outcome.trial.slope, slope_change) <= allowed
 
@@ -297,8 +325,8 @@ class Monitor:
         uncertainty = self._accuracy.value_uncertainty(self._noise, f)
         return f - uncertainty <= new_f <= max(self._noise.lowest_f + uncertainty, f)
 
-    def may_have_kinks(self) -> bool:
-        """Tell whether many trials have been rejected, as happens near a kink."""
+    def has_many_rejections(self) -> bool:
+        """Tell whether many trials of the whole run were rejected, as at kinks."""
         return self._progress.rejections >= _MANY_REJECTIONS
 
     def save(self, record: RunRecord) -> None:
@@ -336,14 +364,14 @@ class Monitor:
         uncertainty = self._accuracy.value_uncertainty(self._noise, at.f)
         self._progress.count_trial(outcome, is_accepted)
         self._gradient_check.record(outcome, uncertainty)
-        if outcome.is_finite:
+        if outcome.has_finite_value:
             sy = self._accuracy.reliable_sy(outcome, uncertainty)
             self._remaining.record(trial, sy, at, is_near)
         if is_near:
             self._keep_gradient(outcome, trial_point)
         elif is_accepted:
             self._nearby_gradients.gradients.clear()
-        self._count_small_predictions(at)
+        self._count_small_estimates(at)
         if is_accepted or is_near or self._differences_may_have_misled(outcome):
             # Any other trial was simply too long, which is no sign of a stall.
             self._progress.trials_without_progress += 1
@@ -357,18 +385,18 @@ class Monitor:
         if outcome.has_gradient and self.tolerances.gtol is None:
             self._nearby_gradients.add(trial_point)
 
-    def _count_small_predictions(self, at: IterateMeasures) -> None:
+    def _count_small_estimates(self, at: IterateMeasures) -> None:
         findings = self._findings
-        if self._predicted_decrease_is_negligible(at):
-            findings.consecutive_small_predictions += 1
-            findings.f_at_small_prediction = at.f
+        if self._estimate_is_negligible(at):
+            findings.consecutive_small_estimates += 1
+            findings.f_at_small_estimate = at.f
         else:
-            findings.consecutive_small_predictions = 0
+            findings.consecutive_small_estimates = 0
 
     def _record_progress(self, decrease: float, at: IterateMeasures) -> None:
         """Restart the counts if the decrease, or the new gradient, is progress."""
         has_gtol = self.tolerances.gtol is not None
-        is_converging = self._findings.consecutive_small_predictions > 0
+        is_converging = self._findings.consecutive_small_estimates > 0
         wants_small_gradient = is_converging or has_gtol
         negligible = self._remaining.negligible_decrease(
             at.f, seems_converged=is_converging and not has_gtol
@@ -398,10 +426,10 @@ class Monitor:
         """Apply the test ``SMALL_GRADIENT``."""
         if at.optimality == 0 and self._accuracy.is_exact:
             return Success.SMALL_GRADIENT
-        small_predictions = self._findings.consecutive_small_predictions
-        if small_predictions and self._accuracy.has_default_steps():
+        small_estimates = self._findings.consecutive_small_estimates
+        if small_estimates and self._accuracy.has_default_steps():
             return Remedy.TUNE_DIFFERENCES
-        if small_predictions < _CONFIRMING_TRIALS or not at.optimality <= DEFAULT_GTOL:
+        if small_estimates < _CONFIRMING_TRIALS or not at.optimality <= DEFAULT_GTOL:
             return None
         if self._relative_gradient_is_small(at):
             return self._confirmed(Success.SMALL_GRADIENT, at)
@@ -422,6 +450,7 @@ class Monitor:
 
     def _confirmed(self, success: Success, at: IterateMeasures) -> Verdict:
         """Return the success, or first the remedy that checks what it relies on."""
+        # Noise matters here if even one standard deviation of it is not negligible.
         negligible = self._remaining.negligible_decrease(at.f, seems_converged=True)
         if self._noise.deviation > negligible and not self._noise_was_measured_here(at):
             return Remedy.MEASURE_NOISE
@@ -430,40 +459,44 @@ class Monitor:
         return Status.COARSE_DIFFERENCES if self._accuracy.is_unresolved() else success
 
     def _is_nearly_stationary(self, at: IterateMeasures) -> bool:
-        """Tell whether the predicted decrease and the relative gradient are small.
+        """Tell whether the estimated decrease and the relative gradient are small.
 
         A gradient of exactly zero does not count, as differences can vanish by rounding.
         """
         return (
             at.optimality != 0
-            and self._predicted_decrease_is_negligible(at)
+            and self._estimate_is_negligible(at)
             and self._relative_gradient_is_small(at)
         )
 
     def _may_be_stationary(self, at: IterateMeasures) -> bool:
         """Tell whether any of the weaker signs of a minimum is present."""
-        # Rounding errors in g can give a spuriously low curvature, and so a prediction
-        # that no step achieves. An earlier small prediction at the same f then stands.
-        earlier_f = self._findings.f_at_small_prediction
+        # Rounding errors in g can give a spuriously low curvature, and so an estimate
+        # that no step achieves. An earlier small estimate at the same f then stands.
+        earlier_f = self._findings.f_at_small_estimate
         return (
             at.optimality == 0
-            or self._predicted_decrease_is_negligible(at)
-            or at.f >= earlier_f - self._negligible(at.f)
+            or self._estimate_is_negligible(at)
+            or at.f >= earlier_f - self._negligible_or_noise(at.f)
             or self._f_is_zero(at)
         )
 
-    def _predicted_decrease_is_negligible(self, at: IterateMeasures) -> bool:
-        return self._remaining.predicted_decrease_is_negligible(
-            at, self._negligible(at.f), by_distance_alone=not self._accuracy.is_exact
+    def _estimate_is_negligible(self, at: IterateMeasures) -> bool:
+        return self._remaining.estimate_is_negligible(
+            at,
+            self._negligible_or_noise(at.f),
+            uses_differences=not self._accuracy.is_exact,
         )
 
     def _relative_gradient_is_small(self, at: IterateMeasures) -> bool:
         return self._remaining.relative_gradient_is_small(
-            at, self._negligible(at.f), by_distance_alone=not self._accuracy.is_exact
+            at,
+            self._negligible_or_noise(at.f),
+            uses_differences=not self._accuracy.is_exact,
         )
 
     def _is_at_kink(self, at: IterateMeasures) -> bool:
-        """Tell whether nearby gradients surround zero, and not by noise or rounding."""
+        """Tell whether nearby gradients surround zero, beyond the known noise."""
         noise = self._noise
         rounding_in_g = math.sqrt(noise.precision) * self._remaining.largest_optimality
         allowed_noise = self._accuracy.noise_allowed_at_kink(self._nearby_change(at.f))
@@ -480,7 +513,7 @@ class Monitor:
     # Stalls, remedies and failures.
 
     def _has_stalled(self, at: IterateMeasures) -> bool:
-        stall_trials = self._accuracy.stall_trials(self.may_have_kinks())
+        stall_trials = self._accuracy.stall_trials(self.has_many_rejections())
         return (
             at.optimality == 0
             or self._progress.has_timed_out(stall_trials)
@@ -526,19 +559,21 @@ class Monitor:
         A small decrease is then due to their error, and must not meet ``ftol``.
         """
         trials = self._progress.trials_without_progress
-        return self._accuracy.has_default_steps() and trials > _CONFIRMING_TRIALS
+        return (
+            self._accuracy.has_default_steps() and trials > _TRIALS_UNTIL_DIFFERENCES_FAIL
+        )
 
     # Thresholds on changes of f.
 
-    def _negligible(self, f: float) -> float:
+    def _negligible_or_noise(self, f: float) -> float:
         """Return the largest decrease that is negligible or within the noise."""
         return max(self._remaining.negligible_decrease(f), self._noise.tolerance(f))
 
     def _nearby_change(self, f: float) -> float:
         """Return the largest change in f over a trial that is near the iterate."""
-        is_converging = self._findings.consecutive_small_predictions > 0
+        is_converging = self._findings.consecutive_small_estimates > 0
         return _NEARBY_FACTOR * self._remaining.negligible_decrease(f, is_converging)
 
     def _noise_was_measured_here(self, at: IterateMeasures) -> bool:
         """Tell whether f has decreased only negligibly since the last noise probe."""
-        return at.f >= self._findings.f_at_noise_probe - self._negligible(at.f)
+        return at.f >= self._findings.f_at_noise_probe - self._negligible_or_noise(at.f)

@@ -55,8 +55,9 @@ class Noise:
 class NoiseProbe:
     """Values of f at equal distances on a short line from the iterate.
 
-    The line follows the steepest descent in the variables ``x / |x|``. So the probe also
-    finds a decrease if the run has neglected a variable in very large units.
+    The line follows the steepest descent after each variable is divided by its current
+    size. So the probe also finds a decrease if the run has neglected a variable in very
+    large units. That only withholds some tests for success; the run does not move there.
     """
 
     values: list[float] = attrs.Factory(list)

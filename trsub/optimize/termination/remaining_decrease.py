@@ -4,12 +4,14 @@ Each step s, with the change y of the gradient, measures a curvature |s'y| / s's
 be the least curvature of the latest steps. If all of the gradient g lay along a
 direction with that curvature, the distance to the minimum and the decrease would be
 
-    distance = ||g|| / c,        predicted decrease = ||g||^2 / (2c).
+    distance = ||g|| / c,        estimated decrease = ||g||^2 / (2c).
 
-This is more cautious than the model's own prediction. A decrease is *negligible* if it
-is at most 1e-8 of the *scale of f*, which is ``min(|f|, total decrease so far)``. The
-second term keeps a large constant in f from loosening the test. If the minimum value is
-zero, no decrease is ever small beside |f|, and the distance is tested instead.
+This *estimated decrease* is more cautious than the decrease that the model predicts for
+its step. A decrease is *negligible* if it is at most 1e-8 of the *scale of f*, which is
+``min(|f|, total decrease so far)``. The second term keeps a large constant in f from
+loosening the test. If the minimum value is zero, no decrease is ever small beside |f|,
+and the distance is tested instead. The *relative gradient* is ``max|g_i x_i|`` divided
+by the scale of f.
 
 These follow the tests for relative function convergence and X-convergence of Dennis,
 Gay and Welsch, "An adaptive nonlinear least-squares algorithm", ACM Transactions on
@@ -33,15 +35,17 @@ _KEPT_CURVATURES = 10
 # The relative gradient is small if max|g_i x_i| is at most this fraction of the scale of
 # f. It is the square root of _NEGLIGIBLE_FRACTION, as a gradient scales like a distance.
 _SMALL_RELATIVE_GRADIENT = 1e-4
-# If the predicted decrease is over this fraction of |f|, the minimum value may be zero.
+# If the estimated decrease is over this fraction of |f|, the minimum value may be zero.
 _FRACTION_IF_MINIMUM_IS_ZERO = 0.01
 # The distance to such a minimum may be this fraction of the length of the path so far.
-# The predicted decrease may be the square of that fraction of the total decrease.
+# The estimated decrease may be the square of that fraction of the total decrease.
 _FRACTION_OF_PATH = 1e-6
 # x converges slowly to a singular minimum, so this fraction of ||x|| is near enough too.
 _FRACTION_OF_X = 1e-3
+# With finite differences the distance alone decides, and must be this fraction of ||x||.
+_FRACTION_OF_X_WITH_DIFFERENCES = 1e-6
 # If f tends to zero only at infinity, the distance never becomes small. The run then
-# ends when the predicted decrease is this fraction of the total decrease.
+# ends when the estimated decrease is this fraction of the total decrease.
 _VANISHING_FRACTION = 1e-20
 
 
@@ -104,30 +108,30 @@ class RemainingDecrease:
         """Return ``sqrt(total decrease / c)`` for the largest recent curvature c."""
         return math.sqrt(self.total_decrease / max(self.curvatures, default=math.inf))
 
-    def predicted_decrease_is_negligible(
-        self, at: IterateMeasures, negligible: float, by_distance_alone: bool
+    def estimate_is_negligible(
+        self, at: IterateMeasures, negligible: float, uses_differences: bool
     ) -> bool:
-        """Tell whether the predicted decrease is at most ``negligible``, or f is at 0."""
-        distance, decrease = self._prediction(at)
+        """Tell whether the estimated decrease is at most ``negligible``, or f is at 0."""
+        distance, decrease = self._estimate(at)
         if decrease <= negligible:
             return True
-        return self._has_converged_to_zero(at, distance, decrease, by_distance_alone)
+        return self._has_converged_to_zero(at, distance, decrease, uses_differences)
 
     def relative_gradient_is_small(
-        self, at: IterateMeasures, negligible: float, by_distance_alone: bool
+        self, at: IterateMeasures, negligible: float, uses_differences: bool
     ) -> bool:
         """Tell whether ``max|g_i x_i|`` is small beside the scale of f, or f is at 0.
 
         A variable in very large units has a tiny gradient, so the steps hardly move it
-        and the predicted decrease leaves it out. This test does not.
+        and the estimated decrease leaves it out. This test does not.
         """
         allowed = max(_SMALL_RELATIVE_GRADIENT * self.scale_of_f(at.f), negligible)
         if at.max_g_times_x <= allowed:
             return True
-        return self._has_converged_to_zero(at, *self._prediction(at), by_distance_alone)
+        return self._has_converged_to_zero(at, *self._estimate(at), uses_differences)
 
-    def _prediction(self, at: IterateMeasures) -> tuple[float, float]:
-        """Return the distance to the minimum and the predicted decrease."""
+    def _estimate(self, at: IterateMeasures) -> tuple[float, float]:
+        """Return the distance to the minimum and the estimated decrease."""
         if not self.curvatures:
             return math.inf, math.inf
         gradient_norm = at.gradient_norm
@@ -139,16 +143,16 @@ class RemainingDecrease:
         at: IterateMeasures,
         distance: float,
         decrease: float,
-        by_distance_alone: bool,
+        uses_differences: bool,
     ) -> bool:
         """Tell whether x is close to a minimum whose value is zero.
 
-        ``by_distance_alone`` is for finite differences. Near such a minimum their
-        truncation error dominates g, so the predicted decrease never becomes small. A
-        sign of this case is that a relative change of x by 1e-3 would remove all of f.
+        Near such a minimum the truncation error of finite differences dominates g, so
+        the estimated decrease never becomes small. A sign of this case is that, by the
+        gradient, a change of x by ``_FRACTION_OF_X`` of itself would remove all of f.
         """
-        if by_distance_alone and abs(at.f) <= _FRACTION_OF_X * at.max_g_times_x:
-            return distance <= _FRACTION_OF_PATH * at.x_norm
+        if uses_differences and abs(at.f) <= _FRACTION_OF_X * at.max_g_times_x:
+            return distance <= _FRACTION_OF_X_WITH_DIFFERENCES * at.x_norm
         minimum_may_be_zero = decrease > _FRACTION_IF_MINIMUM_IS_ZERO * abs(at.f)
         is_nearly_done = decrease <= _FRACTION_OF_PATH**2 * self.total_decrease
         if not (minimum_may_be_zero and is_nearly_done):
