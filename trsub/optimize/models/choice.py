@@ -1,4 +1,4 @@
-"""Which model of f the settings ask for."""
+"""Checks the settings that concern the model of f, and builds that model."""
 
 import functools
 import math
@@ -15,12 +15,16 @@ from trsub.operators.quasi_newton import CompactQuasiNewton
 from trsub.optimize.models.limited_memory.diagonal import DiagonalMetric
 from trsub.optimize.models.limited_memory.formulas import StepFormula, formula_for
 from trsub.optimize.models.limited_memory.memory import PairMemory
-from trsub.optimize.models.limited_memory.model import DefaultFor, QuasiNewtonModel
+from trsub.optimize.models.limited_memory.model import DefaultFactory, QuasiNewtonModel
 from trsub.optimize.models.limited_memory.preconditioned import PreconditionedMetric
-from trsub.optimize.models.limited_memory.scaling import LearnedDiagonal, Learner, Scaling
+from trsub.optimize.models.limited_memory.scaling import (
+    LearnedDiagonal,
+    Scaling,
+    ScalingLearner,
+)
 from trsub.optimize.models.limited_memory.self_correcting import (
     SelfCorrectingBFGS,
-    covering_memory,
+    sr1_memory,
 )
 from trsub.optimize.models.newton import NewtonModel
 from trsub.optimize.models.preconditioner import Preconditioner
@@ -37,44 +41,49 @@ from trsub.solvers.dispatch import checked_solver
 from trsub.solvers.steihaug import Steihaug
 from trsub.space import Ranks, Space, Vector
 
-# The default memory, up to each number of variables. Beyond, it is _SHORT_MEMORY.
-# A trial reads all pairs twice, which costs little beside Python while n is small.
-_MEMORIES = {300: 100, 2_500: 40, 200_000: 20}
-# With no more pairs than this, y'y/s'y is the better gamma.
+# For up to each number of variables, the largest default memory. For more variables it
+# is _SHORT_MEMORY. A trial reads all pairs twice, which for small n costs little
+# compared with the overhead of Python.
+_MEMORY_LIMITS = {300: 100, 2_500: 40, 200_000: 20}
+# With at most this number of pairs, y'y/s'y is a better gamma than the self-correcting
+# one, so the default model is plain L-BFGS.
 _SHORT_MEMORY = 10
+# Even for very few variables, the default keeps this number of pairs. It is above
+# _SHORT_MEMORY, so that those problems get the self-correcting model.
+_LEAST_MEMORY_FOR_SMALL_N = _SHORT_MEMORY + 2
 
 
 @attrs.frozen
 class DefaultModel:
-    """Stands for the default method, with this memory."""
+    """A value for ``model`` that selects the default method with this memory."""
 
     memory: int
 
 
 def default_memory(dimension: int) -> int:
     """Return the number of pairs that the default model keeps."""
-    affordable = (memory for most, memory in _MEMORIES.items() if dimension <= most)
-    useful = max(covering_memory(dimension), _SHORT_MEMORY + 2)
-    return min(next(affordable, _SHORT_MEMORY), useful)
+    limits = (memory for n, memory in _MEMORY_LIMITS.items() if dimension <= n)
+    useful = max(sr1_memory(dimension), _LEAST_MEMORY_FOR_SMALL_N)
+    return min(next(limits, _SHORT_MEMORY), useful)
 
 
 def build_model(region: Region, settings: Settings) -> LocalModel:
-    """Check the settings that concern the model, and return it."""
+    """Check the settings that concern the model, and return the model."""
     space, ranks = region.space, region.space.ranks
     hessian, preconditioner = settings.hessian, settings.preconditioner
     with ranks.together():
-        sizes, learning = checked_scaling(settings.scaling, space)
+        sizes, scaling_rule = checked_scaling(settings.scaling, space)
         dtype = _checked_storage(settings.storage, space)
         solver = checked_solver(settings.solver)
-        _check_combination(solver, settings.scaling, preconditioner, hessian)
+        _check_preconditioners(solver, settings.scaling, preconditioner, hessian)
     _check_same_on_all_ranks(
         ranks,
         preconditioner=preconditioner is not None,
         hess=hessian is not None,
-        model=_kind(settings.model),
+        model=_description(settings.model),
         memory=settings.memory,
-        solver=solver and _kind(solver),
-        scaling=_kind(learning) if sizes is None else "fixed sizes",
+        solver=solver and _description(solver),
+        scaling=_description(scaling_rule) if sizes is None else "fixed sizes",
         storage=space.xp.finfo(dtype).bits,
     )
     if is_self_scaled(settings.model):
@@ -93,69 +102,80 @@ def build_model(region: Region, settings: Settings) -> LocalModel:
         return SelfScaledModel(space, sizes)
     P = None
     if preconditioner is not None:
-        P, sizes, learning = Preconditioner(preconditioner, space), None, None
+        P = Preconditioner(preconditioner, space)
+        sizes = scaling_rule = None  # the preconditioner replaces any scaling
     if hessian is not None:
         return NewtonModel(region, hessian, solver, sizes, P)
-    model = settings.model
-    if model is None and settings.memory is None and solver is None:
-        # When a bound is met or left, each pair costs a product with P.
-        is_costly = P is not None and region.is_bounded
-        model = DefaultModel(
-            _SHORT_MEMORY if is_costly else default_memory(space.dimension)
-        )
-    B, formula, default_for = _quasi_newton(space, model, settings.memory, solver)
+    B, formula, make_default = _operator_and_formula(region, settings, solver)
     memory = PairMemory(region, B.memory, dtype)
     if P is not None:
         metric = PreconditionedMetric(memory, P)
-        return QuasiNewtonModel(B, formula, metric, None, default_for)
+        return QuasiNewtonModel(B, formula, metric, None, make_default)
     diagonal = DiagonalMetric(memory, sizes)
-    learner = None if learning is None else Learner(learning, diagonal)
-    return QuasiNewtonModel(B, formula, diagonal, learner, default_for)
+    learner = None if scaling_rule is None else ScalingLearner(scaling_rule, diagonal)
+    return QuasiNewtonModel(B, formula, diagonal, learner, make_default)
 
 
-def _quasi_newton(
-    space: Space, model: Any, memory: int | None, solver: SubproblemSolver | None
-) -> tuple[CompactQuasiNewton, StepFormula, DefaultFor | None]:
-    """Return the operator and its formula; for the default, also their maker."""
+def _operator_and_formula(
+    region: Region, settings: Settings, solver: SubproblemSolver | None
+) -> tuple[CompactQuasiNewton, StepFormula, DefaultFactory | None]:
+    """Return the quasi-Newton operator and its step formula.
+
+    For the default model, the third value is a function that builds both for another
+    memory. For any other model it is None.
+    """
+    space, model = region.space, settings.model
+    if model is None and settings.memory is None and solver is None:
+        # Whenever the free variables change, each pair costs a product with P.
+        pairs_are_expensive = settings.preconditioner is not None and region.is_bounded
+        model = DefaultModel(
+            _SHORT_MEMORY if pairs_are_expensive else default_memory(space.dimension)
+        )
     if isinstance(model, DefaultModel):
-        default_for = functools.partial(_default, space)
-        return *default_for(model.memory), default_for
-    B = _operator(space, LBFGS if model is None else model, memory)
+        make_default = functools.partial(_make_default, space)
+        return *make_default(model.memory), make_default
+    B = _make_operator(space, LBFGS if model is None else model, settings.memory)
     return B, formula_for(B, solver), None
 
 
-def _default(space: Space, memory: int) -> tuple[CompactQuasiNewton, StepFormula]:
-    B = _operator(space, LBFGS, memory)
+def _make_default(space: Space, memory: int) -> tuple[CompactQuasiNewton, StepFormula]:
+    """Return the operator and the formula of the default model with this memory."""
+    B = _make_operator(space, LBFGS, memory)
     formula = formula_for(B, None)
     if memory > _SHORT_MEMORY:
         formula = SelfCorrectingBFGS(formula.recursion)
     return B, formula
 
 
-def _operator(space: Space, model: Any, memory: int | None) -> CompactQuasiNewton:
+def _make_operator(space: Space, model: Any, memory: int | None) -> CompactQuasiNewton:
+    """Return an operator for the argument ``model``, and check that the ranks agree."""
     B = own_operator(model, memory, space.n, space.ranks, library=space.library.outer)
-    _check_same_on_all_ranks(
-        space.ranks, model=(type(B).__name__, B.memory, B.n_pairs, _kind(B.gamma_rule))
-    )
+    summary = (type(B).__name__, B.memory, B.n_pairs, _description(B.gamma_rule))
+    _check_same_on_all_ranks(space.ranks, model=summary)
     return B
 
 
-def _kind(thing: Any) -> str:
-    """Describe a setting in words that do not depend on the process."""
-    if isinstance(thing, type):
-        return thing.__name__
-    if attrs.has(type(thing)):
-        return f"{type(thing).__name__}{plain_values(attrs.asdict(thing, recurse=False))}"
-    return "None" if thing is None else f"an instance of {type(thing).__name__}"
+def _description(setting: Any) -> str:
+    """Return a description of a setting that is the same in every process."""
+    kind = type(setting)
+    if isinstance(setting, type):
+        return setting.__name__
+    if attrs.has(kind):
+        return f"{kind.__name__}{plain_values(attrs.asdict(setting, recurse=False))}"
+    return "None" if setting is None else f"an instance of {kind.__name__}"
 
 
 def _check_same_on_all_ranks(ranks: Ranks, **settings: object) -> None:
-    """Raise on every rank, before they could start on different reductions."""
+    """Raise on every rank if a setting differs between ranks.
+
+    Otherwise the ranks would go on to call different MPI reductions.
+    """
     if ranks.size == 1:
         return
-    marks = ranks.gather([zlib.crc32(str(value).encode()) for value in settings.values()])
-    for (name, value), of_ranks in zip(settings.items(), marks.T, strict=True):
-        if len(set(of_ranks)) > 1:
+    checksums = [zlib.crc32(str(value).encode()) for value in settings.values()]
+    gathered = ranks.gather(checksums)
+    for (name, value), per_rank in zip(settings.items(), gathered.T, strict=True):
+        if len(set(per_rank)) > 1:
             raise ValueError(
                 f"{name} differs between ranks: rank {ranks.rank} has {value}; pass the "
                 "same on every rank."
@@ -163,7 +183,7 @@ def _check_same_on_all_ranks(ranks: Ranks, **settings: object) -> None:
 
 
 def checked_scaling(scaling: Any, space: Space) -> tuple[Vector | None, Scaling | None]:
-    """Return fixed typical sizes, or a rule that learns them, or neither."""
+    """Return the fixed sizes and the rule in ``scaling``; one or both are None."""
     if scaling is None or isinstance(scaling, Scaling):
         return None, scaling
     if isinstance(scaling, str | bool):
@@ -183,22 +203,24 @@ def checked_scaling(scaling: Any, space: Space) -> tuple[Vector | None, Scaling 
 
 
 def _checked_storage(storage: Any, space: Space) -> Any:
+    """Return the dtype in which to store the pairs, given the argument ``storage``."""
     if storage is None:
         return space.dtype
     for name in ("float32", "float64"):
-        own = getattr(space.xp, name)
+        dtype = getattr(space.xp, name)
         if storage in (name, getattr(space.library.outer.xp, name), np.dtype(name)):
-            # The pairs gain nothing from more digits than x has.
-            return own if name == "float32" else space.dtype
+            # The pairs need no more digits than x has.
+            return dtype if name == "float32" else space.dtype
     raise ValueError(f"storage is {storage!r}; pass 'float64', 'float32' or None.")
 
 
-def _check_combination(solver: Any, scaling: Any, P: Any, hessian: Any) -> None:
-    has_own = getattr(solver, "preconditioner", None) is not None
-    if has_own and hessian is None:
+def _check_preconditioners(solver: Any, scaling: Any, P: Any, hessian: Any) -> None:
+    """Raise if P or the solver's own preconditioner conflicts with another setting."""
+    solver_has_preconditioner = getattr(solver, "preconditioner", None) is not None
+    if solver_has_preconditioner and hessian is None:
         raise ValueError(
-            "solver has a preconditioner, but a quasi-Newton model is solved in its "
-            "own small basis; pass scaling= or preconditioner= instead, or pass hessp."
+            "solver has a preconditioner, but a quasi-Newton model is solved in the "
+            "span of its pairs; pass scaling= or preconditioner= instead, or pass hessp."
         )
     if P is None:
         return
@@ -207,8 +229,8 @@ def _check_combination(solver: Any, scaling: Any, P: Any, hessian: Any) -> None:
             "scaling is a rule that learns a diagonal, but preconditioner takes the "
             "place of that; leave one of them out."
         )
-    takes_P = solver is None or (isinstance(solver, Steihaug) and not has_own)
-    if hessian is not None and not takes_P:
+    solver_can_use_P = isinstance(solver, Steihaug) and not solver_has_preconditioner
+    if hessian is not None and solver is not None and not solver_can_use_P:
         raise ValueError(
             f"solver is a {type(solver).__name__} that cannot use preconditioner with "
             "a Hessian; leave solver out, or pass a Steihaug with none of its own."

@@ -1,8 +1,16 @@
-"""The model with the user's own Hessian.
+"""The model with the user's own Hessian H.
 
-By default it is the truncated Newton method of Steihaug, "The conjugate gradient
-method and trust regions in large scale optimization", SIAM Journal on Numerical
-Analysis 20 (1983), doi:10.1137/0720042.
+It works in the variables ``x / sizes``. With W = diag(sizes * free), the subproblem has
+
+    g = W @ gradient,        B = WHW + c * diag(1 - free),
+
+where c > 0 has the magnitude of WHW. The last term keeps the variables that are held
+at a bound from adding a null space or worsening the condition number.
+
+Unless a direct solver is sure to be fast, the default is the truncated Newton method of
+Steihaug, "The conjugate gradient method and trust regions in large scale optimization",
+SIAM Journal on Numerical Analysis 20 (1983), doi:10.1137/0720042. Its relative tolerance,
+the forcing term, is ``sqrt(||g|| / largest ||g|| so far)`` within fixed limits.
 """
 
 import functools
@@ -15,7 +23,7 @@ import numpy as np
 import scipy.sparse
 
 from trsub._checks import NotFinite
-from trsub.optimize.models.hessians import negative_curvature, symmetrised
+from trsub.optimize.models.hessians import negative_curvature, symmetrized
 from trsub.optimize.models.preconditioner import Preconditioner
 from trsub.optimize.step.local_model import (
     LocalModel,
@@ -33,9 +41,20 @@ from trsub.solvers.steihaug import Steihaug
 from trsub.space import Vector
 from trsub.storage.runs import RunRecord
 
-_CURVED_VALLEY = 100
-# Each is ten times shorter than the one before.
-_MAX_FAILED_ESCAPES = 20
+# The limits of the forcing term.
+_LEAST_FORCING_TERM = 1e-6
+_MOST_FORCING_TERM = 0.1
+# Near a curved valley of minima, the Hessian has negative curvature of the order of
+# ||g|| / ||x||. Up to this multiple of that is ignored, or such a point would be taken
+# for a saddle point.
+_VALLEY_CURVATURE_FACTOR = 100
+# A step along negative curvature has failed unless its ratio of actual to predicted
+# decrease is above this.
+_LEAST_SUCCESSFUL_RATIO = 0.1
+# Each failure multiplies the length of the next such step by this factor.
+_SHRINKAGE_PER_FAILURE = 0.1
+# After more than this number of consecutive failures, no further such step is tried.
+_MAX_FAILED_CURVATURE_STEPS = 20
 
 
 @attrs.frozen
@@ -46,7 +65,10 @@ class _SavedNewtonModel:
 
 
 class NewtonModel(LocalModel):
-    """The Hessian at the iterate, in the free ones of the variables ``x / sizes``."""
+    """The Hessian at the iterate, in those variables ``x / sizes`` that are free.
+
+    The ``detail`` of each :class:`Step` is the step s in the user's variables.
+    """
 
     def __init__(
         self,
@@ -58,117 +80,128 @@ class NewtonModel(LocalModel):
     ) -> None:
         self._region, self._space, self._hessian = region, region.space, hessian
         self._solver, self.sizes, self._P = solver, sizes, P
-        self._steepest, self._nhev = 0.0, 0  # the longest gradient so far
+        self._largest_gradient_norm = 0.0
+        self._nhev = 0
+        # The scaled gradient, and the mask of the free variables.
         self._g: Vector = None
-        self._asymmetry = 0.0
-        self._failed_curvature_steps, self._is_escaping = 0, False
-        self._lowest: tuple[float, Vector] | None = None
         self._free: Vector | None = None
-        # These are found when they are first needed at an iterate.
-        self._direct: SubproblemSolver | None = None
-        self._operator: Any = None
+        # The error of the latest Hessian, as far as its asymmetry shows it.
+        self._asymmetry = 0.0
+        self._failed_curvature_steps = 0
+        # Whether a step along negative curvature has been proposed but not yet judged.
+        self._curvature_step_is_pending = False
+        # These are computed when they are first needed at an iterate.
+        self._operator: Any = None  # B
+        self._direct_solver: SubproblemSolver | None = None
         self._g_norm: float | None = None
+        self._negative_curvature: tuple[float, Vector] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_operator": None}
 
     def set_iterate(self, at: Iterate) -> None:
-        """Note the gradient."""
-        self._operator = self._g_norm = self._lowest = None
+        """Store the scaled gradient, and discard the previous iterate's Hessian."""
+        self._operator = self._g_norm = self._negative_curvature = None
         self._free = None if at.free is None else self._space.cast(at.free)
         weights = self._weights()
         self._g = at.g if weights is None else at.g * weights
 
     def reset(self) -> None:
-        """Do nothing, since nothing was learnt."""
+        """Do nothing, since the Hessian does not depend on earlier steps."""
 
     def gradient_norm(self) -> float:
-        """Return the length of the scaled, free gradient, in the norm of P if any."""
+        """Return ||g||, or ``sqrt(g'Pg)`` with a preconditioner P."""
         if self._g_norm is None:
-            self._g_norm = size = self._space.norm(self._g)
-            if self._P is not None and size:
-                self._g_norm *= math.sqrt(self._P.checked(self._g / size, self._free)[1])
+            self._g_norm = euclidean = self._space.norm(self._g)
+            if self._P is not None and euclidean:
+                _, uPu = self._P.checked_product(self._g / euclidean, self._free)
+                self._g_norm *= math.sqrt(uPu)
         return self._g_norm
 
     def reference_lengths(self, at: Iterate) -> tuple[float, float]:
-        """Return the lengths of x and of a unit move; with P, of such moves along Pg."""
+        """Return ``||x / sizes||`` and 1.
+
+        With a preconditioner P, return the lengths in the model's norm of the steps
+        along Pg that have those Euclidean norms.
+        """
         space, sizes = self._space, self.sizes
-        unit, size = 1.0, space.norm(self._g)
-        if self._P is not None and size:
-            direction, squares = self._P.checked(self._g / size, self._free)
-            unit = math.sqrt(squares) / space.norm(direction)
-        return space.norm(at.x if sizes is None else at.x / sizes) * unit, unit
+        unit_length = 1.0
+        g_norm = space.norm(self._g)
+        if self._P is not None and g_norm:
+            Pu, uPu = self._P.checked_product(self._g / g_norm, self._free)
+            unit_length = math.sqrt(uPu) / space.norm(Pu)
+        x_norm = space.norm(at.x if sizes is None else at.x / sizes)
+        return x_norm * unit_length, unit_length
 
     def compute_step(self, at: Iterate, radius: float) -> Step:
-        """Solve the subproblem, more exactly as the gradient falls."""
-        space, B = self._space, self._operator_at(at)
-        self._steepest = max(self._steepest, self.gradient_norm())
-        solver = self._chosen_solver()
+        """Solve the subproblem, and project the step onto the bounds."""
+        space = self._space
+        B = self._operator_at(at)
+        self._largest_gradient_norm = max(
+            self._largest_gradient_norm, self.gradient_norm()
+        )
+        solver = self._choose_solver()
         solution = solve_with(solver, B, self._g, radius, comm=space.ranks.comm)
         scaled = solution.step if self._free is None else solution.step * self._free
         length, slope = space.norm(scaled), space.dot(self._g, scaled)
         if getattr(solver, "preconditioner", None) is not None:
-            # In that norm, only the boundary and a lower bound are known.
-            inside = self._P is not None and solution.case == Case.INTERIOR
-            length = -slope / self.gradient_norm() if inside else radius
-        move = scaled if self.sizes is None else scaled * self.sizes
-        whole = Step(at.x + move, length, slope, -solution.value, move)
-        if self._free is None or not whole.predicted > 0:
-            return whole
-        clipped = functools.partial(self._clipped, at, whole)
-        return projected_search(clipped, 1.0, slope, 2 * (solution.value - slope))
+            # The norm sqrt(s'P^-1 s) cannot be computed from products with P. It is the
+            # radius on the boundary, and at least -g's / sqrt(g'Pg) inside.
+            is_interior = self._P is not None and solution.case == Case.INTERIOR
+            length = -slope / self.gradient_norm() if is_interior else radius
+        s = scaled if self.sizes is None else scaled * self.sizes
+        full_step = Step(at.x + s, length, slope, -solution.value, s)
+        if self._free is None or not full_step.predicted > 0:
+            return full_step
+        clipped = functools.partial(self._clipped_step, at, full_step)
+        curvature = 2 * (solution.value - slope)
+        return projected_search(clipped, 1.0, slope, curvature)
 
     def update(
         self, step: Step, trial: Trial, old: Iterate, new: Iterate, is_above_noise: bool
     ) -> tuple[float, float]:
-        """Move on if the step was taken."""
-        if self._is_escaping:
-            self._failed_curvature_steps = (
-                0 if trial.ratio > 0.1 else self._failed_curvature_steps + 1
-            )
-            self._is_escaping = False
+        """Count a failed step along negative curvature; move to ``new`` if accepted."""
+        if self._curvature_step_is_pending:
+            if trial.ratio > _LEAST_SUCCESSFUL_RATIO:
+                self._failed_curvature_steps = 0
+            else:
+                self._failed_curvature_steps += 1
+            self._curvature_step_is_pending = False
         if trial.accepted:
             self.set_iterate(new)
-        return self._space.dot(new.g, step.detail) - step.slope, 1.0
+        sy = self._space.dot(new.g, step.detail) - step.slope
+        return sy, 1.0
 
     def negative_curvature_step(
         self, at: Iterate, path_length: float, tolerance: float
     ) -> Step | None:
-        """Return a step along negative curvature; a shorter one if that has failed."""
+        """Return a step along negative curvature, which is shorter after each failure."""
         space, sizes = self._space, self.sizes
-        size = max(space.norm(at.x if sizes is None else at.x / sizes), 1.0)
-        size = size if self._P is not None else max(size, path_length)
-        self._lowest = self._lowest or self._lowest_curvature(at, size)
-        self._failed_curvature_steps += self._is_escaping  # f was not finite there
-        self._is_escaping = False
-        if self._lowest is None or self._failed_curvature_steps > _MAX_FAILED_ESCAPES:
+        length_scale = max(space.norm(at.x if sizes is None else at.x / sizes), 1.0)
+        if self._P is None:  # otherwise the path's length is in another norm
+            length_scale = max(length_scale, path_length)
+        if self._negative_curvature is None:
+            self._negative_curvature = self._find_negative_curvature(at, length_scale)
+        if self._curvature_step_is_pending:
+            # update was not called for the previous such step, so f was not finite there.
+            self._failed_curvature_steps += 1
+            self._curvature_step_is_pending = False
+        failures = self._failed_curvature_steps
+        if self._negative_curvature is None or failures > _MAX_FAILED_CURVATURE_STEPS:
             return None
-        curvature, direction = self._lowest
-        length = size * 0.1**self._failed_curvature_steps
-        scaled = direction * length
-        scaled = scaled if self._free is None else scaled * self._free
-        move = scaled if sizes is None else scaled * sizes
-        slope, fall = space.dot(self._g, scaled), -curvature * length * length / 2
-        steps = [
-            Step(
-                at.x + move * sign, length, sign * slope, fall - sign * slope, move * sign
-            )
-            for sign in (1, -1)
-        ]
-        if self._free is not None:
-            steps = [self._clipped(at, step, 1.0) for step in steps]
-        best = max(steps, key=lambda step: step.predicted)
-        self._is_escaping = best.predicted > (
-            tolerance if self._failed_curvature_steps else 0
-        )
-        return best if self._is_escaping else None
+        curvature, direction = self._negative_curvature
+        length = length_scale * _SHRINKAGE_PER_FAILURE**failures
+        step = self._step_with_better_sign(at, direction, curvature, length)
+        least_decrease = tolerance if failures else 0
+        self._curvature_step_is_pending = step.predicted > least_decrease
+        return step if self._curvature_step_is_pending else None
 
     def solver_error(self, at: Iterate, radius: float) -> str | None:
-        """Check a solver of the user's on the present model."""
+        """Return a message if the user's solver is wrong on the present subproblem."""
         if self._solver is None:
             return None
         B, comm = self._operator_at(at), self._space.ranks.comm
-        return check_solver_step(self._chosen_solver(), B, self._g, radius, comm)
+        return check_solver_step(self._choose_solver(), B, self._g, radius, comm)
 
     def result_fields(self, last: bool) -> dict[str, Any]:
         """Return the number of Hessians evaluated."""
@@ -183,104 +216,141 @@ class NewtonModel(LocalModel):
         }
 
     def save(self, record: RunRecord) -> None:
-        """Write the numbers that outlast an iterate."""
-        # A Hessian in hand will be evaluated again, and must not count twice.
+        """Write the largest gradient norm and the counts; the Hessian is not saved."""
+        # A resumed run evaluates the present Hessian again, which must not count twice.
         nhev = self._nhev - (self._operator is not None)
-        record.put(
-            "Newton model",
-            _SavedNewtonModel(self._steepest, nhev, self._failed_curvature_steps),
+        saved = _SavedNewtonModel(
+            self._largest_gradient_norm, nhev, self._failed_curvature_steps
         )
+        record.put("Newton model", saved)
 
     def load(self, record: RunRecord, at: Iterate) -> None:
-        """Take them back."""
+        """Restore the state that :meth:`save` wrote."""
         saved = record.get("Newton model", _SavedNewtonModel)
-        self._steepest, self._nhev = saved.largest_gradient, saved.nhev
+        self._largest_gradient_norm = saved.largest_gradient
+        self._nhev = saved.nhev
         self._failed_curvature_steps = saved.failed_curvature_steps
         self.set_iterate(at)
 
-    def _lowest_curvature(self, at: Iterate, size: float) -> tuple[float, Vector] | None:
+    def _find_negative_curvature(
+        self, at: Iterate, length_scale: float
+    ) -> tuple[float, Vector] | None:
+        """Return d'Bd and a unit vector d for which it is significantly negative."""
         space = self._space
         if self._free is not None and space.norm(self._free) == 0:
             return None
-        # Beside a curved valley of minima, g itself causes this much curvature.
-        slack = _CURVED_VALLEY * space.norm(self._g) / size
+        valley_curvature = _VALLEY_CURVATURE_FACTOR * space.norm(self._g) / length_scale
         try:
             B = self._operator_at(at)
-            return negative_curvature(B, space, max(slack, self._asymmetry))
+            return negative_curvature(B, space, max(valley_curvature, self._asymmetry))
         except NotFinite:  # a minimizer may lack second derivatives
             return None
 
-    def _weights(self) -> Vector | None:
-        if self.sizes is None or self._free is None:
-            return self._free if self.sizes is None else self.sizes
-        return self.sizes * self._free
+    def _step_with_better_sign(
+        self, at: Iterate, direction: Vector, curvature: float, length: float
+    ) -> Step:
+        """Return the better of the steps ``+-length * direction``, after clipping.
 
-    def _chosen_solver(self) -> SubproblemSolver:
+        ``direction`` is a unit vector d in the scaled variables; ``curvature`` is d'Bd.
+        """
+        scaled = direction * length
+        scaled = scaled if self._free is None else scaled * self._free
+        s = scaled if self.sizes is None else scaled * self.sizes
+        slope = self._space.dot(self._g, scaled)
+        decrease = -curvature * length * length / 2
+        steps = [
+            Step(at.x + s * sign, length, sign * slope, decrease - sign * slope, s * sign)
+            for sign in (1, -1)
+        ]
+        if self._free is not None:
+            steps = [self._clipped_step(at, step, 1.0) for step in steps]
+        return max(steps, key=lambda step: step.predicted)
+
+    def _weights(self) -> Vector | None:
+        """Return ``sizes * free``, the diagonal of W, or None if W is the identity."""
+        if self.sizes is None:
+            return self._free
+        return self.sizes if self._free is None else self.sizes * self._free
+
+    def _choose_solver(self) -> SubproblemSolver:
+        """Return the user's solver, or else a direct one, or else Steihaug's method."""
         P = self._P
-        solver = self._solver or (self._direct if P is None else None)
+        solver = self._solver or (self._direct_solver if P is None else None)
         if solver is None:
-            progress = self.gradient_norm() / (self._steepest or 1.0)
-            solver = Steihaug(min(max(math.sqrt(progress), 1e-6), 0.1))
+            relative_norm = self.gradient_norm() / (self._largest_gradient_norm or 1.0)
+            forcing_term = max(math.sqrt(relative_norm), _LEAST_FORCING_TERM)
+            solver = Steihaug(min(forcing_term, _MOST_FORCING_TERM))
         if P is None:
             return solver
         assert isinstance(solver, Steihaug)
         times = functools.partial(P.times, free=self._free)
         return attrs.evolve(solver, preconditioner=times)
 
-    def _clipped(self, at: Iterate, whole: Step, share: float) -> Step:
-        space, sizes = self._space, self.sizes
-        wanted = at.x + whole.detail * share
-        point = self._region.inside(wanted)
-        if share == 1 and space.norm(point - wanted) == 0:
-            return whole
-        move = point - at.x
-        scaled = move if sizes is None else move / sizes
+    def _clipped_step(self, at: Iterate, full_step: Step, fraction: float) -> Step:
+        """Return this fraction of a step, projected onto the bounds."""
+        space, sizes, full_s = self._space, self.sizes, full_step.detail
+        unclipped = at.x + full_s * fraction
+        point = self._region.inside(unclipped)
+        if fraction == 1 and space.norm(point - unclipped) == 0:
+            return full_step
+        s = point - at.x
+        scaled = s if sizes is None else s / sizes
         B = self._operator
         slope = space.dot(self._g, scaled)
         curvature = space.dot(scaled, B(scaled) if callable(B) else B @ scaled)
-        unclipped = space.norm(whole.detail if sizes is None else whole.detail / sizes)
-        length = whole.length * (space.norm(scaled) / unclipped)
-        return Step(point, length, slope, -slope - curvature / 2, move, True)
+        # The length may be in a preconditioner's norm, so it is reduced in proportion.
+        full_norm = space.norm(full_s if sizes is None else full_s / sizes)
+        length = full_step.length * (space.norm(scaled) / full_norm)
+        return Step(point, length, slope, -slope - curvature / 2, s, True)
 
     def _operator_at(self, at: Iterate) -> Any:
+        """Return B, and evaluate the Hessian if that has not been done at the iterate."""
         if self._operator is None:
-            self._operator = self._restricted(self._hessian(self._space.give(at.x)))
+            self._operator = self._build_operator(self._hessian(self._space.give(at.x)))
             self._nhev += 1
         return self._operator
 
-    def _restricted(self, given: Any) -> Any:
-        """Return the Hessian in the scaled variables, with the held ones set apart.
-
-        Those get a positive curvature of the others' size, so that they bring
-        neither a null space nor a worse condition number.
-        """
+    def _build_operator(self, H: Any) -> Any:
+        """Check the user's Hessian H, look for a direct solver, and return B."""
         space, weights = self._space, self._weights()
         with space.ranks.together():
-            given, asymmetry = symmetrised(given)
-            checked = Operand(given, space.layout, space.ranks, "the Hessian")
-        # Weights keep an array dense, but not a compact operator compact.
-        keeps_form = weights is None or checked.dense is not None
-        self._direct = direct_solver(checked) if keeps_form else None
-        self._asymmetry = (
-            asymmetry if self.sizes is None and space.ranks.size == 1 else 0.0
-        )
-        matrix: Any = checked.dense
-        if scipy.sparse.issparse(given) and space.ranks.size == 1:
-            matrix = scipy.sparse.csr_array(given, dtype=np.float64)
-        if weights is None:
-            whole = given if checked.has_spectrum else checked.borrow_product
-            return whole if matrix is None else matrix
-        held = 0.0 if self._free is None else 1 - self._free
+            H, asymmetry = symmetrized(H)
+            operand = Operand(H, space.layout, space.ranks, "the Hessian")
+        # WHW is dense if H is dense, but is not a compact operator if H is one.
+        keeps_structure = weights is None or operand.dense is not None
+        self._direct_solver = direct_solver(operand) if keeps_structure else None
+        is_serial = space.ranks.size == 1
+        self._asymmetry = asymmetry if self.sizes is None and is_serial else 0.0
+        matrix: Any = operand.dense
+        if scipy.sparse.issparse(H) and is_serial:
+            matrix = scipy.sparse.csr_array(H, dtype=np.float64)
         if matrix is not None:
-            matrix = matrix * weights * weights[:, None]
-            level = np.abs(matrix.diagonal()).max() or 1.0
-            return matrix + scipy.sparse.diags_array(np.zeros(space.n) + held * level)
+            return self._restricted_matrix(matrix, weights)
+        if weights is None:
+            return H if operand.has_spectrum else operand.borrow_product
+        return self._restricted_product(operand, weights)
 
-        def product(v: Vector) -> Vector:
-            return weights * checked.borrow_product(weights * v)
+    def _restricted_matrix(self, H: Any, weights: Vector | None) -> Any:
+        """Return B as a matrix, where c is the largest magnitude on WHW's diagonal."""
+        if weights is None:
+            return H
+        held = 0.0 if self._free is None else 1 - self._free
+        WHW = H * weights * weights[:, None]
+        c = np.abs(WHW.diagonal()).max() or 1.0
+        return WHW + scipy.sparse.diags_array(np.zeros(self._space.n) + held * c)
 
-        size = space.norm(self._g)
-        if self._free is None or size == 0:
-            return product
-        held *= space.norm(product(self._g / size))
-        return lambda v: product(v) + held * v
+    def _restricted_product(
+        self, H: Operand, weights: Vector
+    ) -> Callable[[Vector], Vector]:
+        """Return a function that multiplies by B, where c is ``||WHWg|| / ||g||``."""
+        space = self._space
+
+        def times_WHW(v: Vector) -> Vector:
+            return weights * H.borrow_product(weights * v)
+
+        g_norm = space.norm(self._g)
+        if self._free is None or g_norm == 0:
+            return times_WHW
+        held_diagonal = 1 - self._free
+        held_diagonal *= space.norm(times_WHW(self._g / g_norm))
+        return lambda v: times_WHW(v) + held_diagonal * v

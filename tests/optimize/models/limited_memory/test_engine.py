@@ -303,14 +303,14 @@ def gram_error(memory):
     ],
 )
 def test_cancellation_spares_the_gram_matrix(function, n, options, error, monkeypatch):
-    errors, measure = [], DiagonalMetric.measure
+    errors, complete_pair = [], DiagonalMetric.complete_pair
 
     def checked(metric, *arguments):
-        factor = measure(metric, *arguments)
+        factor = complete_pair(metric, *arguments)
         errors.append(gram_error(metric.memory))
         return factor
 
-    monkeypatch.setattr(DiagonalMetric, "measure", checked)
+    monkeypatch.setattr(DiagonalMetric, "complete_pair", checked)
     trsub.minimize(function, np.zeros(n), jac=True, **options)
     assert len(errors) > 4
     assert max(errors) < error
@@ -321,6 +321,6 @@ def test_cancellation_when_a_bound_holds_the_variable_that_filled_a_pair(rng):
     metric, g = DiagonalMetric(PairMemory(region, 3, np.float64), None), np.ones(9)
     s = rng.standard_normal(9)
     metric.add_pair(s, s * np.r_[1e7, np.ones(8)])
-    metric.centre(region.iterate(np.zeros(9), 0.0, g, 0.0)[0])
-    metric.recentre(region.iterate(-np.eye(9)[0], 0.0, g, 0.0)[0])
+    metric.set_iterate(region.iterate(np.zeros(9), 0.0, g, 0.0)[0])
+    metric.replace_iterate(region.iterate(-np.eye(9)[0], 0.0, g, 0.0)[0])
     assert gram_error(metric.memory) < 1e-10

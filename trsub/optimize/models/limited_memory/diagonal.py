@@ -1,31 +1,45 @@
-"""The metric of the variables ``x / sizes``, over those that are free."""
+"""The Euclidean metric of the scaled variables ``x / sizes``, over those that are free.
 
-# Else each call would evaluate the annotations of its kernels.
+In these variables a step is ``s / sizes``, and a gradient is ``g * sizes``. The rows hold
+the scaled vectors, so the Gram matrix is ``rows @ diag(free) @ rows.T``.
+
+For m pairs, computing that matrix costs O(n m^2). Unless it is small, it is updated in
+O(n m) instead. After an accepted step without bounds, the new inner products are
+
+    rows @ s = gram @ weights,        for s = weights @ rows,
+    rows @ y = rows @ g_new - rows @ g_old,
+
+so only ``rows @ g_new`` must be computed. Where rounding spoils an update, the inner
+products are recomputed from the rows.
+"""
+
+# Without this, each call would evaluate the annotations of its nested functions.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 
 from trsub._checks import Array
-from trsub.optimize.models.limited_memory.memory import Move, PairMemory
+from trsub.optimize.models.limited_memory.memory import PairMemory, StoredStep
 from trsub.optimize.models.limited_memory.metric import Metric
 from trsub.optimize.step.region import Iterate
 from trsub.space import Rows, Swept, Vector
 from trsub.storage.runs import RunRecord
 from trsub.updates.pairs import misalignment
 
-# Up to this many multiplications, forming the Gram matrix beats updating it.
-_SMALL_GRAM = 200_000
+# If recomputing the Gram matrix takes at most this number of multiplications, it is
+# faster than updating it.
+_MAX_COST_OF_RECOMPUTING = 200_000
 
 
 def weighted_squares(
     inner: Callable[[Vector, Vector], Any], diagonal: Vector, s: Vector, y: Vector
 ) -> tuple[Any, Any]:
-    """Return s'Ds and y'D^-1 y."""
+    """Return s'Ds and y'D^-1 y, where D is the matrix with this diagonal."""
     return inner(s, s * diagonal), inner(y, y / diagonal)
 
 
@@ -35,108 +49,95 @@ class _SavedDiagonalMetric:
 
 
 class DiagonalMetric(Metric):
-    """Keeps the rows in the scaled variables, where the inner product is plain."""
+    """Keeps the rows in the scaled variables, where the inner product is Euclidean."""
 
     def __init__(self, memory: PairMemory, sizes: Vector | None) -> None:
         super().__init__(memory)
         self.sizes = sizes
-        self._drift = math.sqrt(self.space.epsilon(memory.dtype))
-        # Each row's largest square since the Gram matrix was formed; with bounds only.
+        self._sqrt_epsilon = math.sqrt(self.space.epsilon(memory.dtype))
+        # The largest squared norm of each row since the Gram matrix was last recomputed.
+        # It reveals cancellation when the free variables change, so only bounds need it.
         self._largest_squares: Array = np.zeros(len(memory.gram))
-        ends = () if sizes is None else self.space.extremes(sizes)
-        self._size_unit = math.prod(map(math.sqrt, ends))
+        # The geometric mean of the least and the largest initial size, or 1 without any.
+        extremes = () if sizes is None else self.space.extremes(sizes)
+        self._mean_size = math.prod(map(math.sqrt, extremes))
 
-    def centre(self, at: Iterate) -> None:
-        """Put in the gradient of an iterate, and form the Gram matrix afresh."""
+    def set_iterate(self, at: Iterate) -> None:
+        """Store an iterate's gradient and free variables; recompute the Gram matrix."""
         memory = self.memory
-        memory.free = memory.mask(at)
-        self._put_gradient(at)
-        self._form_gram()
+        memory.free = memory.free_mask(at)
+        self._write_gradient(at)
+        self._recompute_gram()
 
-    def recentre(self, at: Iterate) -> None:
-        """Put in the gradient of another iterate, and take only its inner products."""
+    def replace_iterate(self, at: Iterate) -> None:
+        """Store an iterate's gradient and free variables; update the Gram matrix."""
         if at.free is not None:
-            self._change_free(self.memory.mask(at))
-        self._put_gradient(at)
-        self._measure_row(0)
+            self._change_free_variables(self.memory.free_mask(at))
+        self._write_gradient(at)
+        self._recompute_products(0)
 
-    def move(self, x: Vector, weights: Array, length: float) -> Move:
-        """Write a step into the spare row."""
-        return self.memory.move(x, weights, length, self.sizes)
+    def write_step(self, x: Vector, weights: Array, length: float) -> StoredStep:
+        """Return the step ``length * sizes * (weights @ rows)``, clipped and stored."""
+        return self.memory.write_step(x, weights, length, self.sizes)
 
-    def measure(
-        self, move: Move, old: Iterate, new: Iterate, accepted: bool, D: Vector | None
+    def complete_pair(
+        self,
+        step: StoredStep,
+        old: Iterate,
+        new: Iterate,
+        accepted: bool,
+        D: Vector | None,
     ) -> float:
-        """Complete the spare pair in one pass over the rows."""
+        """Store y and update the Gram matrix, usually in one pass over the rows."""
         memory = self.memory
-        space, inner, s, y = self.space, self.space.inner, memory.spare, memory.spare + 1
-        unit = memory.unit(max(old.g_max, new.g_max), self._size_unit)
-        afresh = len(memory.gram) ** 2 * space.dimension <= _SMALL_GRAM
-        if not afresh:
-            memory.set_products(s, move.products)
-            if accepted and new.free is not None:
-                self._change_free(memory.mask(new))
-        elif accepted:
-            memory.free = memory.mask(new)
-
-        def kernel(
-            rows: Rows,
-            g: Vector,
-            new_g: Vector,
-            sizes: Vector | None,
-            free: Vector | None,
-            D: Vector | None,
-        ) -> Swept:
-            to_rows = self._to_rows(sizes, unit)
-            change = new_g - g
-            change *= to_rows
-            change = probe = rows.put(y, change)
+        # This is the unit of y, and also of the new gradient.
+        unit = memory.unit_for_gradient(max(old.g_max, new.g_max), self._mean_size)
+        cost = len(memory.gram) ** 2 * self.space.dimension
+        if cost <= _MAX_COST_OF_RECOMPUTING:
             if accepted:
-                probe = rows.put(0, new_g * to_rows)
-            step = rows.data[s, :]
-            if free is not None:
-                step, change = step * free, change * free
-            weighted = () if D is None else weighted_squares(inner, D, step, change)
-            if afresh:
-                return (), (rows.gram(free), *weighted), ()
-            products = rows.times(probe if free is None else probe * free)
-            own = inner(step, step), inner(step, change), inner(change, change)
-            return (), (products, *own, *weighted), ()
-
-        operands = (memory.rows, old.g, new.g, self.sizes, memory.free, D)
-        sums = space.sweep(kernel, *operands)[1]
-        move.weighted = () if D is None else sums[-2:]
-        if afresh:
+                memory.free = memory.free_mask(new)
+            sums = self._write_y(old, new, unit, accepted, D, whole_gram=True)
             memory.gram = np.asarray(sums[0], dtype=np.float64)
         else:
+            memory.set_products(memory.spare_row, step.products)
+            if accepted and new.free is not None:
+                self._change_free_variables(memory.free_mask(new))
+            sums = self._write_y(old, new, unit, accepted, D, whole_gram=False)
             self._update_gram(sums, memory.gradient_unit / unit if accepted else None)
+        step.weighted_squares = () if D is None else sums[-2:]
         if accepted:
             memory.gradient_unit = unit
-            if new.g_max < self._drift * old.g_max:  # its row would soon underflow
-                self.centre(new)
-        return unit / move.unit
+            if new.g_max < self._sqrt_epsilon * old.g_max:
+                # In the old gradient's unit, the new gradient's row could underflow.
+                self.set_iterate(new)
+        return unit / step.unit
 
-    def mix_change(self, own: float, gradient: float) -> None:
-        """Replace the spare y by a combination of itself and the gradient."""
-        self.memory.mix_change(own, gradient)
-        self._measure_row(self.memory.spare + 1)
+    def combine_y_with_gradient(self, y_weight: float, g_weight: float) -> None:
+        """Replace the row of the spare y by ``y_weight * row + g_weight * rows[0]``."""
+        self.memory.combine_y_with_gradient(y_weight, g_weight)
+        self._recompute_products(self.memory.spare_row + 1)
 
-    def keep(self, factor: float) -> None:
-        """Make the spare pair the newest."""
-        self.memory.keep(factor)
+    def keep_spare_pair(self, factor: float) -> None:
+        """Make the spare pair the newest, with this factor."""
+        self.memory.keep_spare_pair(factor)
         if added := len(self.memory.gram) - len(self._largest_squares):
             self._largest_squares = np.concatenate(
                 [self._largest_squares, np.zeros(added)]
             )
 
     def rescale(self, sizes: Vector | None) -> None:
-        """Change to the variables ``x / sizes``, or from those back to x."""
+        """Convert the rows to the variables ``x / sizes``, or for None back to x."""
         memory = self.memory
 
         def kernel(rows: Rows, old: Vector | None, new: Vector, free: Any) -> Swept:
-            ratio = new if old is None else 1 / old if new is None else new / old
-            rows.multiply(slice(0, None, 2), ratio)
-            rows.multiply(slice(1, None, 2), 1 / ratio)
+            if old is None:
+                ratio = new
+            elif new is None:
+                ratio = 1 / old
+            else:
+                ratio = new / old
+            rows.multiply(slice(0, None, 2), ratio)  # the gradient and each y
+            rows.multiply(slice(1, None, 2), 1 / ratio)  # each s
             return (), (rows.gram(free),), ()
 
         (gram,) = self.space.sweep(kernel, memory.rows, self.sizes, sizes, memory.free)[1]
@@ -144,45 +145,50 @@ class DiagonalMetric(Metric):
         self._set_gram(gram)
 
     def misalignments(self, count: int) -> tuple[float, float]:
-        """Return :func:`misalignment` for the newest pairs, with and without sizes."""
+        """Return :func:`misalignment` of the newest pairs, scaled and unscaled.
+
+        It is taken over ``count`` pairs, first in ``x / sizes`` and then in x.
+        """
         memory, space = self.memory, self.space
-        s = np.array(memory.steps[-count:], dtype=np.intp)
+        s_rows = np.array(memory.step_rows[-count:], dtype=np.intp)
 
         def kernel(rows: Rows, sizes: Vector, free: Vector | None) -> Swept:
-            up, down = (
-                (sizes, 1 / sizes) if free is None else (free * sizes, free / sizes)
-            )
-            S = space.xp.stack([rows.data[i, :] * up for i in s.tolist()])
-            Y = space.xp.stack([rows.data[i + 1, :] * down for i in s.tolist()])
+            unscale_s = sizes if free is None else free * sizes
+            unscale_y = 1 / sizes if free is None else free / sizes
+            S = space.xp.stack([rows.data[i, :] * unscale_s for i in s_rows.tolist()])
+            Y = space.xp.stack([rows.data[i + 1, :] * unscale_y for i in s_rows.tolist()])
             return (), (space.rows(S).gram(None), space.rows(Y).gram(None)), ()
 
+        # Each of the two lists holds S'S and Y'Y. The scaling does not change S'Y.
         sums = space.sweep(kernel, memory.rows, self.sizes, memory.free)[1]
         unscaled = [np.asarray(gram, dtype=np.float64) for gram in sums]
-        scaled = [memory.gram[np.ix_(rows, rows)] for rows in (s, s + 1)]
-        cross, rounding = memory.gram[np.ix_(s, s + 1)], memory.rounding
+        scaled = [memory.gram[np.ix_(rows, rows)] for rows in (s_rows, s_rows + 1)]
+        SY = memory.gram[np.ix_(s_rows, s_rows + 1)]
         return (
-            misalignment(scaled[0], scaled[1], cross, rounding),
-            misalignment(unscaled[0], unscaled[1], cross, rounding),
+            misalignment(scaled[0], scaled[1], SY, memory.rounding),
+            misalignment(unscaled[0], unscaled[1], SY, memory.rounding),
         )
 
     def add_pair(self, s: Vector, y: Vector) -> None:
-        """Keep a pair in the user's variables."""
+        """Store a pair given in the user's variables."""
         if self.sizes is not None:
             s, y = s / self.sizes, y * self.sizes
-        self.keep(self.memory.put_pair(s, y))
+        self.keep_spare_pair(self.memory.write_spare_pair(s, y))
 
     def user_pairs(self) -> tuple[Any, Any]:
         """Return the pairs in the user's variables."""
-        memory, steps = self.memory, np.array(self.memory.steps, dtype=np.intp)
-        S, Y = memory.taken(memory.rows, steps), memory.taken(memory.rows, steps + 1)
+        memory = self.memory
+        s_rows = np.array(memory.step_rows, dtype=np.intp)
+        S = memory.copy_rows(memory.rows, s_rows)
+        Y = memory.copy_rows(memory.rows, s_rows + 1)
         return memory.in_user_units(S, Y, self.sizes)
 
-    def lengths(self, at: Iterate) -> tuple[float, float]:
-        """Return the length of x, and that of a unit move, in the scaled variables."""
+    def reference_lengths(self, at: Iterate) -> tuple[float, float]:
+        """Return ``||x / sizes||`` and 1."""
         return self.space.norm(at.x if self.sizes is None else at.x / self.sizes), 1.0
 
     def save(self, record: RunRecord) -> None:
-        """Write the memory and the sizes."""
+        """Write the memory, the rows' largest squared norms, and the sizes."""
         self.memory.save(record)
         record.put(
             "diagonal metric", _SavedDiagonalMetric(self._largest_squares.tolist())
@@ -191,18 +197,120 @@ class DiagonalMetric(Metric):
             record.arrays["sizes"] = self.space.download(self.sizes)
 
     def load(self, record: RunRecord, at: Iterate) -> None:
-        """Take them back."""
+        """Restore the state that :meth:`save` wrote."""
         self.memory.load(record, at)
         if "sizes" in record.arrays:
             self.sizes = self.space.upload(record.array("sizes", (self.space.n,)))
         squares = self.memory.gram.diagonal()
-        largest_squares = (
-            record.get("diagonal metric", _SavedDiagonalMetric).largest_squares or squares
-        )
-        self._largest_squares = np.array(largest_squares).reshape(squares.shape)
+        saved = record.get("diagonal metric", _SavedDiagonalMetric).largest_squares
+        self._largest_squares = np.array(saved or squares).reshape(squares.shape)
 
-    def _form_gram(self) -> None:
-        """Take all inner products afresh."""
+    def _write_gradient(self, at: Iterate) -> None:
+        """Write the scaled gradient into row 0, without updating the Gram matrix."""
+        memory = self.memory
+        memory.gradient_unit = memory.unit_for_gradient(at.g_max, self._mean_size)
+
+        def kernel(rows: Rows, g: Vector, sizes: Vector | None) -> Swept:
+            rows.put(0, g * _gradient_multiplier(sizes, memory.gradient_unit))
+            return (), (), ()
+
+        self.space.sweep(kernel, memory.rows, at.g, self.sizes)
+
+    def _write_y(
+        self,
+        old: Iterate,
+        new: Iterate,
+        unit: float,
+        accepted: bool,
+        D: Vector | None,
+        whole_gram: bool,
+    ) -> Sequence[Any]:
+        """Write the spare y, and the new gradient if accepted; return inner products.
+
+        With ``whole_gram``, the result starts with the Gram matrix. Otherwise it starts
+        with the products of all rows with the new gradient (with y if the step was
+        rejected), followed by s's, s'y and y'y. If D is given, the result ends with s'Ds
+        and y'D^-1 y. All of these are products of rows, over the free variables.
+        """
+        memory, inner = self.memory, self.space.inner
+        s_row, y_row = memory.spare_row, memory.spare_row + 1
+
+        def kernel(
+            rows: Rows,
+            old_g: Vector,
+            new_g: Vector,
+            sizes: Vector | None,
+            free: Vector | None,
+            D: Vector | None,
+        ) -> Swept:
+            multiplier = _gradient_multiplier(sizes, unit)
+            y = new_g - old_g
+            y *= multiplier
+            y = rows.put(y_row, y)
+            new_row = rows.put(0, new_g * multiplier) if accepted else y
+            s = rows.data[s_row, :]
+            if free is not None:
+                s, y = s * free, y * free
+            weighted = () if D is None else weighted_squares(inner, D, s, y)
+            if whole_gram:
+                return (), (rows.gram(free), *weighted), ()
+            products = rows.times(new_row if free is None else new_row * free)
+            return (), (products, inner(s, s), inner(s, y), inner(y, y), *weighted), ()
+
+        operands = (memory.rows, old.g, new.g, self.sizes, memory.free, D)
+        return self.space.sweep(kernel, *operands)[1]
+
+    def _update_gram(self, sums: Sequence[Any], unit_ratio: float | None) -> None:
+        """Enter the inner products from :meth:`_write_y` into the Gram matrix.
+
+        ``unit_ratio`` is the old gradient's unit divided by the new gradient's, or None
+        if the step was rejected and row 0 has not changed.
+        """
+        memory = self.memory
+        gram, s_row, y_row = memory.gram, memory.spare_row, memory.spare_row + 1
+        products, ss, sy, yy = sums[0], float(sums[1]), float(sums[2]), float(sums[3])
+        # The entry for s's assumes that the previous Gram matrix was exact, so its error
+        # shows how much rounding error the updates have accumulated.
+        is_accurate = abs(gram.item(s_row, s_row) - ss) <= self._sqrt_epsilon * ss
+        if unit_ratio is None:
+            gram[y_row] = gram[:, y_row] = products
+        else:
+            gram[y_row] = gram[:, y_row] = products - unit_ratio * gram[0]
+            gram[0] = gram[:, 0] = products
+        gram[s_row, s_row], gram[y_row, y_row] = ss, yy
+        gram[s_row, y_row] = gram[y_row, s_row] = sy
+        if not is_accurate:
+            self._recompute_gram()
+        elif unit_ratio is not None and yy < self._cancellation_limit**2 * gram.item(
+            0, 0
+        ):
+            # y is tiny beside g, so the differences r'g_new - r'g_old have cancelled.
+            self._recompute_products(y_row)
+
+    def _change_free_variables(self, free: Vector) -> None:
+        """Update the Gram matrix for a new set of free variables.
+
+        The terms of the variables that have become free are added, and those of the
+        variables now held at a bound are subtracted. If this cancels most of a row's
+        squared norm, the matrix is recomputed.
+        """
+        memory = self.memory
+        s_row, y_row = memory.spare_row, memory.spare_row + 1
+        change = self.space.gram_change(memory.rows, memory.free, free)
+        squares_before = memory.gram.diagonal().copy()
+        # The gradient and the spare s are new, and the spare y is about to be replaced.
+        self._largest_squares[[0, s_row, y_row]] = 0.0
+        self._largest_squares = np.maximum(self._largest_squares, squares_before)
+        memory.gram += change
+        memory.free = free
+        thresholds = self._cancellation_limit * self._largest_squares
+        has_cancelled = memory.gram.diagonal() < thresholds
+        has_cancelled[y_row] = False
+        if has_cancelled.any():
+            self._recompute_gram()
+
+    def _recompute_gram(self) -> None:
+        """Compute the whole Gram matrix from the rows."""
         memory = self.memory
 
         def kernel(rows: Rows, free: Vector | None) -> Swept:
@@ -210,46 +318,8 @@ class DiagonalMetric(Metric):
 
         self._set_gram(self.space.sweep(kernel, memory.rows, memory.free)[1][0])
 
-    def _put_gradient(self, at: Iterate) -> None:
-        memory = self.memory
-        memory.gradient_unit = memory.unit(at.g_max, self._size_unit)
-
-        def kernel(rows: Rows, g: Vector, sizes: Vector | None) -> Swept:
-            rows.put(0, g * self._to_rows(sizes, memory.gradient_unit))
-            return (), (), ()
-
-        self.space.sweep(kernel, memory.rows, at.g, self.sizes)
-
-    def _to_rows(self, sizes: Vector | None, unit: float) -> Any:
-        return 1 / unit if sizes is None else sizes * (1 / unit)
-
-    def _set_gram(self, gram: Any) -> None:
-        memory = self.memory
-        memory.gram = np.asarray(gram, dtype=np.float64)
-        self._largest_squares = memory.gram.diagonal().copy()
-
-    def _update_gram(self, sums: Any, old_gradient: float | None) -> None:
-        """Fill in the spare y's row, and row 0 if the gradient has changed.
-
-        The old gradient was ``old_gradient`` times row 0, in the new unit.
-        """
-        memory = self.memory
-        gram, s, y = memory.gram, memory.spare, memory.spare + 1
-        products, ss, sy, yy = sums[0], float(sums[1]), float(sums[2]), float(sums[3])
-        drifted = not abs(gram.item(s, s) - ss) <= self._drift * ss
-        if old_gradient is None:
-            gram[y] = gram[:, y] = products
-        else:
-            gram[y] = gram[:, y] = products - old_gradient * gram[0]
-            gram[0] = gram[:, 0] = products
-        gram[s, s], gram[y, y] = ss, yy
-        gram[s, y] = gram[y, s] = sy
-        if drifted:
-            self._form_gram()
-        elif old_gradient is not None and yy < self._cancellation**2 * gram.item(0, 0):
-            self._measure_row(y)
-
-    def _measure_row(self, index: int) -> None:
+    def _recompute_products(self, index: int) -> None:
+        """Compute one row and column of the Gram matrix from the rows."""
         memory = self.memory
 
         def kernel(rows: Rows, free: Vector | None) -> Swept:
@@ -259,17 +329,12 @@ class DiagonalMetric(Metric):
         (products,) = self.space.sweep(kernel, memory.rows, memory.free)[1]
         memory.set_products(index, products)
 
-    def _change_free(self, free: Vector) -> None:
-        """Add to the Gram matrix the columns that were freed, less those now held."""
+    def _set_gram(self, gram: Any) -> None:
         memory = self.memory
-        change = self.space.gram_change(memory.rows, memory.free, free)
-        before = memory.gram.diagonal().copy()
-        # These rows are new, and the spare y is about to be overwritten.
-        self._largest_squares[[0, memory.spare, memory.spare + 1]] = 0.0
-        self._largest_squares = np.maximum(self._largest_squares, before)
-        memory.gram += change
-        memory.free = free
-        cancelled = memory.gram.diagonal() < self._cancellation * self._largest_squares
-        cancelled[memory.spare + 1] = False
-        if cancelled.any():
-            self._form_gram()
+        memory.gram = np.asarray(gram, dtype=np.float64)
+        self._largest_squares = memory.gram.diagonal().copy()
+
+
+def _gradient_multiplier(sizes: Vector | None, unit: float) -> Any:
+    """Return ``sizes / unit``, which turns a gradient in x into a row with this unit."""
+    return 1 / unit if sizes is None else sizes * (1 / unit)

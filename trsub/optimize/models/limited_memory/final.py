@@ -1,4 +1,11 @@
-"""The operator that a run leaves behind, and its inverse."""
+"""The result's quasi-Newton operator ``model``, and its inverse ``hess_inv``.
+
+An operator represents its least eigenvalue only to epsilon times its largest. If the
+variables have very different typical sizes, the inverse is therefore built from the
+scaled pairs ``(s / sizes, y * sizes)``. If these give the matrix C, then
+
+    hess_inv = diag(sizes) @ C^-1 @ diag(sizes).
+"""
 
 import contextlib
 import math
@@ -14,54 +21,59 @@ from trsub.operators.spectrum import ShiftedInverse
 from trsub.optimize.models.limited_memory.metric import Metric
 from trsub.space import Space, Vector
 
-# An operator holds its least eigenvalue only to epsilon times its largest. Where the
-# variables' units cost more than this share of the digits, they are taken out first.
-_LOST_TO_UNITS = 0.75
+# The inverse is built in scaled variables if the differences between the sizes would
+# otherwise cost this fraction of the digits.
+_FRACTION_OF_DIGITS_LOST = 0.75
 
 
 @attrs.define(eq=False)
 class FinalModel:
-    """Fills an empty B with a metric's pairs when either operator is first read."""
+    """Fills an empty B with a metric's pairs when B or its inverse is first read."""
 
     _B: CompactQuasiNewton
+    #: None once B has been filled.
     _metric: Metric | None
     _gamma: float
-    #: Gives, from S'Y, the combinations of the pairs that B is to have instead.
-    _mix: Callable[[Array], Array] | None
+    #: A function from S'Y to a matrix, whose rows are the weights of the combinations of
+    #: the pairs that B is to hold. None leaves the pairs as they are.
+    _combination: Callable[[Array], Array] | None
+    #: The inverse, if it had to be built in scaled variables.
     _inverse: ShiftedInverse | None = None
 
     def model(self) -> CompactQuasiNewton:
-        """Return the operator of the pairs, in the user's variables."""
+        """Return B with the metric's pairs, in the user's variables."""
         metric, self._metric = self._metric, None
         if metric is not None and not self._B.n_pairs:
-            space, (S, Y) = metric.space, metric.user_pairs()
+            space = metric.space
+            S, Y = metric.user_pairs()
             if S.shape[0]:
-                S, Y = self._mixed(space, S, Y)
-                self._inverse = self._inverse_without_units(space, S, Y)
+                S, Y = self._combined_pairs(space, S, Y)
+                self._inverse = self._inverse_in_scaled_variables(space, S, Y)
             self._fill(self._B, space, S, Y)
         return self._B
 
     def inverse(self) -> ShiftedInverse | None:
-        """Return its inverse, unless it is singular."""
+        """Return the inverse of B, or None if B is singular."""
         B = self.model()
         with contextlib.suppress(np.linalg.LinAlgError):
             return B.inverse() if self._inverse is None else self._inverse
         return None
 
-    def _mixed(self, space: Space, S: Any, Y: Any) -> tuple[Any, Any]:
-        if self._mix is None:
+    def _combined_pairs(self, space: Space, S: Any, Y: Any) -> tuple[Any, Any]:
+        if self._combination is None:
             return S, Y
-        cross = space.ranks.sum(np.asarray(space.download(S @ Y.T), dtype=np.float64))
-        mix = space.upload(self._mix(cross))
-        return mix @ S, mix @ Y
+        SY = space.ranks.sum(np.asarray(space.download(S @ Y.T), dtype=np.float64))
+        weights = space.upload(self._combination(SY))
+        return weights @ S, weights @ Y
 
-    def _inverse_without_units(
+    def _inverse_in_scaled_variables(
         self, space: Space, S: Any, Y: Any
     ) -> ShiftedInverse | None:
-        """Return the inverse, if it has to be taken in variables of like curvature."""
+        """Return the inverse from the scaled pairs, or None if unneeded or singular."""
         sizes = _typical_sizes(space, S, Y)
         least, most = space.extremes(sizes)
-        if least > most * math.sqrt(space.epsilon() ** _LOST_TO_UNITS):
+        # A variable's curvature is proportional to the inverse square of its size.
+        if least > most * math.sqrt(space.epsilon() ** _FRACTION_OF_DIGITS_LOST):
             return None
         scaled = self._B.copy()
         self._fill(scaled, space, S / sizes, Y * sizes)
@@ -74,17 +86,20 @@ class FinalModel:
 
 
 def _typical_sizes(space: Space, S: Any, Y: Any) -> Vector:
-    """Return the sizes that give each variable as much of the steps as of the changes.
+    """Return ``sqrt(sum |s| / sum |y|)`` entry by entry, for pairs scaled to |s'y| = 1.
 
-    A variable of which the pairs say nothing gets the largest.
+    In the variables ``x / sizes``, the two sums are then equal. A variable for which
+    either sum is zero gets the largest of the other sizes.
     """
-    xp, moved, changed = space.xp, space.full(0.0), space.full(0.0)
+    xp = space.xp
+    s_sum, y_sum = space.full(0.0), space.full(0.0)
     for j in range(S.shape[0]):
         s, y = S[j, :], Y[j, :]
-        weight = math.sqrt(abs(space.dot(s, y))) or math.inf
-        moved, changed = moved + xp.abs(s) / weight, changed + xp.abs(y) / weight
+        divisor = math.sqrt(abs(space.dot(s, y))) or math.inf
+        s_sum = s_sum + xp.abs(s) / divisor
+        y_sum = y_sum + xp.abs(y) / divisor
     with np.errstate(all="ignore"):
-        sizes = xp.sqrt(moved) / xp.sqrt(changed)
+        sizes = xp.sqrt(s_sum) / xp.sqrt(y_sum)
     is_known = (sizes > 0) & (sizes < math.inf)
     most = space.extremes(xp.where(is_known, sizes, xp.zeros_like(sizes)))[1]
     return xp.where(is_known, sizes, space.full(most or 1.0))

@@ -1,88 +1,104 @@
-"""The inner product of a pair memory, which is also the norm of the trust region."""
+"""The inner product of a pair memory, which also gives the norm of the trust region.
+
+``memory.py`` explains the rows, their units, the factor of a pair, and the spare pair.
+"""
 
 import abc
 import copy
 from typing import Any, Self
 
 from trsub._checks import Array
-from trsub.optimize.models.limited_memory.memory import Move, PairMemory
+from trsub.optimize.models.limited_memory.memory import PairMemory, StoredStep
 from trsub.optimize.step.region import Iterate
 from trsub.space import Vector
 from trsub.storage.runs import RunRecord
 
-# An update may cancel this share of the digits before the product is taken directly.
-_LOST_DIGITS = 1 / 5
+# A quantity that is obtained as a difference may lose this fraction of its digits by
+# cancellation. If it would lose more, it is computed directly instead.
+_FRACTION_OF_DIGITS_LOST = 1 / 5
 
 
 class Metric(abc.ABC):
-    """Writes gradients and steps into a memory, and keeps its Gram matrix true."""
+    """Writes gradients and steps into a memory, and keeps its Gram matrix up to date."""
 
     #: The typical sizes of the variables, if the metric has any.
     sizes: Vector | None = None
 
     def __init__(self, memory: PairMemory) -> None:
         self.memory, self.space = memory, memory.space
-        self._cancellation = self.space.epsilon(memory.dtype) ** _LOST_DIGITS
+        # A difference is too inaccurate if it is below this fraction of its terms.
+        self._cancellation_limit = (
+            self.space.epsilon(memory.dtype) ** _FRACTION_OF_DIGITS_LOST
+        )
 
     @abc.abstractmethod
-    def centre(self, at: Iterate) -> None:
-        """Put in the gradient of an iterate, and form the Gram matrix afresh."""
+    def set_iterate(self, at: Iterate) -> None:
+        """Store an iterate's gradient and free variables; recompute the Gram matrix."""
 
-    def recentre(self, at: Iterate) -> None:
-        """Put in the gradient of another iterate, as cheaply as possible."""
-        self.centre(at)
-
-    @abc.abstractmethod
-    def move(self, x: Vector, weights: Array, length: float) -> Move:
-        """Write the step ``length * weights @ rows`` into the spare row."""
+    def replace_iterate(self, at: Iterate) -> None:
+        """Do as :meth:`set_iterate`, but reuse the Gram matrix as far as possible."""
+        self.set_iterate(at)
 
     @abc.abstractmethod
-    def measure(
-        self, move: Move, old: Iterate, new: Iterate, accepted: bool, D: Vector | None
-    ) -> float:
-        """Complete the spare pair, and return its factor.
+    def write_step(self, x: Vector, weights: Array, length: float) -> StoredStep:
+        """Return the step of this length from x along the unit vector ``weights @ rows``.
 
-        After an accepted step, the gradient and the free variables are those
-        of ``new``. A scaling's sums with D share the pass and the reduction.
+        The step is clipped to the bounds, and written into the spare row.
         """
 
     @abc.abstractmethod
-    def mix_change(self, own: float, gradient: float) -> None:
-        """Replace the spare y by a combination of itself and the gradient."""
+    def complete_pair(
+        self,
+        step: StoredStep,
+        old: Iterate,
+        new: Iterate,
+        accepted: bool,
+        D: Vector | None,
+    ) -> float:
+        """Store ``y = new.g - old.g`` beside the step, and return the pair's factor.
+
+        The Gram matrix is updated. If the step was accepted, the gradient and the free
+        variables become those of ``new``. If a diagonal D is given, the same pass over
+        the rows also computes ``step.weighted_squares``.
+        """
 
     @abc.abstractmethod
-    def keep(self, factor: float) -> None:
-        """Make the spare pair the newest."""
+    def combine_y_with_gradient(self, y_weight: float, g_weight: float) -> None:
+        """Replace the row of the spare y by ``y_weight * row + g_weight * rows[0]``."""
+
+    @abc.abstractmethod
+    def keep_spare_pair(self, factor: float) -> None:
+        """Make the spare pair the newest, with this factor."""
 
     @abc.abstractmethod
     def add_pair(self, s: Vector, y: Vector) -> None:
-        """Keep a pair in the user's variables; :meth:`centre` must follow."""
+        """Store a pair given in the user's variables; :meth:`set_iterate` must follow."""
 
     @abc.abstractmethod
     def user_pairs(self) -> tuple[Any, Any]:
         """Return the pairs in the user's variables, as the rows of new S and Y."""
 
     @abc.abstractmethod
-    def lengths(self, at: Iterate) -> tuple[float, float]:
-        """Return the length of x, and that of a unit move."""
+    def reference_lengths(self, at: Iterate) -> tuple[float, float]:
+        """Return the lengths of x and of a change by 1, in the metric's norm."""
 
     @abc.abstractmethod
     def save(self, record: RunRecord) -> None:
-        """Write the memory, and what the metric adds to it."""
+        """Write the memory and the metric's own state."""
 
     @abc.abstractmethod
     def load(self, record: RunRecord, at: Iterate) -> None:
-        """Take them back."""
+        """Restore the state that :meth:`save` wrote."""
 
     def settings(self) -> dict[str, Any]:
-        """Return what a resumed run must share with the saved one."""
+        """Return the settings that a resumed run must share with the saved one."""
         storage = f"float{self.space.xp.finfo(self.memory.dtype).bits}"
         return {"storage": storage, "preconditioner": False}
 
     def snapshot(self) -> Self:
-        """Return a copy, with its memory, that later trials leave alone."""
-        return copy.deepcopy(self, {id(thing): thing for thing in self._shared()})
+        """Return a copy of the metric and its memory that later trials do not change."""
+        return copy.deepcopy(self, {id(part): part for part in self._immutable_parts()})
 
-    def _shared(self) -> tuple[Any, ...]:
-        """Return the parts that are replaced, but never changed."""
+    def _immutable_parts(self) -> tuple[Any, ...]:
+        """Return the objects that are never changed in place, and so need no copy."""
         return self.memory.region, self.space, self.sizes, self.memory.free

@@ -1,13 +1,29 @@
-"""The metric of a preconditioner P.
+"""The metric of a preconditioner P, which approximates the inverse Hessian.
 
-The model starts from P instead of the identity, and steps are measured in the norm
-of P's inverse, as in section 7.2 of Nocedal and Wright, "Numerical Optimization",
-second edition, Springer (2006). Only products with P are needed. Of the inner
-products s'y, y'Py and s'P^-1 s, the last follows from the others, because a step is
-a known combination of earlier steps and of P times gradients.
+The initial matrix is a multiple of P^-1 instead of the identity, and steps are measured
+in the norm ``sqrt(s'P^-1 s)``, as in section 7.2 of Nocedal and Wright, "Numerical
+Optimization", second edition, Springer (2006). The odd rows of the memory hold the steps
+s, and the even rows hold Pg and each Py. The Gram matrix of these rows in the inner
+product u'P^-1 v has three kinds of entries:
+
+    (Py)'P^-1 (Py) = y'Py,        s'P^-1 (Py) = s'y,        s'P^-1 s.
+
+Only products with P are available. So g and each y are stored as well, as the *duals* of
+the even rows, which gives the first two kinds. The third follows from the previous Gram
+matrix, because a step is a known linear combination of the rows.
+
+That fails for a step that the bounds have clipped, and when the free variables change.
+The matrix S of the steps is then split into S1, its projection onto the span of the even
+rows, and the orthogonal complement S2:
+
+    S'P^-1 S = S1'P^-1 S1 + S2'P^-1 S2.
+
+The first term follows from s'y and y'Py. For the second, the previous value is kept. Any
+positive semidefinite value gives an inner product that agrees with P on the gradients.
+It affects the length that is measured for the quasi-Newton step, but not that step.
 """
 
-# Else each call would evaluate the annotations of its kernels.
+# Without this, each call would evaluate the annotations of its nested functions.
 from __future__ import annotations
 
 import math
@@ -19,17 +35,21 @@ import numpy as np
 from scipy.linalg import lapack
 
 from trsub._checks import Array
-from trsub.optimize.models.limited_memory.memory import Move, PairMemory
+from trsub.optimize.models.limited_memory.memory import PairMemory, StoredStep
 from trsub.optimize.models.limited_memory.metric import Metric
 from trsub.optimize.models.preconditioner import Preconditioner
 from trsub.optimize.step.region import Iterate
 from trsub.space import Rows, Swept, Vector
 from trsub.storage.runs import RunRecord
 
-# The inner products of gradients may be this far from definite, through inexact P.
-_INDEFINITE = 1e-3
-# The steps' lengths are estimated afresh when their error may have grown to this.
-_LENGTH_ERROR = 0.1
+# The normalized Gram matrix of the even rows may have eigenvalues down to minus this
+# number, since the products with P may be inexact.
+_DEFINITENESS_TOLERANCE = 1e-3
+# The entries s'P^-1 s are replaced when the estimate of their error exceeds this.
+_MAX_LENGTH_ERROR = 0.1
+# An eigenvalue of that normalized matrix counts as zero up to this multiple of the Gram
+# matrix's rounding error.
+_RANK_TOLERANCE = 100
 
 
 @attrs.frozen
@@ -39,178 +59,207 @@ class _SavedPreconditionedMetric:
 
 
 class PreconditionedMetric(Metric):
-    """The even rows hold P times the gradients, which ``_duals`` holds themselves."""
+    """Keeps Pg and each Py in the even rows, and the dual of row i in ``_duals[i // 2]``.
+
+    The rows are in the variables ``x / scale``, where the preconditioner is
+    ``P / scale**2``. The number ``scale`` is chosen to give this matrix a size near 1.
+    """
 
     def __init__(self, memory: PairMemory, P: Preconditioner) -> None:
         super().__init__(memory)
-        self._P, self._duals = P, memory.no_rows()
-        # One number takes up the scale of P: on the host, and once known, in the space.
-        self._size_unit = 1.0
-        self._scale: Vector | None = None
-        # How the rounding errors in the steps' lengths have been growing.
-        self._errors, self._new_error = np.zeros(0), 0.0
-        self._grow()
+        self._P = P
+        self._duals = memory.empty_rows()
+        # The scale as a float, and as an array of the space. They are 1 and None until
+        # the first product with P has determined the scale.
+        self._scale = 1.0
+        self._scale_array: Vector | None = None
+        # For each row that holds a step, an estimate of the error in its length; and the
+        # same for the trial step, until its pair is complete.
+        self._length_errors = np.zeros(0)
+        self._trial_length_error = 0.0
+        self._resize_to_memory()
 
-    def centre(self, at: Iterate) -> None:
-        """Put in the gradient of an iterate, and multiply all gradients by P."""
+    def set_iterate(self, at: Iterate) -> None:
+        """Store an iterate's gradient and free variables; multiply all duals by P."""
         memory = self.memory
-        memory.free = memory.mask(at)
-        g = at.g * (1 / (at.g_max or 1.0))
-        if self._scale is not None or at.optimality == 0:
-            memory.gradient_unit = memory.unit(at.g_max, self._size_unit)
-            self._duals.put(0, at.g * (self._size_unit / memory.gradient_unit))
-            self._form_gram()
+        memory.free = memory.free_mask(at)
+        if self._scale_array is None and at.optimality != 0:
+            self._write_first_gradient(at)
             return
-        product, squares = self._P.checked(g, at.free)
-        self._set_level(math.sqrt(self.space.dot(product, product / squares)))
-        memory.gradient_unit = at.g_max * self._size_unit
-        self._duals.put(0, g)
-        memory.rows.put(0, product * self._size_unit**-2)
-        self._measure_rows((0,))
+        memory.gradient_unit = memory.unit_for_gradient(at.g_max, self._scale)
+        self._duals.put(0, at.g * (self._scale / memory.gradient_unit))
+        self._recompute_gram()
 
-    def move(self, x: Vector, weights: Array, length: float) -> Move:
-        """Write a step into the spare row, and find its inner products."""
-        memory = self.memory
-        move, s = memory.move(x, weights, length, self._scale), memory.spare
-        inherited = memory.inherited(weights)
-        if move.clipped:
+    def write_step(self, x: Vector, weights: Array, length: float) -> StoredStep:
+        """Return the step ``length * scale * (weights @ rows)``, clipped and stored."""
+        memory, s_row = self.memory, self.memory.spare_row
+        step = memory.write_step(x, weights, length, self._scale_array)
+        # With bounds, the memory has computed Euclidean products, which do not apply.
+        products = memory.products_from_gram(weights)
+        if step.clipped:
             gram = memory.gram.copy()
-            gram[s] = gram[:, s] = inherited
-            remainder = _remainder(gram, memory.rounding)
-            gram[s, ::2] = gram[::2, s] = self._with_duals(s)
-            _rebuild_steps(gram, remainder, memory.rounding)
-            inherited = gram[s]
-        move.products = inherited
-        error = float(weights @ self._errors)
-        fresh = math.sqrt(memory.rounding * (weights @ weights))
-        self._new_error = math.copysign(math.hypot(error, fresh), error)
-        return move
+            gram[s_row] = gram[:, s_row] = products
+            complement = _gram_of_complement(gram, memory.rounding)
+            gram[s_row, ::2] = gram[::2, s_row] = self._products_with_duals(s_row)
+            _set_gram_of_steps(gram, complement, memory.rounding)
+            products = gram[s_row]
+        step.products = products
+        # The step inherits the errors of the steps that it combines, and adds its own.
+        inherited = float(weights @ self._length_errors)
+        added = math.sqrt(memory.rounding * (weights @ weights))
+        self._trial_length_error = math.copysign(math.hypot(inherited, added), inherited)
+        return step
 
-    def measure(
-        self, move: Move, old: Iterate, new: Iterate, accepted: bool, D: Vector | None
+    def complete_pair(
+        self,
+        step: StoredStep,
+        old: Iterate,
+        new: Iterate,
+        accepted: bool,
+        D: Vector | None,
     ) -> float:
-        """Complete the spare pair with one product, if the free variables stay."""
+        """Store y and Py, for one product with P unless the free variables change."""
         memory = self.memory
-        space, rows, s, y = self.space, memory.rows, memory.spare, memory.spare + 1
-        memory.set_products(s, move.products)
-        self._errors[s] = self._new_error
-        unit = memory.unit(max(old.g_max, new.g_max), self._size_unit)
-        to_rows, old_gradient = self._size_unit / unit, memory.gradient_unit / unit
-        change = (new.g - old.g) * to_rows
-        self._duals.put(y // 2, change)
-        if accepted and self._frees_others(new):
-            self.centre(new)
-            return unit / move.unit
-        g = new.g * to_rows if accepted else None
-        row, dual = (y, change) if g is None or self._cancels(change, g) else (0, g)
-        image = self._P.times(
-            dual if memory.free is None else dual * memory.free, memory.free
-        )
-        image = image * self._size_unit**-2
-        if row == 0:
-            rows.put(y, image - space.cast(rows.data[0, :]) * old_gradient)
-        image = rows.put(row, image)
+        s_row, y_row = memory.spare_row, memory.spare_row + 1
+        memory.set_products(s_row, step.products)
+        self._length_errors[s_row] = self._trial_length_error
+        # This is the unit of y, and also of the new gradient.
+        unit = memory.unit_for_gradient(max(old.g_max, new.g_max), self._scale)
+        multiplier = self._scale / unit
+        y = (new.g - old.g) * multiplier
+        self._duals.put(y_row // 2, y)
+        if accepted and self._free_variables_differ(new):
+            self.set_iterate(new)
+            return unit / step.unit
+        new_g = new.g * multiplier if accepted else None
+        if new_g is None or self._difference_would_cancel(y, new_g):
+            row, dual = y_row, y
+        else:
+            row, dual = 0, new_g
+        self._write_Py_and_Pg(row, dual, memory.gradient_unit / unit, accepted)
         if accepted:
-            if row == y:
-                rows.put(0, rows.data[0, :] * old_gradient + image)
-            self._duals.put(0, g)
+            self._duals.put(0, new_g)
             memory.gradient_unit = unit
-        self._measure_rows((0, y) if accepted else (y,))
+        self._recompute_products((0, y_row) if accepted else (y_row,))
         if not memory.gram.item(row, row) > 0:
-            self._P.checked(dual, memory.free)
-        self._check_gram()
-        return unit / move.unit
+            self._P.checked_product(dual, memory.free)  # raises if P is the cause
+        self._check_definiteness()
+        self._repair_gram_of_steps()
+        return unit / step.unit
 
-    def mix_change(self, own: float, gradient: float) -> None:
-        """Replace the spare y by a combination of itself and the gradient."""
-        duals, y = self._duals, self.memory.spare + 1
-        duals.put(y // 2, duals.data[y // 2, :] * own + duals.data[0, :] * gradient)
-        self.memory.mix_change(own, gradient)
-        self._measure_rows((y,))
+    def combine_y_with_gradient(self, y_weight: float, g_weight: float) -> None:
+        """Replace the spare y by ``y_weight * y + g_weight * g``, and Py likewise."""
+        duals, y_row = self._duals, self.memory.spare_row + 1
+        index = y_row // 2
+        duals.put(index, duals.data[index, :] * y_weight + duals.data[0, :] * g_weight)
+        self.memory.combine_y_with_gradient(y_weight, g_weight)
+        self._recompute_products((y_row,))
 
-    def keep(self, factor: float) -> None:
-        """Make the spare pair the newest."""
-        self.memory.keep(factor)
-        self._grow()
+    def keep_spare_pair(self, factor: float) -> None:
+        """Make the spare pair the newest, with this factor."""
+        self.memory.keep_spare_pair(factor)
+        self._resize_to_memory()
 
     def add_pair(self, s: Vector, y: Vector) -> None:
-        """Keep a pair in the user's variables."""
-        memory, row = self.memory, self.memory.spare + 1
-        if self._scale is not None:
-            s, y = s / self._scale, y * self._scale
-        self.keep(memory.put_pair(s, y))
-        self._duals.put(row // 2, memory.rows.data[row, :])
+        """Store a pair given in the user's variables; :meth:`set_iterate` computes Py."""
+        memory, y_row = self.memory, self.memory.spare_row + 1
+        if self._scale_array is not None:
+            s, y = s / self._scale_array, y * self._scale_array
+        self.keep_spare_pair(memory.write_spare_pair(s, y))
+        self._duals.put(y_row // 2, memory.rows.data[y_row, :])
 
     def user_pairs(self) -> tuple[Any, Any]:
         """Return the pairs in the user's variables."""
-        memory, steps = self.memory, np.array(self.memory.steps, dtype=np.intp)
-        S, Y = memory.taken(memory.rows, steps), memory.taken(self._duals, steps // 2 + 1)
-        return memory.in_user_units(S, Y, self._scale)
-
-    def lengths(self, at: Iterate) -> tuple[float, float]:
-        """Return the lengths of moves along Pg: one as long as x, and a unit one."""
         memory = self.memory
-        direction = self.space.norm(self.space.cast(memory.rows.data[0, :]))
-        unit = math.sqrt(memory.gram.item(0, 0)) / (direction or 1.0) / self._size_unit
-        return self.space.norm(at.x) * unit, unit or 1.0
+        s_rows = np.array(memory.step_rows, dtype=np.intp)
+        S = memory.copy_rows(memory.rows, s_rows)
+        Y = memory.copy_rows(self._duals, s_rows // 2 + 1)
+        return memory.in_user_units(S, Y, self._scale_array)
+
+    def reference_lengths(self, at: Iterate) -> tuple[float, float]:
+        """Return the lengths of the steps along Pg with Euclidean norms ||x|| and 1."""
+        memory = self.memory
+        Pg_norm = self.space.norm(self.space.cast(memory.rows.data[0, :]))
+        unit_length = math.sqrt(memory.gram.item(0, 0)) / (Pg_norm or 1.0) / self._scale
+        return self.space.norm(at.x) * unit_length, unit_length or 1.0
 
     def settings(self) -> dict[str, Any]:
-        """Return what a resumed run must share with the saved one."""
+        """Return the settings that a resumed run must share with the saved one."""
         return super().settings() | {"preconditioner": True}
 
     def save(self, record: RunRecord) -> None:
-        """Write the memory and the gradients."""
+        """Write the memory, the scale, the estimated errors and the duals."""
         self.memory.save(record)
-        level = None if self._scale is None else self._size_unit
+        scale = None if self._scale_array is None else self._scale
         record.put(
             "preconditioned metric",
-            _SavedPreconditionedMetric(level, self._errors.tolist()),
+            _SavedPreconditionedMetric(scale, self._length_errors.tolist()),
         )
         record.arrays["duals"] = self.space.download(self._duals.data)
 
     def load(self, record: RunRecord, at: Iterate) -> None:
-        """Take them back."""
-        memory, space, saved = (
-            self.memory,
-            self.space,
-            record.get("preconditioned metric", _SavedPreconditionedMetric),
-        )
+        """Restore the state that :meth:`save` wrote."""
+        memory, space = self.memory, self.space
+        saved = record.get("preconditioned metric", _SavedPreconditionedMetric)
         memory.load(record, at)
         duals = record.array("duals", ((len(memory.gram) + 1) // 2, space.n))
         self._duals = space.rows(space.upload(duals, memory.dtype))
-        self._errors = np.reshape(saved.length_errors, len(memory.gram))
+        self._length_errors = np.reshape(saved.length_errors, len(memory.gram))
         if saved.scale is not None:
-            self._set_level(saved.scale)
+            self._set_scale(saved.scale)
 
-    def _shared(self) -> tuple[Any, ...]:
-        return *super()._shared(), self._P, self._scale
+    def _immutable_parts(self) -> tuple[Any, ...]:
+        return *super()._immutable_parts(), self._P, self._scale_array
 
-    def _set_level(self, level: float) -> None:
-        self._size_unit, self._scale = level, self.space.upload(level)
+    def _set_scale(self, scale: float) -> None:
+        self._scale, self._scale_array = scale, self.space.upload(scale)
 
-    def _grow(self) -> None:
-        """Keep up with the memory's number of rows."""
-        count, most = len(self.memory.gram), self.memory.capacity + 2
-        if added := count - len(self._errors):
-            self._duals = self._duals.resized((count + 1) // 2, most)
-            self._errors = np.concatenate([self._errors, np.zeros(added)])
+    def _resize_to_memory(self) -> None:
+        """Extend the duals and the estimated errors to the memory's number of rows."""
+        row_count = len(self.memory.gram)
+        if added := row_count - len(self._length_errors):
+            most_duals = self.memory.capacity + 2  # with the gradient and the spare y
+            self._duals = self._duals.resized((row_count + 1) // 2, most_duals)
+            self._length_errors = np.concatenate([self._length_errors, np.zeros(added)])
 
-    def _form_gram(self) -> None:
-        """Multiply all gradients by P afresh, and take their inner products."""
+    def _write_first_gradient(self, at: Iterate) -> None:
+        """Store g and Pg, and set the scale to ``||Pg|| / sqrt(g'Pg)``."""
         memory = self.memory
-        remainder = _remainder(memory.gram, memory.rounding)
-        self._refresh_images()
-        _rebuild_steps(memory.gram, remainder, memory.rounding)
+        g = at.g * (1 / (at.g_max or 1.0))
+        Pg, gPg = self._P.checked_product(g, at.free)
+        self._set_scale(math.sqrt(self.space.dot(Pg, Pg / gPg)))
+        memory.gradient_unit = at.g_max * self._scale
+        self._duals.put(0, g)
+        memory.rows.put(0, Pg * self._scale**-2)
+        self._recompute_products((0,))
 
-    def _image(self, dual: Vector) -> Vector:
-        return self._P.checked(dual, self.memory.free)[0] * self._size_unit**-2
+    def _write_Py_and_Pg(
+        self, row: int, dual: Vector, unit_ratio: float, accepted: bool
+    ) -> None:
+        """Write ``P @ dual`` into ``row``, which is row 0 or the row of the spare y.
 
-    def _cancels(self, change: Vector, g: Vector) -> bool:
-        """Tell whether the change is tiny beside the old gradient, which is g less it."""
-        yy, yg, gg = self.space.dots((change, change), (change, g), (g, g))
-        return bool(yy < self._cancellation**2 * (gg - 2 * yg + yy))
+        After an accepted step, the other of these two rows follows from
+        ``Py = Pg_new - Pg_old``. ``unit_ratio`` is the old gradient's unit divided by the
+        new gradient's.
+        """
+        memory = self.memory
+        rows, free, y_row = memory.rows, memory.free, memory.spare_row + 1
+        product = self._P.times(dual if free is None else dual * free, free)
+        product = product * self._scale**-2
+        if row == 0:
+            rows.put(y_row, product - self.space.cast(rows.data[0, :]) * unit_ratio)
+        product = rows.put(row, product)
+        if accepted and row == y_row:
+            rows.put(0, rows.data[0, :] * unit_ratio + product)
 
-    def _frees_others(self, new: Iterate) -> bool:
+    def _difference_would_cancel(self, y: Vector, new_g: Vector) -> bool:
+        """Tell whether y is so small beside the old gradient that Py needs a product."""
+        yy, yg, gg = self.space.dots((y, y), (y, new_g), (new_g, new_g))
+        old_g_squared = gg - 2 * yg + yy
+        return bool(yy < self._cancellation_limit**2 * old_g_squared)
+
+    def _free_variables_differ(self, new: Iterate) -> bool:
+        """Tell whether the free variables of ``new`` differ from the memory's."""
         memory = self.memory
         if new.free is None:
             return False
@@ -218,77 +267,98 @@ class PreconditionedMetric(Metric):
         def kernel(before: Vector, after: Vector) -> Swept:
             return (), (), (self.space.largest(after - before),)
 
-        return bool(self.space.sweep(kernel, memory.free, memory.mask(new))[2][0] > 0)
+        (change,) = self.space.sweep(kernel, memory.free, memory.free_mask(new))[2]
+        return bool(change > 0)
 
-    def _with_duals(self, index: int) -> Any:
+    def _checked_product(self, dual: Vector) -> Vector:
+        """Return ``P @ dual / scale**2``; raise if it shows that P is not definite."""
+        return self._P.checked_product(dual, self.memory.free)[0] * self._scale**-2
+
+    def _products_with_duals(self, index: int) -> Any:
+        """Return the inner products of the row with this index with all even rows."""
+
         def kernel(rows: Rows, duals: Rows) -> Swept:
             return (), (duals.times(rows.data[index, :]),), ()
 
         return self.space.sweep(kernel, self.memory.rows, self._duals)[1][0]
 
-    def _measure_rows(self, chosen: Sequence[int]) -> None:
+    def _recompute_products(self, even_rows: Sequence[int]) -> None:
+        """Compute the Gram matrix's rows and columns with these even indices."""
         memory = self.memory
 
         def kernel(rows: Rows, duals: Rows, free: Vector | None) -> Swept:
-            own = [duals.data[index // 2, :] for index in chosen]
-            return (), [rows.times(v if free is None else v * free) for v in own], ()
+            chosen = [duals.data[index // 2, :] for index in even_rows]
+            return (), [rows.times(v if free is None else v * free) for v in chosen], ()
 
         sums = self.space.sweep(kernel, memory.rows, self._duals, memory.free)[1]
-        for index, products in zip(chosen, sums, strict=True):
+        for index, products in zip(even_rows, sums, strict=True):
             memory.set_products(index, products)
 
-    def _refresh_images(self) -> None:
+    def _recompute_gram(self) -> None:
+        """Multiply all duals by P again, and compute the Gram matrix from the results."""
         memory = self.memory
-        for row in range(0, len(memory.gram), 2):
-            if row == 0 or row - 1 in memory.steps or memory.gram[row - 1, row - 1]:
+        complement = _gram_of_complement(memory.gram, memory.rounding)
+        even_rows = range(0, len(memory.gram), 2)
+        for row in even_rows:
+            # The spare pair is in use if its step has a length.
+            if row == 0 or row - 1 in memory.step_rows or memory.gram[row - 1, row - 1]:
                 dual = self.space.cast(self._duals.data[row // 2, :])
-                memory.rows.put(row, self._image(dual))
-        self._measure_rows(range(0, len(memory.gram), 2))
+                memory.rows.put(row, self._checked_product(dual))
+        self._recompute_products(even_rows)
+        _set_gram_of_steps(memory.gram, complement, memory.rounding)
 
-    def _check_gram(self) -> None:
-        """Notice a P that is not definite, and keep the steps' lengths in bounds."""
+    def _check_definiteness(self) -> None:
+        """If the Gram matrix of the even rows is indefinite, raise or recompute it.
+
+        Inexact products could be the cause. So ValueError is raised only if one more
+        product, with the vector v of most negative curvature, confirms that v'Pv <= 0.
+        """
         memory = self.memory
-        cosines, divisors = _cosines(memory.gram[::2, ::2])
-        if lapack.dpotrf(cosines + _INDEFINITE * np.eye(len(cosines)))[1]:
-            # Only a product of its own proves it: the others may be inexact.
-            weights = np.linalg.eigh(cosines)[1][:, 0] / divisors
-            suspect = self.space.upload(weights, memory.dtype) @ self._duals.data
-            self._image(self.space.cast(suspect))
-            self._form_gram()
-        if np.abs(self._errors).max() > _LENGTH_ERROR:
-            # Errors grow where the steps lie in the span of P times the gradients.
-            _rebuild_steps(memory.gram, 0.0, memory.rounding)
-            self._errors[:] = 0.0
+        cosines, norms = _cosines_and_norms(memory.gram[::2, ::2])
+        shifted = cosines + _DEFINITENESS_TOLERANCE * np.eye(len(cosines))
+        _, is_indefinite = lapack.dpotrf(shifted)
+        if is_indefinite:
+            weights = np.linalg.eigh(cosines)[1][:, 0] / norms
+            v = self.space.upload(weights, memory.dtype) @ self._duals.data
+            self._checked_product(self.space.cast(v))
+            self._recompute_gram()
+
+    def _repair_gram_of_steps(self) -> None:
+        """Make the entries s'P^-1 s consistent with the rest of the Gram matrix."""
+        memory = self.memory
+        if np.abs(self._length_errors).max() > _MAX_LENGTH_ERROR:
+            # The errors grow when the steps lie in the span of the even rows, and then
+            # the orthogonal complement is zero.
+            _set_gram_of_steps(memory.gram, 0.0, memory.rounding)
+            self._length_errors[:] = 0.0
         elif memory.free is not None:
-            remainder = _remainder(memory.gram, memory.rounding)
-            _rebuild_steps(memory.gram, remainder, memory.rounding)
+            complement = _gram_of_complement(memory.gram, memory.rounding)
+            _set_gram_of_steps(memory.gram, complement, memory.rounding)
 
 
-def _cosines(gram: Array) -> tuple[Array, Array]:
-    lengths = np.sqrt(np.abs(gram.diagonal()))
-    divisors = np.where(lengths > 0, lengths, np.inf)
-    return gram / divisors / divisors[:, None], divisors
+def _cosines_and_norms(gram: Array) -> tuple[Array, Array]:
+    """Return a Gram matrix scaled to a unit diagonal, and the norms, with inf for 0."""
+    norms = np.sqrt(np.abs(gram.diagonal()))
+    norms = np.where(norms > 0, norms, np.inf)
+    return gram / norms / norms[:, None], norms
 
 
-def _explained(gram: Array, rounding: float) -> Array:
-    """Return the Gram matrix of the steps' parts in the span of P times gradients."""
-    cosines, divisors = _cosines(gram[::2, ::2])
+def _gram_of_projection(gram: Array, rounding: float) -> Array:
+    """Return S1'P^-1 S1, for the steps' projection S1 onto the span of the even rows."""
+    cosines, norms = _cosines_and_norms(gram[::2, ::2])
     values, vectors = np.linalg.eigh(cosines)
-    kept = values > 100 * rounding
-    parts = (gram[1::2, ::2] / divisors) @ vectors[:, kept] / np.sqrt(values[kept])
-    return np.asarray(parts @ parts.T)
+    kept = values > _RANK_TOLERANCE * rounding
+    coordinates = (gram[1::2, ::2] / norms) @ vectors[:, kept] / np.sqrt(values[kept])
+    return np.asarray(coordinates @ coordinates.T)
 
 
-def _remainder(gram: Array, rounding: float) -> Array:
-    """Return the Gram matrix of the steps' other parts, made semidefinite."""
-    values, vectors = np.linalg.eigh(gram[1::2, 1::2] - _explained(gram, rounding))
+def _gram_of_complement(gram: Array, rounding: float) -> Array:
+    """Return ``S'P^-1 S - S1'P^-1 S1``, with its negative eigenvalues set to zero."""
+    difference = gram[1::2, 1::2] - _gram_of_projection(gram, rounding)
+    values, vectors = np.linalg.eigh(difference)
     return np.asarray((vectors * np.maximum(values, 0.0)) @ vectors.T)
 
 
-def _rebuild_steps(gram: Array, remainder: Array | float, rounding: float) -> None:
-    """Set s'P^-1 s where it cannot be measured, as after clipping.
-
-    Any semidefinite remainder gives an inner product that agrees with P on the
-    gradients. It leaves the quasi-Newton step as it is, and only bears on its length.
-    """
-    gram[1::2, 1::2] = _explained(gram, rounding) + remainder
+def _set_gram_of_steps(gram: Array, complement: Array | float, rounding: float) -> None:
+    """Set the block S'P^-1 S of ``gram`` to ``S1'P^-1 S1 + complement``."""
+    gram[1::2, 1::2] = _gram_of_projection(gram, rounding) + complement

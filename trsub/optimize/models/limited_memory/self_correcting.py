@@ -1,9 +1,21 @@
-"""The default model: L-BFGS that learns from how well it predicted each curvature.
+"""The default model: L-BFGS that compares each predicted curvature with the actual one.
 
-Its gamma corrects itself. And where the pairs can describe all of a small Hessian,
-L-SR1 on the same pairs competes for the step, as two models do in Dennis, Gay and
-Welsch, "An adaptive nonlinear least-squares algorithm", ACM Transactions on
-Mathematical Software 7 (1981), doi:10.1145/355958.355965.
+The usual gamma, y'y/s'y, is near the largest curvature. A long memory has learned the
+directions of large curvature already, and BFGS corrects too large a curvature in the
+other directions only slowly. So after each accepted step, gamma is corrected by
+
+    gamma *= clip(s'y / s'Bs, 1/4, 4),
+
+and is then kept between the least s'y/s's of the pairs and y'y/s'y of the newest pair.
+
+If the memory can describe the whole of a small Hessian, L-SR1 is built from the same
+pairs and gamma. In a trial, each matrix B has the error |s'y - s'Bs| + 0.001 |s'y|, and
+
+    sr1_advantage = sr1_advantage / 2 + log(error of L-BFGS / error of L-SR1).
+
+L-SR1 gives the step while its advantage is positive and it is positive definite. Two
+models compete likewise in Dennis, Gay and Welsch, "An adaptive nonlinear least-squares
+algorithm", ACM Transactions on Mathematical Software 7 (1981), doi:10.1145/355958.355965.
 """
 
 import functools
@@ -24,158 +36,171 @@ from trsub.updates.compact_forms import BlockBFGS, Form, sr1_core, sr1_curvature
 from trsub.updates.pairs import Pairs, conjugating_mix
 from trsub.updates.window import Recursion
 
-# One pair changes gamma by at most this factor, since it shows only one direction.
-_MOST_CORRECTION = 4.0
+# One pair changes gamma by at most this factor, since it samples only one direction.
+_MAX_CORRECTION = 4.0
 # The weight of the earlier trials in the choice between L-BFGS and L-SR1.
-_EARLIER_WEIGHT = 0.5
-# Predictions within this share of the curvature are equally good.
-_CLOSE_ENOUGH = 1e-3
+_WEIGHT_OF_EARLIER_TRIALS = 0.5
+# This fraction of |s'y| is added to both errors, so that two predictions that are more
+# accurate than this count as about equally good.
+_ERROR_FLOOR = 1e-3
 
 
-def covering_memory(dimension: int) -> int:
+def sr1_memory(dimension: int) -> int:
     """Return the number of pairs from which L-SR1 learns a whole, changing Hessian."""
     return 2 * dimension + 2
 
 
 @attrs.define
-class _Experience:
-    #: gamma over y'y/s'y of the newest pair. As a ratio, it outlasts a new scaling.
+class _LearnedState:
+    #: gamma divided by y'y/s'y of the newest pair. Unlike gamma itself, this ratio stays
+    #: valid when the variables are rescaled.
     gamma_ratio: float = 1.0
     #: Positive while L-SR1 has been predicting better than L-BFGS.
     sr1_advantage: float = 0.0
-    #: So many of the newest pairs are from steps that changed f only by its noise.
+    #: This number of the newest pairs are from steps that changed f only by its noise.
     noisy_pairs: int = 0
 
 
 class SelfCorrectingBFGS(ClosedForm):
-    """Multiplies gamma by ``s'y / s'Bs`` after each pair, and may step by L-SR1.
-
-    y'y/s'y is near the largest curvature. A long memory has learnt those directions
-    already, and BFGS mends too large a curvature in the others only slowly.
-    """
+    """L-BFGS with a corrected gamma, or L-SR1 while that predicts better."""
 
     def __init__(self, recursion: Recursion) -> None:
         super().__init__(recursion, None)
-        self._window_size = covering_memory(recursion.dimension)
-        self._has_sr1 = recursion.memory >= self._window_size
-        self._experience = _Experience()
-        # Of the present step: whether it is L-SR1's, and each model's s'Bs.
-        self._is_sr1 = False
-        self._expected = math.nan, math.nan
+        self._sr1_memory = sr1_memory(recursion.dimension)
+        self._can_use_sr1 = recursion.memory >= self._sr1_memory
+        self._state = _LearnedState()
+        # Whether L-SR1 gave the present step.
+        self._step_is_from_sr1 = False
+        # s'Bs along that step for L-BFGS and for L-SR1; NaN if there is no prediction.
+        self._predictions = math.nan, math.nan
 
-    def form(self, pairs: Pairs, gamma: float) -> tuple[float, Form] | None:
-        """Return the corrected gamma, and L-BFGS."""
+    def compact_form(self, pairs: Pairs, gamma: float) -> tuple[float, Form] | None:
+        """Return the corrected gamma and the form of L-BFGS, or None without pairs."""
         if len(pairs) == 0:
             return None
-        gamma = self._gamma(pairs, gamma)
+        gamma = self._corrected_gamma(pairs, gamma)
         return gamma, BlockBFGS(pairs, gamma)
 
     def direction(self, pairs: Pairs, gamma: float, radius: float) -> Direction:
         """Return the step of the model that has been predicting better."""
         step = None
-        if self._experience.sr1_advantage > 0 and len(pairs):
-            step = self._sr1_direction(pairs, self._gamma(pairs, gamma), radius)
-        self._is_sr1 = step is not None
+        if self._state.sr1_advantage > 0 and len(pairs):
+            step = self._sr1_direction(pairs, self._corrected_gamma(pairs, gamma), radius)
+        self._step_is_from_sr1 = step is not None
         return step or super().direction(pairs, gamma, radius)
 
-    def curvature(
-        self, pairs: Pairs, gamma: float, products: Array, squares: float
-    ) -> float:
+    def curvature(self, pairs: Pairs, gamma: float, products: Array, vv: float) -> float:
         """Return v'Bv for the model that gave the step."""
-        if self._is_sr1:
-            curvature = sr1_curvature(self._newest(pairs), gamma, products, squares)
+        if self._step_is_from_sr1:
+            curvature = sr1_curvature(self._sr1_pairs(pairs), gamma, products, vv)
             if 0 <= curvature < math.inf:
                 return curvature
-        return super().curvature(pairs, gamma, products, squares)
+        return super().curvature(pairs, gamma, products, vv)
 
-    def expect(
-        self, pairs: Pairs, gamma: float, products: Array, squares: float, own: float
+    def record_prediction(
+        self, pairs: Pairs, gamma: float, products: Array, vv: float, vBv: float
     ) -> None:
-        """Note what both models predict for the curvature along the step."""
+        """Record ``vBv`` for the model that gave the step, and compute the other's."""
         if len(pairs) == 0:
-            self._expected = math.nan, math.nan
-        elif self._is_sr1:
-            self._expected = super().curvature(pairs, gamma, products, squares), own
-        elif self._has_sr1:
-            rival = sr1_curvature(self._newest(pairs), gamma, products, squares)
-            self._expected = own, rival
+            self._predictions = math.nan, math.nan
+        elif self._step_is_from_sr1:
+            bfgs = super().curvature(pairs, gamma, products, vv)
+            self._predictions = bfgs, vBv
+        elif self._can_use_sr1:
+            sr1 = sr1_curvature(self._sr1_pairs(pairs), gamma, products, vv)
+            self._predictions = vBv, sr1
         else:
-            self._expected = own, math.nan
+            self._predictions = vBv, math.nan
 
-    def score(self, actual: float) -> None:
-        """Note which model came closer to the ``actual`` curvature."""
-        experience, (bfgs, sr1) = self._experience, self._expected
-        slack = _CLOSE_ENOUGH * abs(actual)
-        errors = abs(actual - bfgs) + slack, abs(actual - sr1) + slack
-        experience.sr1_advantage *= _EARLIER_WEIGHT
-        if 0 < errors[0] < math.inf and 0 < errors[1] < math.inf:
-            experience.sr1_advantage += math.log(errors[0]) - math.log(errors[1])
+    def record_actual_curvature(self, sy: float) -> None:
+        """Update the advantage of L-SR1 from the errors of both predictions of s'y."""
+        bfgs, sr1 = self._predictions
+        floor = _ERROR_FLOOR * abs(sy)
+        bfgs_error, sr1_error = abs(sy - bfgs) + floor, abs(sy - sr1) + floor
+        self._state.sr1_advantage *= _WEIGHT_OF_EARLIER_TRIALS
+        if 0 < bfgs_error < math.inf and 0 < sr1_error < math.inf:
+            self._state.sr1_advantage += math.log(bfgs_error) - math.log(sr1_error)
 
-    def correct(
-        self, memory: PairMemory, gamma: float, actual: float, is_above_noise: bool
+    def correct_gamma(
+        self, memory: PairMemory, gamma: float, sy: float, is_above_noise: bool
     ) -> None:
-        """Multiply gamma by the actual curvature over L-BFGS's."""
-        experience, expected, share = self._experience, self._expected[0], 1.0
-        if expected > 0:
-            if actual > 0:
-                ratio = actual / expected
-                gamma *= min(max(ratio, 1 / _MOST_CORRECTION), _MOST_CORRECTION)
-            gamma = _not_below_all(memory, gamma)
-            item, s = memory.gram.item, memory.steps[-1]
-            share = gamma / memory.factors[-1] * item(s, s + 1) / item(s + 1, s + 1)
-        experience.gamma_ratio = min(share, 1.0)
-        experience.noisy_pairs = 0 if is_above_noise else experience.noisy_pairs + 1
+        """Multiply gamma by ``s'y / s'Bs``, within limits, where B is L-BFGS."""
+        state, sBs = self._state, self._predictions[0]
+        gamma_ratio = 1.0
+        if sBs > 0:
+            if sy > 0:
+                gamma *= min(max(sy / sBs, 1 / _MAX_CORRECTION), _MAX_CORRECTION)
+            gamma = _at_least_lowest_curvature(memory, gamma)
+            entry, factor = memory.gram.item, memory.factors[-1]
+            s_row = memory.step_rows[-1]
+            y_row = s_row + 1
+            gamma_ratio = gamma / factor * entry(s_row, y_row) / entry(y_row, y_row)
+        state.gamma_ratio = min(gamma_ratio, 1.0)
+        state.noisy_pairs = 0 if is_above_noise else state.noisy_pairs + 1
 
-    def final_mix(self) -> Callable[[Array], Array]:
-        """Make the pairs conjugate, which gives far better standard errors."""
-        return functools.partial(conjugating_mix, doubtful=self._experience.noisy_pairs)
+    def final_combination(self) -> Callable[[Array], Array]:
+        """Return a function that makes the pairs conjugate.
+
+        With conjugate pairs, ``hess_inv`` gives far better standard errors.
+        """
+        return functools.partial(conjugating_mix, doubtful=self._state.noisy_pairs)
 
     def save(self, record: RunRecord) -> None:
-        """Write what the predictions have taught."""
-        record.put("self-correction", self._experience)
+        """Write what was learned from the trials."""
+        record.put("self-correction", self._state)
 
     def load(self, record: RunRecord) -> None:
-        """Take it back."""
-        self._experience = record.get("self-correction", _Experience)
+        """Restore the state that :meth:`save` wrote."""
+        self._state = record.get("self-correction", _LearnedState)
 
-    def _gamma(self, pairs: Pairs, gamma: float) -> float:
-        return self._experience.gamma_ratio * pairs.latest_gamma() or gamma
+    def _corrected_gamma(self, pairs: Pairs, gamma: float) -> float:
+        """Return ``gamma_ratio * y'y/s'y`` for the newest pair, or ``gamma`` if zero."""
+        return self._state.gamma_ratio * pairs.latest_gamma() or gamma
 
-    def _newest(self, pairs: Pairs) -> Pairs:
-        size = self._window_size
-        return pairs if len(pairs) <= size else pairs.subset(slice(-size, None))
+    def _sr1_pairs(self, pairs: Pairs) -> Pairs:
+        """Return the newest pairs, as many as L-SR1 uses."""
+        count = self._sr1_memory
+        return pairs if len(pairs) <= count else pairs.subset(slice(-count, None))
 
     def _sr1_direction(
         self, pairs: Pairs, gamma: float, radius: float
     ) -> Direction | None:
-        """Return the exact trust-region step of L-SR1, if that is positive definite."""
-        short = self._newest(pairs).coordinates()
-        core = sr1_core(short.S, short.Y / gamma)
+        """Return the exact trust-region step of L-SR1, or None unless it is definite."""
+        coordinates = self._sr1_pairs(pairs).coordinates()
+        core = sr1_core(coordinates.S, coordinates.Y / gamma)
         if core is None:
             return None
-        # Free of units: the matrix is B/gamma, and the gradient is row 0.
-        B, g = core + np.eye(len(core)), short.g / pairs.gradient_unit
+        # B and g are divided by gamma and by the gradient's unit, to make them free of
+        # units. The true step is then step_unit * step.
+        B = core + np.eye(len(core))
+        g = coordinates.g / pairs.gradient_unit
+        step_unit = pairs.gradient_unit / gamma
         _, step, is_indefinite = lapack.dposv(B, -g)
-        unit = pairs.gradient_unit / gamma
-        size = length(step) * unit
-        if is_indefinite or not 0 < size < math.inf:
+        newton_length = length(step) * step_unit
+        if is_indefinite or not 0 < newton_length < math.inf:
             return None
-        if size > radius:
-            step = self.solver.solve(small_operator(1.0, core), g, radius / unit).step
+        if newton_length > radius:
+            step = self.solver.solve(
+                small_operator(1.0, core), g, radius / step_unit
+            ).step
         d = step / length(step)
-        slope, curvature = float(short.g.dot(d)), gamma * float(d.dot(B).dot(d))
-        return Direction(short.weights(d), min(size, radius), slope, curvature, gamma)
+        slope = float(coordinates.g.dot(d))
+        curvature = gamma * float(d.dot(B).dot(d))
+        step_length = min(newton_length, radius)
+        return Direction(coordinates.weights(d), step_length, slope, curvature, gamma)
 
 
-def _not_below_all(memory: PairMemory, gamma: float) -> float:
-    """Return gamma, or the least s'y/s's of the pairs if that is more.
+def _at_least_lowest_curvature(memory: PairMemory, gamma: float) -> float:
+    """Return the larger of gamma and the least positive s'y/s's of the pairs.
 
-    Once the pairs span the space, gamma has no effect that could correct it.
+    Once the pairs span the whole space, gamma no longer affects the predictions. Without
+    this bound, a gamma that had become too small would then never be corrected.
     """
-    item, least = memory.gram.item, math.inf
-    for s, factor in zip(memory.steps[::-1], memory.factors[::-1], strict=True):
-        curvature = factor * item(s, s + 1) / (item(s, s) or math.inf)
+    entry, least = memory.gram.item, math.inf
+    for row, factor in zip(memory.step_rows[::-1], memory.factors[::-1], strict=True):
+        curvature = factor * entry(row, row + 1) / (entry(row, row) or math.inf)
         if 0 < curvature <= gamma:
             return gamma
-        least = curvature if 0 < curvature < least else least
+        if 0 < curvature < least:
+            least = curvature
     return least
