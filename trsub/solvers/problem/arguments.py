@@ -13,26 +13,28 @@ from trsub.space.layout import comm_of, is_distributed, local_part
 
 
 def _ranks(B: Any, g: Any, comm: Any) -> Ranks:
+    """Return the MPI ranks of B if it has any, and else those of ``comm`` or g."""
     given = Ranks(comm_of(g) if comm is None else comm)
-    if (own := ranks_of(B)) is None:
+    if (B_ranks := ranks_of(B)) is None:
         return given
-    if given.comm is not None and given.size != own.size:
+    if given.comm is not None and given.size != B_ranks.size:
         raise ValueError(
-            f"g is split over {given.size} ranks, but B over {own.size}; "
+            f"g is split over {given.size} ranks, but B over {B_ranks.size}; "
             "build B with the same communicator, as comm=."
         )
-    return own
+    return B_ranks
 
 
 def _library(B: Any, g: Any, xp: Any) -> Library:
+    """Return the array library of B if it has one, and else that of ``xp`` or g."""
     if (space := space_of_operator(B, g)) is None:
         return library_of(xp, local_part(g))
-    own = space.library
-    if xp is not None and (given := library_of(xp, g)).xp is not own.xp:
+    B_library = space.library
+    if xp is not None and (given := library_of(xp, g)).xp is not B_library.xp:
         raise ValueError(
-            f"xp puts g in {given}, but B is in {own}; build B with that xp."
+            f"xp puts g in {given}, but B is in {B_library}; build B with that xp."
         )
-    return own
+    return B_library
 
 
 def checked(
@@ -40,8 +42,9 @@ def checked(
 ) -> tuple[Operand, Vector, float]:
     """Return the adapter for B, g flat and read-only, and the radius.
 
-    Whether g is finite is left to the first pass over it. A fault on one rank
-    raises at the next reduction; until then that rank has stand-ins.
+    The caller must check that g is finite, which it can do in its first pass over g.
+    With several ranks, an error on one of them is raised on all at the next reduction.
+    Until then, that rank continues with placeholders for the invalid arguments.
     """
     ranks = _ranks(B, g, comm)
     try:
@@ -53,18 +56,18 @@ def checked(
                 "it; scatter g, or give comm= neither here nor to B."
             )
         operand = Operand(B, Layout.of("g", g, library), ranks)
-        flat = operand.space.vector("g", g)
+        flat_g = operand.space.vector("g", g)
         if ranks.size == 1 and operand.n == 0:
             raise ValueError("g is empty; pass at least 1 variable.")
     except (TypeError, ValueError) as error:
         ranks.defer(error)
         radius = 1.0
         if ranks_of(B) is not ranks:
-            B = np.copy
-        flat = np.zeros(getattr(B, "shape", (0,))[0])
-        operand = Operand(B, Layout(flat.shape), ranks)
-    if isinstance(flat, np.ndarray):
-        flat = flat.view()
-        flat.flags.writeable = False
+            B = np.copy  # the identity
+        flat_g = np.zeros(getattr(B, "shape", (0,))[0])
+        operand = Operand(B, Layout(flat_g.shape), ranks)
+    if isinstance(flat_g, np.ndarray):
+        flat_g = flat_g.view()
+        flat_g.flags.writeable = False
     ranks.expect_equal(radius=radius)
-    return operand, flat, radius
+    return operand, flat_g, radius

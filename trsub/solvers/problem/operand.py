@@ -20,7 +20,10 @@ from trsub.storage.legacy import pickled_objects
 
 
 class Pencil(NamedTuple):
-    """``B - shift*M``, in the variables in which M is the identity; None is that."""
+    """The operator ``R'^-1 B R^-1 - shift*I``, where R is the Cholesky factor of M.
+
+    This is ``B - shift*M`` in the variables ``y = R p``. None for M means the identity.
+    """
 
     B: "Operand"
     M: Ellipsoid | None
@@ -39,11 +42,11 @@ class Operand(pickles.Recorded):
     n : int
         The length of this rank's vectors.
     matvecs : int
-        The products so far.
+        The number of products so far.
     dense : ndarray or None
         B itself, if it is a dense array. Do not write to it.
     matrix : ndarray, sparse matrix or None
-        B itself, if all its entries are at hand. Do not write to it.
+        B itself, if it is an explicit matrix on one rank. Do not write to it.
     precision : float
         The machine epsilon of the least precise product so far.
     """
@@ -58,10 +61,11 @@ class Operand(pickles.Recorded):
         self.precision = self.space.epsilon()
         self.dense: Array | None = None
         self.matrix: Any = None
-        # A real operator of twice the size acts on the pairs of a complex vector.
+        # A complex vector is stored as pairs of real and imaginary parts. If B has the
+        # size of that real vector, B acts on the real vector.
         if layout.is_complex and tuple(getattr(B, "shape", ())) == (self.n, self.n):
             self.layout = Layout((self.n,), library=layout.library)
-        self._is_plain = self.layout.is_real_numpy
+        self._is_real_numpy = self.layout.is_real_numpy
         self._multiply = self._multiplication(B)
         pencil = getattr(B, "pencil", None)
         self._pencil = pencil if isinstance(pencil, Pencil) else None
@@ -78,7 +82,7 @@ class Operand(pickles.Recorded):
 
     @property
     def original(self) -> "Operand":
-        """B before ``shift``, and before the change that made ``ellipsoid`` a ball.
+        """The user's B, without ``shift`` and without the change of variables.
 
         :meta private:
         """
@@ -86,7 +90,7 @@ class Operand(pickles.Recorded):
 
     @property
     def ellipsoid(self) -> Ellipsoid | None:
-        """The user's norm, unless it has been multiplied into B.
+        """The user's norm, or None if there is none or it has been multiplied into B.
 
         :meta private:
         """
@@ -94,7 +98,7 @@ class Operand(pickles.Recorded):
 
     @property
     def shift(self) -> float:
-        """The multiple of the identity that was taken off ``original`` for a sphere.
+        """The multiple of the identity that was subtracted from B for ``equality``.
 
         :meta private:
         """
@@ -102,16 +106,16 @@ class Operand(pickles.Recorded):
 
     @functools.cached_property
     def elimination(self) -> Elimination | None:
-        """How to factor ``B + shift*M``, if the entries are at hand.
+        """The method for factoring ``B + sigma*M``, or None without explicit entries.
 
         :meta private:
         """
         matrices = [self.matrix]
         if self.ellipsoid is not None:
             B, M = self.original, self.ellipsoid.matrix
-            # Beside a dense M, a dense copy of a compact B costs little.
-            is_formed = isinstance(M, np.ndarray) and hasattr(B.source, "todense")
-            matrices = [M] if is_formed and B.has_spectrum else [B.matrix, M]
+            # If M is dense anyway, a dense copy of a compact B costs little more.
+            may_form_B = isinstance(M, np.ndarray) and hasattr(B.source, "todense")
+            matrices = [M] if may_form_B and B.has_spectrum else [B.matrix, M]
         if any(matrix is None for matrix in matrices):
             return None
         return elimination_for(*matrices)
@@ -127,11 +131,11 @@ class Operand(pickles.Recorded):
         return solution
 
     def dot(self, u: Array, v: Array) -> float:
-        """Return the inner product of two long vectors, over all ranks."""
+        """Return the inner product of two n-vectors, over all ranks."""
         return self.space.dot(u, v)
 
     def norm(self, v: Array) -> float:
-        """Return the 2-norm of a long vector, over all ranks and in any units."""
+        """Return the 2-norm of an n-vector, over all ranks and without overflow."""
         return self.space.norm(v)
 
     def __matmul__(self, v: Array) -> Array:
@@ -143,19 +147,27 @@ class Operand(pickles.Recorded):
         """Return B v for reading only, valid until v changes or the next product."""
         self.matvecs += 1
         result = self._multiply(v)
-        clean = self._is_plain and type(result) is np.ndarray and result.dtype == float
-        if clean and result.shape == (self.n,) and self.space.is_finite(result):
+        is_float64_array = (
+            self._is_real_numpy and type(result) is np.ndarray and result.dtype == float
+        )
+        if (
+            is_float64_array
+            and result.shape == (self.n,)
+            and self.space.is_finite(result)
+        ):
             return result  # type: ignore[no-any-return]
         try:
             return self._checked_product(result)
         except (TypeError, ValueError) as error:
+            # With several ranks the error is raised at the next reduction, and this rank
+            # continues with zeros until then.
             self.ranks.defer(error)
             return self.space.full(0.0)  # type: ignore[no-any-return]
 
     def _record(self) -> pickles.Record:
-        kept = ("source", "name", "matvecs", "precision")
-        place = pickles.layout_entries(self.layout, self.ranks)
-        return {name: getattr(self, name) for name in kept} | place
+        fields = ("source", "name", "matvecs", "precision")
+        layout_entries = pickles.layout_entries(self.layout, self.ranks)
+        return {name: getattr(self, name) for name in fields} | layout_entries
 
     def _restore(self, record: pickles.Record) -> None:
         Operand.__init__(
@@ -164,6 +176,7 @@ class Operand(pickles.Recorded):
         self.matvecs, self.precision = record["matvecs"], record["precision"]
 
     def _checked_product(self, result: Any) -> Array:
+        """Return a product as a flat vector, or raise; also update ``precision``."""
         name, layout = f"The product {self.name} @ v", self.layout
         array = layout.array(name, result)
         if not layout.fits(array):
@@ -178,31 +191,21 @@ class Operand(pickles.Recorded):
         return product
 
     def _multiplication(self, B: Any) -> Callable[[Vector], Any]:
-        layout, library = self.layout, self.layout.library
+        """Return the function ``v -> B v``. This also sets ``matrix`` and ``dense``."""
+        layout = self.layout
         if hasattr(B, "base_comm"):  # a pylops-mpi operator
             return self._distributed_multiplication(B)
         if hasattr(B, "matvec") and hasattr(B, "shape"):
             self._check_shape(B.shape)
-            dims = tuple(getattr(B, "dims", ()))
-            given = tuple(size for size in self.layout.shape if size != 1)
-            own = tuple(size for size in dims if size != 1)
-            if len(own) > 1 and len(given) > 1 and own != given:
-                raise ValueError(
-                    f"g has shape {self.layout.shape}, but {self.name} has dims {dims}; "
-                    "pass g in that shape, or flat."
-                )
-            if not self._is_plain:
+            _check_dims(self.name, B, layout)
+            if not self._is_real_numpy:
                 flat = layout.flattened()
                 return lambda v: B.matvec(flat.restore(v))
             return B.matvec  # type: ignore[no-any-return]
         if callable(B):
-            # A column vector g still gives v -> Bv flat vectors.
-            if self._is_plain and layout.is_plain_vector:
-                return lambda v: B(v.copy())
-            restore = (layout.flattened() if layout.is_plain_vector else layout).restore
-            return lambda v: B(restore(library.copy(v)))
+            return _function_multiplication(B, layout)
         matrix = self._checked_matrix(B)
-        if not self._is_plain:
+        if not self._is_real_numpy:
             return lambda v: matrix @ layout.unpaired(v)
         self.matrix = matrix if self.ranks.size == 1 else None
         if isinstance(matrix, np.ndarray):
@@ -210,6 +213,7 @@ class Operand(pickles.Recorded):
         return lambda v: matrix @ v
 
     def _checked_matrix(self, B: Any) -> Any:
+        """Return B as a matrix in the library of g, or raise unless it is symmetric."""
         layout, library = self.layout, self.layout.library
         if not scipy.sparse.issparse(B):
             matrix = layout.array(self.name, B)
@@ -217,7 +221,7 @@ class Operand(pickles.Recorded):
                 matrix = library.reshape(matrix, (1, 1))
         elif library.is_numpy:
             matrix = B if B.format in ("csr", "csc", "dia", "bsr") else B.tocsr()
-            layout.array(self.name, np.empty(0, matrix.dtype))
+            layout.array(self.name, np.empty(0, matrix.dtype))  # This checks the dtype.
         else:
             raise TypeError(
                 f"{self.name} is a SciPy sparse matrix, which needs NumPy, but the "
@@ -225,6 +229,7 @@ class Operand(pickles.Recorded):
             )
         self._check_shape(matrix.shape)
         precision = library.precision(matrix)
+        # A fixed vector with irregular entries, for the test of symmetry.
         probe = library.upload(np.sin(np.arange(1.0, self.n + 1)))
         probe = library.from_pairs(probe) if layout.is_complex else probe
         if not library.is_numpy:
@@ -237,16 +242,16 @@ class Operand(pickles.Recorded):
         return matrix
 
     def _distributed_multiplication(self, B: Any) -> Callable[[Array], Any]:
-        whole = self.layout.global_size
-        if whole is None:
+        size = self.layout.global_size
+        if size is None:
             raise TypeError(
                 f"{self.name} is a pylops-mpi operator, but g is a plain array; "
                 "pass g as a pylops_mpi.DistributedArray."
             )
-        if tuple(B.shape) != (whole, whole):
+        if tuple(B.shape) != (size, size):
             raise ValueError(
-                f"{self.name} has shape {tuple(B.shape)}, but g has {whole} entries on "
-                f"all ranks; pass a {whole}-by-{whole} operator."
+                f"{self.name} has shape {tuple(B.shape)}, but g has {size} entries on "
+                f"all ranks; pass a {size}-by-{size} operator."
             )
         return lambda v: B @ self.layout.restore(v)
 
@@ -261,3 +266,30 @@ class Operand(pickles.Recorded):
                 f"g has shape {self.layout.shape}, but {self.name} has shape "
                 f"{tuple(shape)}; their sizes must match, so pass {shape[0]} entries."
             )
+
+
+def _check_dims(name: str, B: Any, layout: Layout) -> None:
+    """Raise if g and a PyLops operator both have several axes, and those differ.
+
+    Axes of length 1 are ignored.
+    """
+    dims = tuple(getattr(B, "dims", ()))
+    g_axes = tuple(size for size in layout.shape if size != 1)
+    B_axes = tuple(size for size in dims if size != 1)
+    if len(B_axes) > 1 and len(g_axes) > 1 and B_axes != g_axes:
+        raise ValueError(
+            f"g has shape {layout.shape}, but {name} has dims {dims}; "
+            "pass g in that shape, or flat."
+        )
+
+
+def _function_multiplication(B: Any, layout: Layout) -> Callable[[Vector], Any]:
+    """Return a function that calls the user's function B with a copy of a flat v.
+
+    The copy has the shape of g, except that it is flat if g is a row or column vector.
+    """
+    if layout.is_real_numpy and layout.is_plain_vector:
+        return lambda v: B(v.copy())
+    library = layout.library
+    restore = (layout.flattened() if layout.is_plain_vector else layout).restore
+    return lambda v: B(restore(library.copy(v)))

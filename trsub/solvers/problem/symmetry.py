@@ -1,4 +1,7 @@
-"""Whether a matrix is symmetric, from one product on each side and no second matrix."""
+"""A test of symmetry that compares ``A v`` with ``A'v`` for one vector v.
+
+Unlike a comparison of A with its transpose, it needs no second matrix in memory.
+"""
 
 import math
 from typing import Any
@@ -11,17 +14,24 @@ from trsub import _checks
 from trsub._checks import Array
 from trsub.space import Layout, Ranks, Vector, space_over
 
-# The share of the whole that may be asymmetric; its root is allowed in a single row.
-_ASYMMETRY = 1e-10
-# A row may hold nothing but rounding errors: up to so many epsilons of the largest.
-_ROUNDING = 100
+# ||A v - A'v|| may be this fraction of ||A v||. In a single row, the square root of this
+# fraction is allowed.
+_ASYMMETRY_TOLERANCE = 1e-10
+# For a matrix of lower precision, the fraction is this number of its machine epsilons.
+_LEAST_TOLERANCE_IN_EPSILONS = 10
+# A row may consist only of rounding errors. So its asymmetry is ignored up to this number
+# of machine epsilons times the size of the largest row.
+_ROW_NOISE_IN_EPSILONS = 100
 
 
 def check_symmetry(
     name: str, matrix: Any, probe: Vector, layout: Layout, precision: float
 ) -> None:
-    """Raise unless the matrix is finite, and symmetric for its machine epsilon."""
-    tolerance = max(_ASYMMETRY, 10 * precision)
+    """Raise unless the matrix is finite and symmetric.
+
+    ``probe`` is the vector v, and ``precision`` is the machine epsilon of the matrix.
+    """
+    tolerance = max(_ASYMMETRY_TOLERANCE, _LEAST_TOLERANCE_IN_EPSILONS * precision)
     with np.errstate(all="ignore"):
         product = matrix @ probe
         if layout.is_complex:
@@ -31,21 +41,24 @@ def check_symmetry(
             difference = product - probe @ matrix
         if layout.is_real_numpy and (abs(difference) <= tolerance * abs(product)).all():
             return
-    alone = space_over(layout, Ranks())
-    asymmetry = alone.norm(layout.flat(difference))
+    local_space = space_over(layout, Ranks())
+    asymmetry = local_space.norm(layout.flat(difference))
     if not math.isfinite(asymmetry):
         raise _checks.not_finite(name)
-    is_faulty = asymmetry > tolerance * alone.norm(layout.flat(product))
-    if layout.is_real_numpy:  # where large rows must not hide the small ones
-        sizes = abs(product) + abs(matrix.diagonal())
-        in_rows: Array = abs(difference)[abs(difference) > math.sqrt(tolerance) * sizes]
-        if (is_faulty or len(in_rows)) and _is_triangular(matrix):
+    is_asymmetric = asymmetry > tolerance * local_space.norm(layout.flat(product))
+    if layout.is_real_numpy:
+        # Also test each row, since large rows dominate the norms and hide the small ones.
+        row_sizes = abs(product) + abs(matrix.diagonal())
+        row_errors: Array = abs(difference)
+        row_errors = row_errors[row_errors > math.sqrt(tolerance) * row_sizes]
+        if (is_asymmetric or len(row_errors)) and _is_triangular(matrix):
             raise ValueError(
                 f"{name} is not symmetric, but triangular; if it holds one half of a "
                 f"symmetric matrix, pass {name} + {name}.T less the diagonal of {name}."
             )
-        is_faulty |= in_rows.max(initial=0.0) > _ROUNDING * precision * sizes.max()
-    if is_faulty:
+        noise = _ROW_NOISE_IN_EPSILONS * precision * row_sizes.max()
+        is_asymmetric |= row_errors.max(initial=0.0) > noise
+    if is_asymmetric:
         raise ValueError(
             f"{name} is not symmetric; if its symmetric part is what you "
             f"mean, pass ({name} + {name}.T) / 2."

@@ -1,4 +1,10 @@
-"""A subproblem in units where the radius, and the larger of B and g, are 1."""
+"""The subproblem, scaled so that the radius is 1 and B and g are of order at most 1.
+
+With ``p = length_unit * x``, the model divided by ``unit * length_unit**2`` has the
+matrix ``B / unit`` and the gradient ``g / (unit * length_unit)``. The length unit is
+normally the radius, and ``unit`` is the larger of ``||g|| / length_unit`` and an estimate
+of ``||B||``.
+"""
 
 import math
 
@@ -11,12 +17,15 @@ from trsub.solvers.problem.operand import Operand
 from trsub.solvers.problem.scaled_operator import ScaledOperator
 from trsub.solvers.solution import HARD_GAP, Case, Solution
 
-# Past this multiple of |g|/|B|, a larger radius only stretches a boundary step.
-_WIDEST = 1e40
+# The length unit is at most this multiple of ||g||/||B||. Beyond it, a larger radius only
+# scales up a step on the boundary.
+_MAX_RELATIVE_RADIUS = 1e40
+# A step is reported as on the boundary if its length is within this fraction of 1.
+_BOUNDARY_TOLERANCE = 1e-12
 
-_TOO_WIDE = (
-    f"B is singular, and the radius is over {_WIDEST:g} times ||g||/||B||, so the step "
-    "stops short of the boundary; use a smaller radius."
+_RADIUS_TOO_LARGE = (
+    f"B is singular, and the radius is over {_MAX_RELATIVE_RADIUS:g} times ||g||/||B||, "
+    "so the step stops short of the boundary; use a smaller radius."
 )
 
 
@@ -30,32 +39,34 @@ class Point:
 
 @attrs.frozen(eq=False)
 class EvaluatedPoint(Point):
-    """A feasible point with g'x and x'Bx."""
+    """A feasible point, with ``slope = g'x`` and ``curvature = x'Bx``."""
 
     slope: float
     curvature: float
 
     @property
     def value(self) -> float:
-        """The model's value."""
+        """The model's value ``g'x + x'Bx/2``."""
         return self.slope + self.curvature / 2
 
 
 class UnitProblem(ScaledOperator):
-    """What the iterative global solvers share: the units, and the way back.
+    """The scaled problem of MoreSorensen, SSM and LSTRS.
 
     Attributes
     ----------
     g : ndarray
-        The gradient in these units, of length ``g_norm``.
+        The scaled gradient, of length ``g_norm``.
     start : ndarray
         A seeded random unit vector.
     size : float
-        A lower bound on the norm of B, which solvers may raise.
+        A lower bound on the norm of the scaled B, which solvers may raise.
     lowest : float
-        An upper bound on its lowest eigenvalue, which solvers may lower.
+        An upper bound on the lowest eigenvalue of the scaled B, which solvers may lower.
     curvature_along_g : float or None
-        The Rayleigh quotient of g, once a solver has it.
+        The Rayleigh quotient of g, once a solver has computed it.
+    proof_matvecs : int
+        The products that were used to show that a step is a global minimizer.
     """
 
     def __init__(
@@ -68,60 +79,76 @@ class UnitProblem(ScaledOperator):
     ) -> None:
         self.start = lanczos.random_direction(B.space, seed)
         product = B.borrow_product(self.start)
-        probe, g_norm = B.norm(product), B.norm(g)
+        B_norm_estimate, g_norm = B.norm(product), B.norm(g)
         self._radius = self._length_unit = radius
-        if probe and g_norm:
-            self._length_unit = min(radius, _WIDEST * (g_norm / probe)) or radius
-        slope = g_norm / self._length_unit
-        super().__init__(B, max(probe, slope) or 1.0, max_matvecs)
-        self.g_norm = 1.0 if slope >= self.unit else slope / self.unit
+        if B_norm_estimate and g_norm:
+            largest_radius = _MAX_RELATIVE_RADIUS * (g_norm / B_norm_estimate)
+            self._length_unit = min(radius, largest_radius) or radius
+        g_per_length = g_norm / self._length_unit
+        super().__init__(B, max(B_norm_estimate, g_per_length) or 1.0, max_matvecs)
+        self.g_norm = 1.0 if g_per_length >= self.unit else g_per_length / self.unit
         self.g = g / (g_norm or 1.0) * self.g_norm
-        self.size = probe / self.unit
+        self.size = B_norm_estimate / self.unit
         self.lowest = B.dot(self.start, product) / self.unit
         self.curvature_along_g: float | None = None
         self.proof_matvecs = 0
 
     def decrease(self, point: Point) -> float:
-        """Return the model's decrease, if the point is stationary."""
+        """Return ``(|g'x| + sigma)/2``, the model's decrease at a stationary point."""
         return (abs(self.B.dot(self.g, point.x)) + point.multiplier) / 2
 
     def evaluate(self, point: Point) -> tuple[EvaluatedPoint, Array]:
-        """Return the point made feasible, and its residual, by one product."""
+        """Return the point, scaled into the ball, and ``(B + sigma*I) x + g`` there.
+
+        This takes one product.
+        """
         B, sigma = self.B, point.multiplier
         x = point.x / max(B.norm(point.x), 1.0)
         product = self.unbudgeted_times(x)
-        found = EvaluatedPoint(x, sigma, B.dot(x, self.g), B.dot(x, product))
-        return found, product + sigma * x + self.g
+        evaluated = EvaluatedPoint(x, sigma, B.dot(x, self.g), B.dot(x, product))
+        return evaluated, product + sigma * x + self.g
 
     def at_least_cauchy(
-        self, found: EvaluatedPoint, uncertainty: float
+        self, point: EvaluatedPoint, uncertainty: float
     ) -> EvaluatedPoint:
-        """Return ``found`` if it surely beats the Cauchy point, else that point."""
-        direction, curvature = self.g / -(self.g_norm or 1.0), self.curvature_along_g
+        """Return ``point`` if it beats the Cauchy point by ``uncertainty``.
+
+        Otherwise return the Cauchy point, the minimizer along ``-g`` in the ball.
+        """
+        direction = self.g / -(self.g_norm or 1.0)
+        curvature = self.curvature_along_g
         if curvature is None:
             curvature = self.B.dot(direction, self.unbudgeted_times(direction))
-        t = self.g_norm / curvature if curvature > self.g_norm else float(self.g_norm > 0)
+        if curvature > self.g_norm:
+            t = self.g_norm / curvature
+        else:
+            t = 1.0 if self.g_norm > 0 else 0.0
         sigma = self.g_norm - curvature if t == 1 else 0.0
         cauchy = EvaluatedPoint(t * direction, sigma, -t * self.g_norm, t * t * curvature)
-        return found if found.value + uncertainty <= cauchy.value else cauchy
+        return point if point.value + uncertainty <= cauchy.value else cauchy
 
     def solution(
-        self, found: EvaluatedPoint, iterations: int, message: str = ""
+        self, point: EvaluatedPoint, iterations: int, message: str = ""
     ) -> Solution:
-        """Return the solution in the user's units; a message means failure."""
-        sigma, norm = found.multiplier, self.B.norm(found.x)
+        """Return the point as a solution in the user's units; a message means failure."""
+        sigma, norm = point.multiplier, self.B.norm(point.x)
         length = self._length_unit
-        if norm > 0.5 and found.curvature < found.slope / EPS:  # g plays no part
-            length = self._radius
-        elif norm > 0.5 and length < self._radius:
-            message = message or _TOO_WIDE
-        slope = found.slope * (self.unit * self._length_unit)
-        case = Case.BOUNDARY if sigma > 0 or norm > 1 - 1e-12 else Case.INTERIOR
+        # If the length unit is less than the radius, a step that is not well inside the
+        # unit ball must be scaled up. That is valid only if its curvature is negative
+        # and so large that g'x is negligible.
+        if norm > 0.5:
+            if point.curvature < point.slope / EPS:
+                length = self._radius
+            elif length < self._radius:
+                message = message or _RADIUS_TOO_LARGE
+        slope = point.slope * (self.unit * self._length_unit)
+        is_on_boundary = sigma > 0 or norm > 1 - _BOUNDARY_TOLERANCE
+        case = Case.BOUNDARY if is_on_boundary else Case.INTERIOR
         if sigma > 0 and self.lowest + sigma <= HARD_GAP * sigma and not message:
             case = Case.HARD
         return Solution(
-            np.multiply(found.x, length),
-            (slope + length * (found.curvature * self.unit) / 2) * length,
+            np.multiply(point.x, length),
+            (slope + length * (point.curvature * self.unit) / 2) * length,
             sigma * self.unit,
             case,
             not message,
