@@ -6,13 +6,13 @@ from typing import Any
 import attrs
 import numpy as np
 
-#: B + multiplier*I counts as singular, in the reported case, below this share of the
-#: multiplier.
+#: A solution is reported as the hard case if the lowest eigenvalue of B + multiplier*I is
+#: at most this fraction of the multiplier.
 HARD_GAP = 1e-6
 
 ROUNDING_MESSAGE = (
     "Rounding errors in B or its products are comparable to the model's decrease, so "
-    "the solution is not determined; rescale the variables, regularise B, or use a "
+    "the solution is not determined; rescale the variables, regularize B, or use a "
     "smaller radius."
 )
 
@@ -37,7 +37,7 @@ class Case(enum.StrEnum):
     BOUNDARY_SINGULAR = "boundary_singular"
     #: On the boundary; B is indefinite, but B + multiplier*I is not singular.
     BOUNDARY_INDEFINITE = "boundary_indefinite"
-    #: The hard case: a lowest eigenvector carries the step to the boundary.
+    #: The hard case: the step reaches the boundary by adding a lowest eigenvector.
     HARD = "hard"
     #: The hard case, with the lowest eigenvalue in the stored subspace.
     HARD_STORED = "hard_stored"
@@ -66,9 +66,10 @@ class Solution:
     matvecs : int
         All products with B.
     proof_matvecs : int
-        Those among ``matvecs`` spent on showing that the step is global.
+        The products, among ``matvecs``, that were used to show that the step is a
+        global minimizer.
     message : str
-        Why the solver gave up, and what to do about it; else empty.
+        Why the solver did not converge, and what to do about it; else empty.
     """
 
     step: Any
@@ -83,7 +84,7 @@ class Solution:
 
     @property
     def is_hard(self) -> bool:
-        """Whether this is the hard case, however finely the solver names it."""
+        """Whether ``case`` is ``HARD``, ``HARD_STORED`` or ``HARD_GAMMA``."""
         return self.case in (Case.HARD, Case.HARD_STORED, Case.HARD_GAMMA)
 
     def __repr__(self) -> str:

@@ -1,5 +1,10 @@
 """The Steihaug-Toint solver.
 
+Conjugate gradients are applied to ``B p = -g``, starting from p = 0. The first iterate is
+the Cauchy point; the later ones are longer and have lower values. If an iterate would
+leave the region, or a search direction d has ``d'Bd <= 0``, the step follows d to the
+boundary and the iteration ends.
+
 Steihaug, "The conjugate gradient method and trust regions in large scale
 optimization", SIAM Journal on Numerical Analysis, 1983.
 """
@@ -16,10 +21,16 @@ from trsub.solvers.problem.operand import Operand
 from trsub.solvers.safeguard import value_by_product
 from trsub.solvers.solution import ROUNDING_MESSAGE, Case, Solution
 
-# With this much cancellation in the value, one more product checks it.
-_CANCELLATION = 1e4
-# Generous, because the precision of a user's products is not known.
-_AGREEMENT = 1e-2
+# One more product checks the value if its largest term exceeds it by this factor, because
+# cancellation may then have made it inaccurate.
+_MAX_CANCELLATION = 1e4
+# The two values must agree to this fraction. It is large because the precision of a
+# user's products is not known.
+_VALUE_TOLERANCE = 1e-2
+# By default, maxiter is this multiple of n,
+_DEFAULT_PRODUCTS_PER_VARIABLE = 10
+# but at least this.
+_LEAST_DEFAULT_PRODUCTS = 1000
 
 
 @attrs.frozen
@@ -28,19 +39,19 @@ class Steihaug(SubproblemSolver):
 
     It stops at the boundary or at negative curvature, with at least the
     decrease of the Cauchy step. It has no multiplier, and for g = 0 it returns 0.
-    Where the value has cancelled heavily, one more product confirms it.
+    If the value was computed with heavy cancellation, one more product checks it.
 
     Parameters
     ----------
     tol : float, default 1e-8
-        Inside the region, stop when the residual is this share of g. In float32, it
-        is at least the machine epsilon.
+        Inside the region, stop when the residual is this fraction of ``||g||``. In
+        float32, ``tol`` is at least the machine epsilon.
     maxiter : int, optional
-        The most products; by default ``10*n``, and at least 1000.
+        The maximum number of products; by default ``10*n``, and at least 1000.
     preconditioner : operator, matrix or callable, optional
         Applies the inverse of a positive definite M that resembles B, as ``M``
         does in SciPy's ``cg``. The region is then ``p'Mp <= radius**2``, and
-        residuals are measured in the norm of the inverse. It is kept, not copied.
+        residuals are measured in the norm of the inverse. The object is not copied.
 
     Examples
     --------
@@ -57,37 +68,43 @@ class Steihaug(SubproblemSolver):
 
     def find_step(self, B: Operand, g: Array, radius: float) -> Solution:
         """Run conjugate gradients from zero."""
-        space, precondition = B.space, None
+        space = B.space
         tol = self.tol if space.epsilon() == EPS else max(self.tol, space.epsilon())
+        precondition = None
         if self.preconditioner is not None:
             with B.ranks.together():
                 inverse = Operand(
                     self.preconditioner, B.layout, B.ranks, "preconditioner"
                 )
             precondition = inverse.borrow_product
-        maxiter = self.maxiter or max(10 * space.dimension, 1000)
-        found = truncated_cg(
+        maxiter = self.maxiter or max(
+            _DEFAULT_PRODUCTS_PER_VARIABLE * space.dimension, _LEAST_DEFAULT_PRODUCTS
+        )
+        result = truncated_cg(
             B.borrow_product, g, radius, space, tol, maxiter, precondition
         )
-        message = (
-            f"The residual is above tol after {maxiter} products; raise maxiter, pass "
-            "a preconditioner, or check that B is symmetric."
-        )
-        message = "" if found.converged else message
-        value, iterations = found.value, found.iterations
-        if found.largest_term > _CANCELLATION * abs(value):
-            value = value_by_product(B, g, found.step)
-            error = abs(value - found.value)
-            if error > _AGREEMENT * abs(value):
+        message = ""
+        if not result.converged:
+            message = (
+                f"The residual is above tol after {maxiter} products; raise maxiter, "
+                "pass a preconditioner, or check that B is symmetric."
+            )
+        value, iterations = result.value, result.iterations
+        if result.largest_term > _MAX_CANCELLATION * abs(value):
+            value = value_by_product(B, g, result.step)
+            discrepancy = abs(value - result.value)
+            if discrepancy > _VALUE_TOLERANCE * abs(value):
                 message = ROUNDING_MESSAGE
+                # Return the Cauchy point, unless the step is certainly as good.
                 cauchy = truncated_cg(
                     B.borrow_product, g, radius, space, tol, 1, precondition
                 )
-                if value + max(error, B.precision * found.largest_term) > cauchy.value:
-                    found, value = cauchy, cauchy.value
-        case = Case.BOUNDARY if found.on_boundary else Case.INTERIOR
+                uncertainty = max(discrepancy, B.precision * result.largest_term)
+                if value + uncertainty > cauchy.value:
+                    result, value = cauchy, cauchy.value
+        case = Case.BOUNDARY if result.on_boundary else Case.INTERIOR
         return Solution(
-            found.step, value, None, case, not message, iterations, message=message
+            result.step, value, None, case, not message, iterations, message=message
         )
 
 
