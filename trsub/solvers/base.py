@@ -20,39 +20,66 @@ from trsub.solvers.solution import Case, Solution
 from trsub.solvers.sphere import BallSolver, solve_on_sphere
 from trsub.space.layout import flatten
 
-#: The solvers that a refusal may recommend. ``dispatch`` lists them.
+#: The solvers that the message of a Refusal may recommend. ``dispatch`` fills the list.
 BUILT_IN_SOLVERS: list["SubproblemSolver"] = []
 
 
 class Refusal(TypeError):
-    """A solver cannot take this kind of operator or region."""
+    """Raised when a solver does not support the given kind of operator or region."""
 
 
 class SubproblemSolver(abc.ABC):
     """Minimizes ``g'p + p'Bp/2`` in a ball. Instances are immutable settings.
 
-    A subclass defines :meth:`find_step`, and :meth:`refusal` if it needs more
-    of B than products. One that only wraps other solvers may define
-    :meth:`solve` instead. Either way it takes ``norm`` and ``equality`` with no code
-    of its own: it only ever gets problems in a ball.
+    A subclass defines :meth:`find_step`, and also :meth:`refusal` if it needs more
+    from B than products. A subclass that only wraps other solvers may define
+    :meth:`solve` instead. In both cases the base class handles ``norm`` and
+    ``equality``, so the subclass is only ever given problems in a Euclidean ball.
+
+    Examples
+    --------
+    This solver returns the Cauchy point, the minimizer along ``-g`` within the ball.
+
+    >>> import trsub
+    >>> class CauchyPoint(trsub.SubproblemSolver):
+    ...     def find_step(self, B, g, radius):
+    ...         g_norm = B.norm(g)
+    ...         direction = -g / (g_norm or 1.0)
+    ...         curvature = B.dot(direction, B @ direction)
+    ...         if g_norm == 0:
+    ...             length, case = 0.0, trsub.Case.INTERIOR
+    ...         elif g_norm < curvature * radius:
+    ...             length, case = g_norm / curvature, trsub.Case.INTERIOR
+    ...         else:
+    ...             length, case = radius, trsub.Case.BOUNDARY
+    ...         value = length * (length * curvature / 2 - g_norm)
+    ...         return trsub.Solution(length * direction, value, case=case)
+    >>> B, g = [[2, 0], [0, 2]], [3, 4]
+    >>> solution = trsub.solve(B, g, radius=1.0, solver=CauchyPoint())
+    >>> print(solution.case, solution.step, round(solution.value, 12))
+    boundary [-0.6 -0.8] -4.0
     """
 
     #: Whether the solver works on vectors that are split over MPI ranks.
     distributed: ClassVar[bool] = False
-    #: Whether it works on the arrays of other libraries than NumPy; see :doc:`/arrays`.
+    #: Whether the solver accepts arrays other than NumPy's; see :doc:`/arrays`.
     array_api: ClassVar[bool] = False
-    # Set where a dense B and a full norm are better kept apart than multiplied out.
+    # Whether the solver can factor B + sigma*M itself. If so, a dense B is not
+    # multiplied by the inverse Cholesky factors of M, which would mix large rows into
+    # small ones.
     _factors_pencils: ClassVar[bool] = False
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         if "solve" in vars(cls) and cls.find_step is SubproblemSolver.find_step:
             cls.find_step = _find_step_by_solve  # type: ignore[method-assign]
-        known = inspect.signature(cls.solve, follow_wrapped=False).parameters
-        if "norm" not in known or "equality" not in known:
-            # attrs mends super() only in the functions that it finds in the class.
+        parameters = inspect.signature(cls.solve, follow_wrapped=False).parameters
+        if "norm" not in parameters or "equality" not in parameters:
+            # attrs replaces a class by a copy with slots, and repairs super() only in the
+            # functions that are attributes of the class. So the original must remain one.
             cls._solve_in_ball = cls.solve  # type: ignore[attr-defined]
-            cls.solve = _taking_regions(cls.solve, known)  # type: ignore[method-assign]
+            wrapped = _with_norm_and_equality(cls.solve, parameters)
+            cls.solve = wrapped  # type: ignore[method-assign]
 
     def solve(
         self,
@@ -82,7 +109,8 @@ class SubproblemSolver(abc.ABC):
         equality : bool, default False
             If True, the step must lie on the boundary; the multiplier may be negative.
         comm : mpi4py communicator, optional
-            Over which g is split; needed only if neither B nor g carries it.
+            The communicator over which g is split; needed only if neither B nor g
+            carries one.
         xp : module, optional
             The array library of g, such as ``torch``; a compact B carries its own.
 
@@ -91,15 +119,16 @@ class SubproblemSolver(abc.ABC):
         Solution
         """
         if norm is None and not equality:
-            return run(self, *arguments.checked(B, g, radius, comm, xp))
+            return solve_checked(self, *arguments.checked(B, g, radius, comm, xp))
         in_ball = functools.partial(SubproblemSolver.solve, self, comm=comm, xp=xp)
-        explicit = not self._factors_pencils
-        in_region = RegionSolver(self, in_ball, norm, equality, comm, xp, explicit)
+        in_region = RegionSolver(
+            self, in_ball, norm, equality, comm, xp, form_dense=not self._factors_pencils
+        )
         return in_region.solve(B, g, radius)
 
     @abc.abstractmethod
     def find_step(self, B: Operand, g: Array, radius: float) -> Solution:
-        """Return the solution for checked arguments, with a flat step.
+        """Return the solution in the ball, with a flat step, for checked arguments.
 
         Parameters
         ----------
@@ -125,7 +154,7 @@ class SpectralSolver(SubproblemSolver):
 
     @classmethod
     def refusal(cls, B: Operand) -> str | None:
-        """Refuse operators without a spectrum."""
+        """Refuse an operator that does not provide its eigendecomposition."""
         if B.has_spectrum:
             return None
         return "it needs a compact operator, such as CompactMatrix, LSR1 or LBFGS"
@@ -137,34 +166,48 @@ def own_region(solver: SubproblemSolver | None) -> str | None:
     return None
 
 
-def run(solver: SubproblemSolver, B: Operand, g: Array, radius: float) -> Solution:
-    """Solve a problem that has passed ``arguments.checked``."""
-    refusal = _objection(solver, B)
-    # Splitting g finds NaN without a pass of its own.
-    splits = isinstance(solver, SpectralSolver) and not refusal
-    if not splits:
+def solve_checked(
+    solver: SubproblemSolver, B: Operand, g: Array, radius: float
+) -> Solution:
+    """Return the solver's solution for the results of ``arguments.checked``.
+
+    The step gets the shape and type of the user's g, and all products with B are counted.
+    """
+    refusal = _reason_to_refuse(solver, B)
+    # A spectral solver detects NaN while it projects g onto the eigenvectors, which saves
+    # a separate pass over g.
+    solver_checks_g = isinstance(solver, SpectralSolver) and not refusal
+    if not solver_checks_g:
         if not B.space.is_finite(g):
             B.ranks.defer(_checks.not_finite("g"))
-        B.ranks.total(0.0)  # which raises it on every rank
+        B.ranks.total(0.0)  # A reduction raises a deferred error on every rank.
     if refusal:
-        raise _refused(solver, B, refusal)
+        raise _refusal_error(solver, B, refusal)
     if radius == 0:
-        if splits:  # the same reduction as ranks with another radius make
+        if solver_checks_g:
+            # This checks g. It is also the reduction that a rank makes if it was given
+            # another radius by mistake, so that mistake is detected.
             B.spectrum().split(g, "g")
-        found = Solution(B.space.full(0.0), 0.0, math.inf, Case.BOUNDARY)
+        solution = Solution(B.space.full(0.0), 0.0, math.inf, Case.BOUNDARY)
     else:
-        found = solver.find_step(B, g, radius)
-    step = B.space.vector(f"The step of {type(solver).__name__}", found.step)
-    is_restored = step.shape == B.layout.shape and B.layout.global_size is None
-    if step is found.step and is_restored and found.matvecs >= B.matvecs:
-        return found
+        solution = solver.find_step(B, g, radius)
+    step = B.space.vector(f"The step of {type(solver).__name__}", solution.step)
+    has_layout_of_g = step.shape == B.layout.shape and B.layout.global_size is None
+    if step is solution.step and has_layout_of_g and solution.matvecs >= B.matvecs:
+        return solution
     return attrs.evolve(
-        found, step=B.layout.restore(step), matvecs=max(B.matvecs, found.matvecs)
+        solution, step=B.layout.restore(step), matvecs=max(B.matvecs, solution.matvecs)
     )
 
 
-def _taking_regions(solve: Callable[..., Solution], known: Container[str]) -> Any:
-    """Add ``norm`` and ``equality`` to a subclass's ``solve``, which has ``known``."""
+def _with_norm_and_equality(
+    solve: Callable[..., Solution], parameters: Container[str]
+) -> Any:
+    """Return a subclass's ``solve``, wrapped so that it takes ``norm`` and ``equality``.
+
+    ``parameters`` are the names in the signature of ``solve``. An option among them is
+    passed on, and a :class:`RegionSolver` handles the others.
+    """
 
     @functools.wraps(solve)
     def solve_in_region(
@@ -174,20 +217,24 @@ def _taking_regions(solve: Callable[..., Solution], known: Container[str]) -> An
         equality: bool = False,
         **kwargs: Any,
     ) -> Solution:
-        if equality and "equality" in known:
-            kwargs["equality"], equality = equality, False
-        if norm is not None and "norm" in known and not equality:
-            kwargs["norm"], norm = norm, None
+        if equality and "equality" in parameters:
+            kwargs["equality"] = equality
+            equality = False
+        # If the wrapper handles equality, it must also handle the norm, because it
+        # shifts B by a multiple of the identity in the transformed variables.
+        if norm is not None and "norm" in parameters and not equality:
+            kwargs["norm"] = norm
+            norm = None
         if norm is None and not equality:
             return solve(self, *args, **kwargs)
-        named = [kwargs.pop(key) for key in ("B", "g", "radius") if key in kwargs]
-        B, g, radius, *rest = *args, *named
+        by_keyword = [kwargs.pop(key) for key in ("B", "g", "radius") if key in kwargs]
+        B, g, radius, *other_args = *args, *by_keyword
 
         def in_ball(*problem: Any) -> Solution:
-            return solve(self, *problem, *rest, **kwargs)
+            return solve(self, *problem, *other_args, **kwargs)
 
         comm, xp = kwargs.get("comm"), kwargs.get("xp")
-        in_region = RegionSolver(self, in_ball, norm, equality, comm, xp, explicit=True)
+        in_region = RegionSolver(self, in_ball, norm, equality, comm, xp, form_dense=True)
         return in_region.solve(B, g, radius)
 
     return solve_in_region
@@ -195,10 +242,18 @@ def _taking_regions(solve: Callable[..., Solution], known: Container[str]) -> An
 
 @attrs.frozen
 class RegionSolver:
-    """Solves in an ellipsoid or on a boundary, by calls of ``in_ball``.
+    """Reduces a problem with ``norm`` or ``equality`` to problems in a Euclidean ball.
 
-    ``solver`` is the one behind those, or None for the default choice. ``explicit``
-    asks for a dense B in the new variables; see ``transformed``.
+    Attributes
+    ----------
+    solver : SubproblemSolver or None
+        The solver that ``in_ball`` calls, or None for the default choice.
+    in_ball : callable
+        Solves a problem in a ball.
+    norm, equality, comm, xp
+        As for :meth:`SubproblemSolver.solve`.
+    form_dense : bool
+        Whether a dense B is also a dense array in the new variables; see ``transformed``.
     """
 
     solver: SubproblemSolver | None
@@ -207,56 +262,64 @@ class RegionSolver:
     equality: bool
     comm: object
     xp: ModuleType | None
-    explicit: bool
+    form_dense: bool
 
     def solve(self, B: object, g: object, radius: float) -> Solution:
-        """Change to the variables in which it is round, solve, and change back."""
+        """Change to variables in which the norm is Euclidean, solve, and change back."""
         if self.norm is None:
-            return self._solve_round(B, g, radius)
-        operand, flat, radius = arguments.checked(B, g, radius, self.comm, self.xp)
-        norm = checked_norm(self.norm, operand, flat)
-        B, g = transformed(operand, flat, norm, self.explicit)
-        found = self._solve_round(B, g, norm.radius(radius))
-        step = flatten(f"The step of {type(self.solver).__name__}", found.step, operand.n)
-        sigma = found.multiplier
+            return self._solve_euclidean(B, g, radius)
+        operand, flat_g, radius = arguments.checked(B, g, radius, self.comm, self.xp)
+        M = checked_norm(self.norm, operand, flat_g)
+        B, g = transformed(operand, flat_g, M, self.form_dense)
+        solution = self._solve_euclidean(B, g, M.ball_radius(radius))
+        step_name = f"The step of {type(self.solver).__name__}"
+        step = flatten(step_name, solution.step, operand.n)
+        sigma = solution.multiplier
         return attrs.evolve(
-            found,
-            step=operand.layout.restore(norm.root.solve(step)),
-            multiplier=None if sigma is None else sigma / norm.unit / norm.unit,
-            matvecs=max(operand.matvecs, found.matvecs),
+            solution,
+            step=operand.layout.restore(M.root.solve(step)),
+            multiplier=None if sigma is None else sigma / M.unit / M.unit,
+            matvecs=max(operand.matvecs, solution.matvecs),
         )
 
-    def _solve_round(self, B: object, g: object, radius: float) -> Solution:
+    def _solve_euclidean(self, B: object, g: object, radius: float) -> Solution:
+        """Return the solution in the ball, or with ``equality`` on the sphere."""
         refusal = own_region(self.solver)
         if not (refusal or self.equality):
             return self.in_ball(B, g, radius)
-        operand, flat, radius = arguments.checked(B, g, radius, self.comm, self.xp)
+        operand, flat_g, radius = arguments.checked(B, g, radius, self.comm, self.xp)
         if refusal:
             region = "equality=True" if self.norm is None else "this norm"
-            raise _refused(self.solver, operand, refusal, region)
-        return solve_on_sphere(self.in_ball, operand, flat, radius)
+            raise _refusal_error(self.solver, operand, refusal, region)
+        return solve_on_sphere(self.in_ball, operand, flat_g, radius)
 
 
-def _refused(
-    solver: SubproblemSolver | None, B: Operand, refusal: str, region: str = ""
+def _refusal_error(
+    solver: SubproblemSolver | None, B: Operand, reason: str, region: str = ""
 ) -> Refusal:
+    """Return an error that gives the reason, and names the solvers that can be used.
+
+    ``region`` describes the user's region, if that is not a ball.
+    """
     if B.ellipsoid is not None and not region:
         region = "this norm"
         if isinstance(solver, SpectralSolver) and B.original.has_spectrum:
-            refusal += ", and only equal weights keep one compact"
-    able = [
+            reason += ", and B remains compact only if all weights are equal"
+    alternatives = [
         type(other).__name__
         for other in BUILT_IN_SOLVERS
-        if not _objection(other, B) and not (region and own_region(other))
+        if not _reason_to_refuse(other, B) and not (region and own_region(other))
     ]
+    with_region = f" with {region}" if region else ""
     return Refusal(
         f"{type(solver).__name__} cannot use this B ({type(B.original.source).__name__})"
-        f"{region and ' with '}{region}: {refusal}. Solvers that can: "
-        f"{', '.join(able) or 'none of the built-in solvers'}."
+        f"{with_region}: {reason}. Solvers that can: "
+        f"{', '.join(alternatives) or 'none of the built-in solvers'}."
     )
 
 
-def _objection(solver: SubproblemSolver, B: Operand) -> str | None:
+def _reason_to_refuse(solver: SubproblemSolver, B: Operand) -> str | None:
+    """Return why the solver cannot use B, its ranks or its array library, or None."""
     if B.ranks.size > 1 and not solver.distributed:
         return "it cannot run distributed over MPI ranks"
     if not (B.space.library.is_numpy or solver.array_api):
@@ -267,4 +330,5 @@ def _objection(solver: SubproblemSolver, B: Operand) -> str | None:
 def _find_step_by_solve(
     self: SubproblemSolver, B: Operand, g: Array, radius: float
 ) -> Solution:
+    """Serve as ``find_step`` for a subclass that defines only ``solve``."""
     return self.solve(B.source, g, radius)

@@ -1,4 +1,4 @@
-"""The choice of a solver for an operator."""
+"""The function ``solve``, and its choice of a solver for each kind of operator."""
 
 import contextlib
 from types import ModuleType
@@ -14,7 +14,7 @@ from trsub.solvers.base import (
     RegionSolver,
     SubproblemSolver,
     own_region,
-    run,
+    solve_checked,
 )
 from trsub.solvers.matrix_free.lstrs import LSTRS
 from trsub.solvers.matrix_free.problem import KrylovProblem
@@ -34,74 +34,81 @@ BUILT_IN_SOLVERS.extend(
     [LSTRS(), _MORE_SORENSEN, _OBS, _SSM, ShapeChanging(), Steihaug()]
 )
 
-# Past this size, a few hundred products cost less than a few factorisations.
-_FACTOR_LIMIT = 3000
-# A typical run of MoreSorensen costs as much as this many factorisations.
-_FACTORISATIONS = 6
-# Few runs of SSM cost less than this many products; see benchmarks/sparse.py.
-_QUICKEST = 200
-# In a full norm, each product needs a solve with M. About this many cost a factorisation.
-_SOLVES = 25
-# Rounding makes no step longer than the radius by this share, even in float32.
-_OUTSIDE = 1e-4
+# Above this n, a few hundred products cost less than a few dense factorizations.
+_MAX_DENSE_SIZE = 3000
+# A typical run of MoreSorensen costs as much as this number of factorizations.
+_TYPICAL_FACTORIZATIONS = 6
+# Few runs of SSM cost less than this number of products; see benchmarks/sparse.py.
+_LEAST_SSM_PRODUCTS = 200
+# If M is not diagonal, each product needs a solve with M. About this number of solves
+# cost as much as one factorization of M.
+_SOLVES_PER_FACTORIZATION = 25
+# Rounding makes no step longer than the radius by this fraction, even in float32.
+_FEASIBILITY_TOLERANCE = 1e-4
 
 
 def direct_solver(B: Operand) -> SubproblemSolver | None:
-    """Return a global solver that needs no products and is sure to be quick, if any."""
+    """Return a global solver that needs no products and is sure to be fast, or None."""
     if is_low_rank(B):
         return _OBS if B.has_spectrum else _MORE_SORENSEN
     if B.matrix is None:
         is_dense = B.elimination is not None and B.elimination.is_dense
     else:
         is_dense = B.dense is not None
-    return _MORE_SORENSEN if is_dense and B.n <= _FACTOR_LIMIT else None
+    return _MORE_SORENSEN if is_dense and B.n <= _MAX_DENSE_SIZE else None
 
 
 def _iterative_solver(B: Operand) -> SubproblemSolver:
-    return _ProductsFirst() if B.elimination and not B.elimination.is_dense else _SSM
+    """Return SSM, which for a sparse B may switch to MoreSorensen."""
+    return _SSMThenFactoring() if B.elimination and not B.elimination.is_dense else _SSM
 
 
-class _Overtaken(Exception):
-    """SSM has spent what factoring would."""
+class _SwitchToFactoring(Exception):
+    """Raised when SSM has cost as much as a run of MoreSorensen would."""
 
 
-class _Race(KrylovProblem):
-    """The problem of a default SSM, for a B that can be factored instead."""
+class _CostLimitedProblem(KrylovProblem):
+    """A problem for the default SSM, whose products stop once factoring is cheaper."""
 
     def __init__(self, B: Operand, g: Array, radius: float) -> None:
         super().__init__(B, g, radius, _SSM.tol, _SSM.seed, _SSM.max_matvecs)
 
     def times(self, v: Array) -> Array:
-        if _is_due_for_factoring(self.B, self.B.matvecs):
-            raise _Overtaken
+        if _factoring_is_cheaper(self.B, self.B.matvecs):
+            raise _SwitchToFactoring
         return super().times(v)
 
 
-def _is_due_for_factoring(B: Operand, products: int) -> bool:
-    """Tell whether so many products cost more than a run of MoreSorensen."""
+def _factoring_is_cheaper(B: Operand, products: int) -> bool:
+    """Tell whether MoreSorensen can factor B, for less than this number of products."""
     elimination, M = B.elimination, B.ellipsoid
     assert elimination is not None
-    spent = products / _FACTORISATIONS
+    # The cost of one factorization, in products, at which the two methods are equal.
+    break_even = products / _TYPICAL_FACTORIZATIONS
     if M is not None and M.elimination is not None:
-        spent *= 1 + M.elimination.cost / _SOLVES
-    # The first test saves the ordering.
-    is_due = spent >= elimination.least_cost and spent >= elimination.cost
-    return is_due and not elimination.refusal
+        break_even *= 1 + M.elimination.cost / _SOLVES_PER_FACTORIZATION
+    # ``cost`` computes an expensive fill-reducing ordering, so ``least_cost`` goes first.
+    is_cheaper = break_even >= elimination.least_cost and break_even >= elimination.cost
+    return is_cheaper and not elimination.refusal
 
 
 @attrs.frozen
-class _ProductsFirst(SubproblemSolver):
-    """For a sparse B. The cost of factoring can be estimated, but that of SSM cannot.
+class _SSMThenFactoring(SubproblemSolver):
+    """The default solver for a sparse B.
 
-    So SSM runs until it has spent what factoring would, which at worst doubles the time.
+    The cost of factoring can be estimated in advance, but the cost of SSM cannot. So SSM
+    runs until it has cost as much as MoreSorensen would, and then MoreSorensen takes
+    over. At worst, this takes twice as long as the faster of the two.
     """
 
     def find_step(self, B: Operand, g: Array, radius: float) -> Solution:
-        if not _is_due_for_factoring(B, _QUICKEST):
-            with contextlib.suppress(_Overtaken):
-                found = solve_in_subspaces(_Race(B, g, radius), _SSM.tol, _SSM.verify)
-                if found.converged or _MORE_SORENSEN.refusal(B):
-                    return found
+        if not _factoring_is_cheaper(B, _LEAST_SSM_PRODUCTS):
+            with contextlib.suppress(_SwitchToFactoring):
+                solution = solve_in_subspaces(
+                    _CostLimitedProblem(B, g, radius), _SSM.tol, _SSM.verify
+                )
+                if solution.converged or _MORE_SORENSEN.refusal(B):
+                    return solution
         return _MORE_SORENSEN.find_step(B, g, radius)
 
 
@@ -118,7 +125,7 @@ def checked_solver(solver: object) -> SubproblemSolver | None:
 def solve_with(
     solver: SubproblemSolver, B: object, g: object, radius: float, **options: Any
 ) -> Solution:
-    """Call a solver's own ``solve``, which need not know the options that are None."""
+    """Call ``solver.solve`` without the options that are None, which it may not take."""
     given = {name: value for name, value in options.items() if value is not None}
     return solver.solve(B, g, radius, **given)
 
@@ -142,14 +149,14 @@ def solve(
         Real and symmetric: a compact operator, a SciPy or PyLops operator, a
         sparse or dense matrix, or a function ``v -> B v``.
     g : array_like
-        The gradient, of any shape. The step has the same.
+        The gradient, of any shape. The step has the same shape.
     radius : float
         Finite, and zero or more.
     solver : SubproblemSolver, optional
         By default :class:`OBS` for a compact operator, :class:`MoreSorensen` for
         a dense array up to n = 3000 or a compact operator with a norm, and
-        :class:`SSM` for products. A sparse matrix is factored if that is cheap, or
-        once SSM has spent as much.
+        :class:`SSM` for an operator that only gives products. A sparse matrix is
+        factored if that is cheap, or once SSM has cost as much as factoring would.
     norm : array_like or sparse matrix, optional
         M, for the region ``p'Mp <= radius**2``: positive weights, flat or in the
         shape of g, or a dense or sparse positive definite matrix. Then
@@ -158,7 +165,8 @@ def solve(
         If True, the constraint is ``||p|| == radius``, or ``p'Mp == radius**2``. The
         multiplier may then be negative.
     comm : mpi4py communicator, optional
-        Over which g is split; needed only if neither B nor g carries it.
+        The communicator over which g is split; needed only if neither B nor g carries
+        one.
     xp : module, optional
         The array library of g, such as ``torch``; a compact B carries its own. For
         any other B, pass ``solver=Steihaug()``. See :doc:`/arrays`.
@@ -170,7 +178,7 @@ def solve(
     Raises
     ------
     ValueError
-        If an argument is faulty, or ``solver`` returns a step outside the region.
+        If an argument is invalid, or ``solver`` returns a step outside the region.
 
     Examples
     --------
@@ -185,42 +193,43 @@ def solve(
     """
     if chosen := checked_solver(solver):
         options = {"norm": norm, "equality": equality or None, "comm": comm, "xp": xp}
-        found = solve_with(chosen, B, g, radius, **options)
+        solution = solve_with(chosen, B, g, radius, **options)
         if chosen not in BUILT_IN_SOLVERS and not own_region(chosen):
-            # The check needs no product, and a user's solver may take any kind of B.
-            place = np.copy if ranks_of(B) is None else B
-            _check_step(
-                chosen, found, *arguments.checked(place, g, radius, comm, xp), norm
-            )
-        return found
+            # A user's solver may take a kind of B that Operand rejects. The check needs
+            # no product, so the identity replaces B, unless B carries the MPI ranks.
+            placeholder = np.copy if ranks_of(B) is None else B
+            problem = arguments.checked(placeholder, g, radius, comm, xp)
+            _check_step_is_feasible(chosen, solution, *problem, norm)
+        return solution
 
     def in_ball(B: object, g: object, radius: float) -> Solution:
-        operand, flat, radius = arguments.checked(B, g, radius, comm, xp)
+        operand, flat_g, radius = arguments.checked(B, g, radius, comm, xp)
         chosen = direct_solver(operand) or _iterative_solver(operand)
-        return run(chosen, operand, flat, radius)
+        return solve_checked(chosen, operand, flat_g, radius)
 
     if norm is None and not equality:
         return in_ball(B, g, radius)
-    in_region = RegionSolver(None, in_ball, norm, equality, comm, xp, explicit=False)
+    in_region = RegionSolver(None, in_ball, norm, equality, comm, xp, form_dense=False)
     return in_region.solve(B, g, radius)
 
 
-def _check_step(
+def _check_step_is_feasible(
     solver: SubproblemSolver,
-    found: Solution,
+    solution: Solution,
     B: Operand,
     g: Array,
     radius: float,
     norm: object,
 ) -> None:
-    """Raise unless the step lies in the region."""
+    """Raise ValueError unless the solution's step lies in the region."""
     name = type(solver).__name__
-    step, unit = B.space.vector(f"The step of {name}", found.step), 1.0
+    step = B.space.vector(f"The step of {name}", solution.step)
+    unit = 1.0
     if norm is not None:
         M = checked_norm(norm, B, g)
         step, unit = M.root.times(step), M.unit
     length = B.norm(step) * unit
-    if not length <= radius * (1 + _OUTSIDE):
+    if not length <= radius * (1 + _FEASIBILITY_TOLERANCE):
         raise ValueError(
             f"The solver {name} returned a step of length {length:.6g}, outside the "
             f"region of radius {radius:.6g}; check it with trsub.testing.check_solver. "

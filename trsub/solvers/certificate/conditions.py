@@ -1,6 +1,14 @@
-"""The optimality conditions of a solution, recomputed.
+"""The optimality conditions of a solution, recomputed without its solver.
 
-The conditions are those of Moré and Sorensen, "Computing a trust region step", 1983.
+A step p is a global minimizer in the ball if and only if, for some multiplier sigma,
+
+    (B + sigma*I) p = -g                                (stationarity),
+    ||p|| <= radius                                     (feasibility),
+    sigma * (radius - ||p||) = 0                        (complementarity),
+    sigma >= 0 and B + sigma*I is positive semidefinite (curvature).
+
+The conditions are those of Moré and Sorensen, "Computing a trust region step", 1983. A
+certificate holds the relative error of each, and the bound from ``duality_gap``.
 """
 
 import contextlib
@@ -22,29 +30,41 @@ from trsub.solvers.problem.scaled_operator import OutOfProducts, ScaledOperator
 from trsub.solvers.problem.variables import multiplied_out, shifted, transformed
 from trsub.solvers.shifted.base import ShiftedSystems, rounding_limit
 from trsub.solvers.shifted.factoring import (
-    AFFORDABLE,
+    MAX_FACTORIZATION_COST,
     direct_systems,
     systems_from_products,
 )
 from trsub.solvers.solution import Solution
-from trsub.solvers.sphere import FAINTEST
+from trsub.solvers.sphere import NEGLIGIBLE_CURVATURE
 
-# Dense arrays up to this size get exact eigenvalues.
-_EXACT_LIMIT = 3000
+# A dense array up to this n is factored, and all its eigenvalues are computed.
+_MAX_DENSE_SIZE = 3000
+# For other operators, this number of Lanczos steps estimate the norm.
 _NORM_PRODUCTS = 20
+# The maximum number of products in the search for negative curvature.
 _SEARCH_PRODUCTS = 2000
-# These find the size of a negative eigenvalue to a few per cent.
+# No solver uses this seed by default, so the certificate's Lanczos runs are independent
+# of the solver's.
+_LANCZOS_SEED = 2**31
+# This number of bisections locate a negative eigenvalue to within a few percent.
 _BISECTIONS = 9
-# The default tolerance is this multiple of the products' precision, within the range.
+# The default tolerance is this multiple of the products' precision,
 _PRECISION_FACTOR = 64
-_TOLERANCES = (1e-8, 1e-3)
-# On a sphere, the gap is relative to a shift of at least this share of the size of B.
-_LEAST_SHIFT = 1e10 * FAINTEST
-_UNFINISHED = "raise max_matvecs"
-_HIDDEN = "rounding in B hides the optimum; rescale the variables, or reduce the radius"
-# The radius counts as at most this multiple of the step, so that no square underflows:
-# in double and in single precision.
-_WIDEST = (1e80, 1e8)
+# limited to this range.
+_LEAST_DEFAULT_TOLERANCE = 1e-8
+_MAX_DEFAULT_TOLERANCE = 1e-3
+# On a sphere, B is shifted by at least this fraction of its size, and the gap is relative
+# to that shift. The fraction is far above what the solver treats as zero curvature.
+_LEAST_RELATIVE_SHIFT = 1e10 * NEGLIGIBLE_CURVATURE
+# For the gap, the radius is limited to this multiple of the step's length, so that no
+# square underflows.
+_MAX_RADIUS_RATIO_FLOAT64 = 1e80
+_MAX_RADIUS_RATIO_FLOAT32 = 1e8
+
+_OUT_OF_PRODUCTS_MESSAGE = "raise max_matvecs"
+_ROUNDING_MESSAGE = (
+    "rounding in B hides the optimum; rescale the variables, or reduce the radius"
+)
 
 
 @attrs.frozen(repr=False)
@@ -64,9 +84,9 @@ class Certificate:
     curvature : float
         ``-(lambda_min + sigma)/size`` or ``-sigma/size``, if positive.
     value_error : float
-        The error of the reported value, over ``size*||p||**2 + ||g||*||p||``.
+        The error of the reported value, divided by ``size*||p||**2 + ||g||*||p||``.
     tolerance : float
-        The most that ``ok`` allows for each of these, and for
+        The largest value that ``ok`` allows for each of the five errors above, and for
         ``optimality_gap - rounding``.
     estimated : tuple of str
         What could only be estimated: ``"multiplier"``, ``"norm"`` and
@@ -75,11 +95,11 @@ class Certificate:
         False if the products ran out, or if rounding hides whether the step
         is optimal.
     optimality_gap : float
-        A bound on ``(value - optimum) / |optimum|``, the share of the best
-        decrease that the step misses. It is infinite if the step goes uphill.
+        A bound on ``(value - optimum) / |optimum|``, the fraction of the optimal
+        decrease that the step misses. It is infinite if the step increases the model.
     rounding : float
         The part of that bound that rounding in B accounts for. Above about 1e-4
-        (2e-2 for single precision), no step is approved.
+        (2e-2 for single precision), ``ok`` is False for every step.
     message : str
         Why the certificate is not conclusive, and what to do; else empty.
     """
@@ -149,15 +169,15 @@ def certify(
     equality : bool, default False
         As for :func:`solve`. With a negative multiplier, the errors are those for
         ``B + 2*multiplier*I`` in the ball, which has the same solution. The gap is then
-        a share of ``(|g'p| + |multiplier| radius**2) / 2``.
+        a fraction of ``(|g'p| + |multiplier| radius**2) / 2``.
     solution : Solution
-        Without a multiplier, the one that fits its step best is used.
+        If it has no multiplier, the one that gives its step the least residual is used.
     tolerance : float, optional
         The error up to which the certificate is ``ok``. By default 1e-8, or 64
         times the measured precision of the products if that is more.
     max_matvecs : int, default 20000
-        The most products to spend on the gap; if that is large, up to 2000 more
-        look for negative curvature.
+        The maximum number of products for bounding the gap. If the gap is large, up to
+        2000 more are used to search for negative curvature.
 
     Returns
     -------
@@ -167,11 +187,13 @@ def certify(
     -----
     The extreme eigenvalues are exact for compact operators, and for dense
     arrays up to n = 3000. For a sparse matrix that can be factored, and a compact
-    operator with weights, a factorisation rules out negative curvature.
-    Otherwise a seeded Lanczos run looks for it, and overlooks a violation with
-    a probability of about 1e-6. The gap comes from
-    duality, with an allowance for rounding that follows the size of each row of
-    B. So it stays sharp on graded matrices, where the backward error says little.
+    operator with weights, a factorization rules out negative curvature.
+    Otherwise a seeded Lanczos run searches for negative curvature, and misses it with
+    a probability of about 1e-6.
+
+    The gap comes from duality, with an allowance for rounding that is relative to the
+    size of each row of B. So it remains accurate if the rows differ widely in scale,
+    although the backward error is then small even for poor steps.
 
     Examples
     --------
@@ -196,127 +218,217 @@ def certify(
             )
         step = operand.space.vector("solution.step", solution.step)
     if norm is not None:
-        region = checked_norm(norm, operand, gradient)
-        B, g = transformed(operand, gradient, region, False)
-        operand, gradient, radius = arguments.checked(B, g, region.radius(radius), comm)
+        M = checked_norm(norm, operand, gradient)
+        B, g = transformed(operand, gradient, M, form_dense=False)
+        operand, gradient, radius = arguments.checked(B, g, M.ball_radius(radius), comm)
         sigma = solution.multiplier
-        sigma = None if sigma is None else sigma * region.unit * region.unit
-        step = region.root.times(step)
+        sigma = None if sigma is None else sigma * M.unit * M.unit
+        step = M.root.times(step)
         solution = Solution(step, solution.value, sigma)
     if equality:
-        operand, solution = _in_ball(operand, gradient, step, solution)
-    found = _certificate(
+        operand, solution = _equivalent_in_ball(operand, gradient, step, solution)
+    certificate = _certify_in_ball(
         operand, gradient, radius, step, solution, tolerance, max_matvecs
     )
+    # On a sphere, a step that is too short is also infeasible, whatever its gap.
     shortfall = 1 - operand.norm(step) / radius if equality and radius else 0.0
-    if shortfall > found.tolerance:  # which settles the matter
-        found = attrs.evolve(found, conclusive=True, message="")
-    return attrs.evolve(found, feasibility=max(found.feasibility, shortfall))
+    if shortfall > certificate.tolerance:
+        certificate = attrs.evolve(certificate, conclusive=True, message="")
+    return attrs.evolve(certificate, feasibility=max(certificate.feasibility, shortfall))
 
 
-def _in_ball(
+def _equivalent_in_ball(
     B: Operand, g: Array, step: Array, solution: Solution
 ) -> tuple[Operand, Solution]:
-    """Shift a problem on the sphere, so that its multiplier is not negative."""
-    norm, given = B.norm(step), solution.multiplier
+    """Return B and a solution on the sphere, shifted so that the multiplier is positive.
+
+    If the multiplier sigma is not positive, B becomes ``B - shift*I`` with a shift of at
+    least ``-2*sigma``. The step then solves the shifted problem in the ball if and only
+    if it solves the given problem on the sphere.
+    """
+    norm, reported_sigma = B.norm(step), solution.multiplier
     if not 0 < norm < math.inf:
         return B, solution
-    sigma = given
+    sigma = reported_sigma
     if sigma is None:
         direction = step / norm
         sigma = -B.dot(direction, B @ direction) - B.dot(direction, g) / norm
     if not -math.inf < sigma <= 0:
         return B, solution
-    shift = max(-2 * sigma, _LEAST_SHIFT * B.norm(B @ _start(B)))
+    shift = max(-2 * sigma, _LEAST_RELATIVE_SHIFT * B.norm(B @ _random_start(B)))
     value = solution.value - shift * norm * norm / 2
-    solution = Solution(step, value, None if given is None else sigma + shift)
+    solution = Solution(step, value, None if reported_sigma is None else sigma + shift)
     return Operand(shifted(B, shift), B.layout, B.ranks), solution
 
 
-def _certificate(
-    operand: Operand,
-    gradient: Array,
+@attrs.frozen(eq=False)
+class _Step:
+    """A step p, written as ``scale * direction`` so that no product overflows.
+
+    Attributes
+    ----------
+    p : ndarray
+    norm : float
+        ``||p||``.
+    scale : float
+        ``||p||``, or 1 if p is zero.
+    direction : ndarray
+        ``d = p / scale``.
+    product : ndarray
+        ``B d``.
+    curvature, slope : float
+        ``d'Bd`` and ``g'd``.
+    """
+
+    p: Array
+    norm: float
+    scale: float
+    direction: Array
+    product: Array
+    curvature: float
+    slope: float
+
+    @classmethod
+    def of(cls, B: Operand, g: Array, p: Array, norm: float) -> "_Step":
+        """Evaluate a step p of length ``norm``, with one product."""
+        scale = norm or 1.0
+        direction = p / scale
+        product = B @ direction
+        curvature, slope = B.dot(direction, product), B.dot(direction, g)
+        return cls(p, norm, scale, direction, product, curvature, slope)
+
+
+def _certify_in_ball(
+    B: Operand,
+    g: Array,
     radius: float,
-    step: Array,
+    p: Array,
     solution: Solution,
     tolerance: float | None,
     max_matvecs: int,
 ) -> Certificate:
-    if not math.isfinite(norm := operand.norm(step)) or radius == 0:
-        error = 0.0 if norm == 0 else math.inf
-        tolerance = _TOLERANCES[0] if tolerance is None else tolerance
-        return Certificate(error, error, 0.0, 0.0, error, tolerance, optimality_gap=error)
-    # Per unit of step length, nothing overflows.
-    unit = norm or 1.0
-    direction = step / unit
-    product = operand @ direction
-    curvature, slope = operand.dot(direction, product), operand.dot(direction, gradient)
-    estimated, sigma = [], solution.multiplier
+    """Return the certificate for the flat step p of ``solution``, in a Euclidean ball."""
+    norm = B.norm(p)
+    if not math.isfinite(norm) or radius == 0:
+        return _degenerate_certificate(norm, tolerance)
+    step = _Step.of(B, g, p, norm)
+    estimated = []
+    sigma = solution.multiplier
     if sigma is None:
-        sigma = max(0.0, -curvature - slope / unit)
+        # This multiplier minimizes the residual ||(B + sigma*I) p + g||.
+        sigma = max(0.0, -step.curvature - step.slope / step.scale)
         estimated.append("multiplier")
     sigma = float(sigma)
-    operator, lowest, is_exact = _measured(operand)
+
+    operator, lowest, eigenvalues_are_exact = _measure_operator(B)
+    B_norm = operator.unit
     if tolerance is None:
-        least, most = _TOLERANCES
-        tolerance = min(max(least, _PRECISION_FACTOR * operator.precision), most)
+        tolerance = max(_LEAST_DEFAULT_TOLERANCE, _PRECISION_FACTOR * operator.precision)
+        tolerance = min(tolerance, _MAX_DEFAULT_TOLERANCE)
     if not math.isfinite(sigma):
         inf = math.inf
         return Certificate(inf, 0.0, inf, 0.0, 0.0, tolerance, optimality_gap=inf)
-    size = operator.unit
-    gap, rounding, message = math.inf, 0.0, _UNFINISHED
-    widest = _WIDEST[operand.space.epsilon() > _checks.EPS]
-    length = min(radius, widest * norm) or radius
-    operator.unit = max(size, operand.norm(gradient) / length) or 1.0
-    direct = direct_systems(operator, _EXACT_LIMIT, AFFORDABLE)
-    # A multiplier that is only rounding error would spoil the bound of a short step.
-    shift = max(sigma, 0.0) if 2 * norm > radius else 0.0
-    in_ball = gradient / length, step / length, product, shift
-    budgets = [operand.matvecs + max_matvecs + 1]
+
+    length_unit = _scale_to_unit_ball(operator, g, radius, norm)
+    direct = direct_systems(operator, _MAX_DENSE_SIZE, MAX_FACTORIZATION_COST)
+    # For a step well inside the ball, the multiplier should be 0. One that is only a
+    # rounding error would make the bound needlessly large.
+    gap_sigma = max(sigma, 0.0) if 2 * norm > radius else 0.0
+    gap, rounding, message = _bound_gap(
+        operator, direct, g, step, gap_sigma, length_unit, tolerance, max_matvecs
+    )
+
+    if not eigenvalues_are_exact:
+        estimated += ["norm"] if direct else ["norm", "lowest eigenvalue"]
+        if gap > tolerance:  # A small gap has already ruled out negative curvature.
+            threshold = -sigma - tolerance * (B_norm + sigma)
+            if direct:
+                found = _lowest_by_bisection(direct, operator.unit, sigma, threshold)
+            else:
+                found = _lowest_by_lanczos(B, threshold, max_matvecs)
+            lowest = min(lowest, found)
+
+    errors = _optimality_errors(B, g, radius, step, sigma, solution.value, B_norm, lowest)
+    conditions = Certificate(*errors, tolerance, tuple(estimated))
+    return _with_gap(conditions, gap, rounding, message)
+
+
+def _degenerate_certificate(norm: float, tolerance: float | None) -> Certificate:
+    """Return the certificate if the radius is 0 or the step's ``norm`` is not finite."""
+    error = 0.0 if norm == 0 else math.inf
+    tolerance = _LEAST_DEFAULT_TOLERANCE if tolerance is None else tolerance
+    return Certificate(error, error, 0.0, 0.0, error, tolerance, optimality_gap=error)
+
+
+def _measure_operator(B: Operand) -> tuple[ScaledOperator, float, bool]:
+    """Return B scaled by its norm, its lowest eigenvalue, and whether both are exact.
+
+    If they are not exact, they are estimates from a short Lanczos run.
+    """
+    if B.has_spectrum:
+        spectrum = B.spectrum()
+        return ScaledOperator(B, operator_size(spectrum), math.inf), spectrum.min, True
+    dense, M = B.original.dense, B.ellipsoid
+    has_diagonal_norm = M is not None and M.matrix is None
+    if dense is not None and B.n <= _MAX_DENSE_SIZE and not has_diagonal_norm:
+        values = np.linalg.eigvalsh(dense if M is None else multiplied_out(dense, M))
+        values -= B.shift
+        B_norm = float(np.abs(values).max())
+        return ScaledOperator(B, B_norm, math.inf), float(values[0]), True
+    lowest, B_norm = lanczos.ends(B.__matmul__, _random_start(B), B.space, _NORM_PRODUCTS)
+    operator = ScaledOperator(B, B_norm, math.inf)
+    operator.noise = operator.nonlinearity(B.__matmul__, B_norm)
+    return operator, lowest, False
+
+
+def _scale_to_unit_ball(
+    operator: ScaledOperator, g: Array, radius: float, step_norm: float
+) -> float:
+    """Return the unit of length for the gap, which is normally the radius.
+
+    This also raises ``operator.unit`` so that the scaled g has a norm of at most 1.
+    """
+    B = operator.B
+    is_float32 = B.space.epsilon() > _checks.EPS
+    max_ratio = _MAX_RADIUS_RATIO_FLOAT32 if is_float32 else _MAX_RADIUS_RATIO_FLOAT64
+    length_unit = min(radius, max_ratio * step_norm) or radius
+    operator.unit = max(operator.unit, B.norm(g) / length_unit) or 1.0
+    return length_unit
+
+
+def _bound_gap(
+    operator: ScaledOperator,
+    direct: ShiftedSystems | None,
+    g: Array,
+    step: _Step,
+    sigma: float,
+    length_unit: float,
+    tolerance: float,
+    max_matvecs: int,
+) -> tuple[float, float, str]:
+    """Return the relative gap, its part from rounding, and why it is inconclusive or "".
+
+    Without ``direct`` systems, the systems come from at most ``max_matvecs`` products.
+    """
+    B = operator.B
+    g, x = g / length_unit, step.p / length_unit
+    limits = [B.matvecs + max_matvecs + 1]
+    # If B may be formed later and the products suffice for that, interrupt the iterative
+    # solves at that point. The second attempt then forms and factors B.
     before_forming = operator.products_before_forming
-    if operand.matvecs < before_forming < max_matvecs - 2 * operand.n:
-        budgets.insert(0, int(before_forming) + 1)
-    for budget in budgets:
-        operator.max_matvecs = budget
+    if B.matvecs < before_forming < max_matvecs - 2 * B.n:
+        limits.insert(0, int(before_forming) + 1)
+    for limit in limits:
+        operator.max_matvecs = limit
         with contextlib.suppress(OutOfProducts):
             systems = direct or systems_from_products(operator)
-            gap, rounding = _duality_gap(operator, systems, *in_ball).relative(tolerance)
-            limit = max(rounding_limit(operator.precision), tolerance)
-            is_hidden = rounding > limit and not gap - rounding > tolerance
-            message = _HIDDEN if is_hidden else ""
-            break
-    if not is_exact:
-        estimated += ["norm"] if direct else ["norm", "lowest eigenvalue"]
-        if gap > tolerance:  # a small gap has already ruled out negative curvature
-            below = -sigma - tolerance * (size + sigma)
-            if direct:
-                lowest = min(lowest, _bisected(direct, operator.unit, sigma, below))
-            else:
-                lowest = min(lowest, _lowest_below(operand, below, max_matvecs))
-    size = max(size, -lowest) + abs(sigma)
-    residual = product + sigma * direction + gradient / unit
-    scale = size * (norm > 0) + operand.norm(gradient) / unit
-    value = (slope + unit * curvature / 2) * unit
-    # Both may have overflowed, or underflowed, in the same way.
-    error = 0.0 if value == solution.value else abs(value - solution.value) / unit / unit
-    conditions = Certificate(
-        stationarity=_ratio(operand.norm(residual), scale),
-        feasibility=max(norm / radius - 1, 0.0),
-        complementarity=_ratio(abs(sigma), size) * abs(1 - norm / radius),
-        curvature=_ratio(max(0.0, -lowest - sigma, -sigma), size),
-        value_error=_ratio(error, scale),
-        tolerance=tolerance,
-        estimated=tuple(estimated),
-    )
-    # A condition that fails settles the matter.
-    conclusive = not message or not conditions.ok
-    return attrs.evolve(
-        conditions,
-        conclusive=conclusive,
-        optimality_gap=gap,
-        rounding=rounding,
-        message="" if conclusive else message,
-    )
+            duality_gap = _duality_gap(operator, systems, g, x, step.product, sigma)
+            gap, rounding = duality_gap.relative(tolerance)
+            allowed_rounding = max(rounding_limit(operator.precision), tolerance)
+            is_surely_suboptimal = gap - rounding > tolerance
+            is_inconclusive = rounding > allowed_rounding and not is_surely_suboptimal
+            return gap, rounding, _ROUNDING_MESSAGE if is_inconclusive else ""
+    return math.inf, 0.0, _OUT_OF_PRODUCTS_MESSAGE
 
 
 def _duality_gap(
@@ -327,59 +439,99 @@ def _duality_gap(
     product: Array,
     sigma: float,
 ) -> DualityGap:
-    """Change to the operator's unit, for a problem in the unit ball.
+    """Return the gap of a step x in the unit ball, with B and g divided by the unit.
 
-    ``product`` is that of B with the direction of x.
+    ``product`` is ``B x/||x||``, and the unit is that of ``operator``.
     """
-    B, g = operator.B, g / operator.unit
-    product = product / operator.unit * B.norm(x)
-    value = B.dot(x, g) + B.dot(x, product) / 2
-    return DualityGap(B, systems, x, product + g, value, sigma / operator.unit, g)
+    B = operator.B
+    g = g / operator.unit
+    Bx = product / operator.unit * B.norm(x)
+    value = B.dot(x, g) + B.dot(x, Bx) / 2
+    return DualityGap(B, systems, x, Bx + g, value, sigma / operator.unit, g)
+
+
+def _lowest_by_bisection(
+    systems: ShiftedSystems, unit: float, sigma: float, threshold: float
+) -> float:
+    """Return an upper bound on B's lowest eigenvalue, or inf if it is above threshold.
+
+    ``systems`` are those of ``B / unit``. Each step tests definiteness by factoring, and
+    bisects the logarithm of the eigenvalue's distance below ``-sigma``.
+    """
+    if systems.factor(-threshold / unit, margin=1) is not None:
+        return math.inf
+    # The eigenvalue lies between these distances below -sigma.
+    near = (-threshold - sigma) / unit
+    far = -systems.lowest_bounds[0] - sigma / unit
+    near = max(near, _checks.EPS * far)
+    for _ in range(_BISECTIONS if far > near else 0):
+        middle = math.sqrt(near) * math.sqrt(far)
+        if systems.factor(sigma / unit + middle, margin=1) is None:
+            near = middle
+        else:
+            far = middle
+    return -sigma - near * unit
+
+
+def _lowest_by_lanczos(B: Operand, threshold: float, max_matvecs: int) -> float:
+    """Return the lowest Ritz value from a search for an eigenvalue below threshold."""
+    products = min(max_matvecs, _SEARCH_PRODUCTS)
+    start = _random_start(B)
+    return lanczos.search_below(B.__matmul__, start, B.space, threshold, products).lowest
+
+
+def _random_start(B: Operand) -> Array:
+    return lanczos.random_direction(B.space, seed=_LANCZOS_SEED)
+
+
+def _optimality_errors(
+    B: Operand,
+    g: Array,
+    radius: float,
+    step: _Step,
+    sigma: float,
+    reported_value: float,
+    B_norm: float,
+    lowest: float,
+) -> tuple[float, float, float, float, float]:
+    """Return the first five fields of a :class:`Certificate`, which has their formulas.
+
+    ``lowest`` is the lowest eigenvalue of B, or an upper bound on it.
+    """
+    size = max(B_norm, -lowest) + abs(sigma)
+    # The residual and the size of its terms are both divided by the step's scale.
+    residual = step.product + sigma * step.direction + g / step.scale
+    term_size = size * (step.norm > 0) + B.norm(g) / step.scale
+    value = (step.slope + step.scale * step.curvature / 2) * step.scale
+    if value == reported_value:  # This includes two values that have both overflowed.
+        value_difference = 0.0
+    else:
+        value_difference = abs(value - reported_value) / step.scale / step.scale
+    stationarity = _ratio(B.norm(residual), term_size)
+    feasibility = max(step.norm / radius - 1, 0.0)
+    complementarity = _ratio(abs(sigma), size) * abs(1 - step.norm / radius)
+    curvature = _ratio(max(0.0, -lowest - sigma, -sigma), size)
+    value_error = _ratio(value_difference, term_size)
+    return stationarity, feasibility, complementarity, curvature, value_error
 
 
 def _ratio(error: float, scale: float) -> float:
+    """Return ``error / scale``, which is 0 for no error and else inf for no scale."""
     if error == 0:
         return 0.0
     return error / scale if scale else math.inf
 
 
-def _measured(B: Operand) -> tuple[ScaledOperator, float, bool]:
-    """Return B with its size as the unit, its lowest eigenvalue, and if exact."""
-    if B.has_spectrum:
-        spectrum = B.spectrum()
-        return ScaledOperator(B, operator_size(spectrum), math.inf), spectrum.min, True
-    dense, M = B.original.dense, B.ellipsoid
-    if dense is not None and B.n <= _EXACT_LIMIT and (M is None or M.matrix is not None):
-        values = np.linalg.eigvalsh(dense if M is None else multiplied_out(dense, M))
-        values -= B.shift
-        size = float(np.abs(values).max())
-        return ScaledOperator(B, size, math.inf), float(values[0]), True
-    lowest, size = lanczos.ends(B.__matmul__, _start(B), B.space, _NORM_PRODUCTS)
-    operator = ScaledOperator(B, size, math.inf)
-    operator.noise = operator.nonlinearity(B.__matmul__, size)
-    return operator, lowest, False
-
-
-def _bisected(systems: ShiftedSystems, unit: float, sigma: float, bound: float) -> float:
-    """Return a number from the lowest eigenvalue up to the bound, or else inf."""
-    if systems.factor(-bound / unit, margin=1) is not None:
-        return math.inf
-    # The eigenvalue lies between these distances below -sigma.
-    near, far = (-bound - sigma) / unit, -systems.lowest[0] - sigma / unit
-    near = max(near, _checks.EPS * far)
-    for _ in range(_BISECTIONS if far > near else 0):
-        middle = math.sqrt(near) * math.sqrt(far)
-        is_below = systems.factor(sigma / unit + middle, margin=1) is None
-        near, far = (middle, far) if is_below else (near, middle)
-    return -sigma - near * unit
-
-
-def _start(B: Operand) -> Array:
-    # Not a seed that a solver uses by default, so this is a second opinion.
-    return lanczos.random_direction(B.space, seed=2**31)
-
-
-def _lowest_below(B: Operand, bound: float, max_matvecs: int) -> float:
-    """Return a Ritz value, which is below the bound if a search finds one there."""
-    products = min(max_matvecs, _SEARCH_PRODUCTS)
-    return lanczos.search_below(B.__matmul__, _start(B), B.space, bound, products).lowest
+def _with_gap(
+    conditions: Certificate, gap: float, rounding: float, message: str
+) -> Certificate:
+    """Return the certificate with the results of ``_bound_gap`` filled in."""
+    # If an optimality condition fails, the step is not a solution, whatever its gap.
+    conclusive = not message or not conditions.ok
+    return attrs.evolve(
+        conditions,
+        conclusive=conclusive,
+        optimality_gap=gap,
+        rounding=rounding,
+        message="" if conclusive else message,
+    )

@@ -1,4 +1,4 @@
-"""The matrix M of a region ``p'Mp <= radius**2``, with its root."""
+"""The matrix M of a region ``p'Mp <= radius**2``, with its Cholesky factor."""
 
 import math
 from typing import Any
@@ -10,23 +10,29 @@ from trsub.solvers.linalg import lanczos
 from trsub.solvers.linalg.cholesky import Elimination, Root
 from trsub.space import Ranks, flat_space
 
-_NORM_PRODUCTS = 10
+# The number of Lanczos steps that estimate a largest eigenvalue.
+_LANCZOS_STEPS = 10
+# Lanczos underestimates that eigenvalue, so the estimate is multiplied by this.
+_SAFETY_FACTOR = 4
+_LANCZOS_SEED = 2**31 + 2
 
 
 @attrs.frozen(eq=False)
 class Ellipsoid:
-    """A checked M, over ``unit**2``.
+    """The user's M, checked and written as ``unit**2 * R'R``.
 
     Attributes
     ----------
     unit : float
+        The scale that was taken out of M, so that the diagonal of R'R is centered on 1.
     weights : ndarray or None
-        The diagonal, or None if M is a multiple of the identity.
+        The diagonal of R'R, or None if M is a multiple of the identity.
     matrix : ndarray, sparse array or None
-        All of it, if it is not diagonal.
+        R'R, or None if M is diagonal.
     root : Root
+        The Cholesky factor R.
     elimination : Elimination or None
-        The way in which ``matrix`` was factored.
+        The method by which ``matrix`` was factored.
     """
 
     unit: float
@@ -36,18 +42,18 @@ class Ellipsoid:
     elimination: Elimination | None = None
 
     def eigenvalue_bound(self, diagonal: Array) -> float:
-        """Return a bound on the eigenvalues of a diagonal matrix against ``matrix``."""
+        """Return an estimated upper bound on ``||R'^-1 diag(diagonal) R^-1||``."""
         root, space = self.root, flat_space(len(diagonal), Ranks())
-        start = lanczos.random_direction(space, 2**31 + 2)
+        start = lanczos.random_direction(space, _LANCZOS_SEED)
 
         def times(v: Array) -> Array:
             return root.transposed_solve(diagonal * root.solve(v))
 
-        # Lanczos estimates it from below, hence the factor.
-        return 4 * lanczos.ends(times, start, space, _NORM_PRODUCTS)[1]
+        _, norm = lanczos.ends(times, start, space, _LANCZOS_STEPS)
+        return _SAFETY_FACTOR * norm
 
-    def radius(self, radius: float) -> float:
-        """Return the radius of the ball in the new variables."""
+    def ball_radius(self, radius: float) -> float:
+        """Return ``radius/unit``, the radius of the ball in the variables ``y = R p``."""
         scaled = radius / self.unit
         if radius and not 0 < scaled < math.inf:
             raise ValueError(

@@ -1,4 +1,4 @@
-"""B in the variables in which the region is a ball, and less a shift.
+"""The change of variables that turns an ellipsoid into a ball, and shifts of B.
 
 With ``M = unit**2 R'R`` and ``y = R p``, the region ``p'Mp <= radius**2`` is a ball, B
 becomes ``R'^-1 B R^-1`` and g becomes ``R'^-1 g`` (Conn, Gould and Toint, Trust-Region
@@ -20,12 +20,16 @@ from trsub.space import Space, Vector, flat_space
 
 
 class Transformed(SymmetricOperator):
-    """The operator of a :class:`Pencil`, which it keeps for solvers that factor."""
+    """The operator ``R'^-1 B R^-1 - shift*I``, applied by triangular solves.
+
+    It keeps B, M and the shift as ``pencil``, so that solvers can factor ``B + sigma*M``.
+    """
 
     def __init__(self, pencil: Pencil) -> None:
         B = pencil.B
         super().__init__(B.n, B.ranks)
-        self.pencil, self._space = pencil, flat_space(B.n, B.ranks, B.space.library)
+        self.pencil = pencil
+        self._space = flat_space(B.n, B.ranks, B.space.library)
 
     def _space_for(self, value: Any) -> Space:
         return self._space
@@ -40,21 +44,25 @@ class Transformed(SymmetricOperator):
 
 
 class _ShiftedCompact(Transformed):
-    """A compact operator less a shift, which has the same eigenvectors."""
+    """``B - shift*I`` for a compact B. It has the same eigenvectors as B."""
 
     def spectrum(self) -> Spectrum:
-        own, shift = self.pencil.B.spectrum(), self.pencil.shift
-        return attrs.evolve(own, values=own.values - shift, gamma=own.gamma - shift)
+        unshifted, shift = self.pencil.B.spectrum(), self.pencil.shift
+        return attrs.evolve(
+            unshifted, values=unshifted.values - shift, gamma=unshifted.gamma - shift
+        )
 
     def solve(self, v: Vector, shift: float = 0.0) -> Vector:
         return self.spectrum().inverse(shift).matvec(v)
 
 
-def transformed(B: Operand, g: Array, M: Ellipsoid, explicit: bool) -> tuple[Any, Any]:
-    """Return B and g in the new variables, in their own forms where that is cheap.
+def transformed(B: Operand, g: Array, M: Ellipsoid, form_dense: bool) -> tuple[Any, Any]:
+    """Return ``R'^-1 B R^-1`` and ``R'^-1 g``, in forms that a solver's ``solve`` takes.
 
-    Only with ``explicit`` is a dense B multiplied out with a full root, which
-    mixes large rows into small ones.
+    If M is a multiple of the identity, B is unchanged. If M is diagonal, a matrix B
+    remains a matrix. For any other M, a dense B is multiplied out only with
+    ``form_dense``, because that mixes its large rows into its small ones. In all other
+    cases the result is a :class:`Transformed` operator.
     """
     gradient = B.layout.restore(M.root.transposed_solve(g))
     if M.weights is None:
@@ -62,13 +70,13 @@ def transformed(B: Operand, g: Array, M: Ellipsoid, explicit: bool) -> tuple[Any
     if M.matrix is None and B.matrix is not None:
         scale = scipy.sparse.diags_array(M.weights**-0.5)
         return scale @ _symmetric_part(B.matrix) @ scale, gradient
-    if explicit and B.dense is not None and B.matrix is not None:
+    if form_dense and B.dense is not None and B.matrix is not None:
         return multiplied_out(B.matrix, M), gradient
     return Transformed(Pencil(B, M)), gradient
 
 
 def shifted(B: Operand, shift: float) -> Any:
-    """Return ``B - shift*I``. A matrix stays one, and so does a compact operator."""
+    """Return ``B - shift*I``. A matrix remains a matrix, and a spectrum is kept."""
     if B.matrix is None:
         kind = _ShiftedCompact if B.has_spectrum else Transformed
         return kind(Pencil(B.original, B.ellipsoid, B.shift + shift))
@@ -77,7 +85,7 @@ def shifted(B: Operand, shift: float) -> Any:
 
 
 def multiplied_out(matrix: Array, M: Ellipsoid) -> Array:
-    """Return a dense matrix in the new variables."""
+    """Return ``R'^-1 matrix R^-1`` as a dense, exactly symmetric array."""
     solve = M.root.transposed_solve
     return np.asarray(_symmetric_part(solve(solve(matrix).T)))
 

@@ -1,1 +1,1 @@
-"""Systems with ``B + sigma*M``."""
+"""Linear systems with the shifted matrix ``B + sigma*M``, for each kind of B."""

@@ -1,9 +1,11 @@
-"""Solves with B + shift*I, and the rounding errors that come with them.
+"""Solves with B + shift*I, and bounds on their rounding errors.
 
-Cholesky's error in entry (i, j) is small beside ``sqrt(B[i, i] * B[j, j])``, not
-just beside the norm of B (Higham, Accuracy and Stability of Numerical Algorithms,
-chapter 10). So each kind of system states its error as a matrix E that follows the
-grading of B: what it solves with lies between B - E and B + E.
+The error of a Cholesky factorization in entry (i, j) is small relative to
+``sqrt(B[i, i] * B[j, j])``, and not only relative to the norm of B (Higham, Accuracy and
+Stability of Numerical Algorithms, chapter 10). This matters if B is graded, which means
+that its rows differ widely in scale. So each kind of system states its error as a
+positive semidefinite matrix E, whose rows are scaled like those of B. The matrix that it
+actually solves with lies between B - E and B + E.
 """
 
 import abc
@@ -23,62 +25,85 @@ from trsub.solvers.problem.scaled_operator import (
 )
 from trsub.space import Vector
 
-# A shift that matters only to rows of zeros.
-_TINY = 1e-200
-# Rows within this factor of the smallest are scaled alike, which keeps clusters of
-# eigenvalues together.
-_SAME_SCALE = 100
+# This shift makes a row of zeros positive, and is too small to affect any other row.
+_TINY_SHIFT = 1e-200
+# Rows whose sizes are within this factor of the smallest are all scaled by the same
+# number. Scaling them separately would spread out clusters of eigenvalues.
+_SAME_SCALE_RATIO = 100
+# The relative residual at which conjugate gradients stop, if the products allow it.
 _CG_TOLERANCE = 1e-12
+# A norm from Lanczos is an underestimate, so it is multiplied by this to give a bound.
+_NORM_SAFETY_FACTOR = 4
+_LANCZOS_SEED = 2**31 + 1
+# The upper limit of ``rounding_limit``. It applies to products noisier than float32.
+_MAX_ROUNDING_LIMIT = 0.03
+#: The relative error of a compact operator's eigenvalues, in machine epsilons.
+EIGENVALUE_ERROR_IN_EPSILONS = 8
+#: The relative error of projecting a vector onto the stored eigenvectors, in float64.
+PROJECTION_ERROR = 64 * EPS
 
 
 def rounding_limit(precision: float) -> float:
-    """Return the share of the decrease above which rounding hides the solution."""
-    return min(float(precision**0.25), 0.03)
+    """Return the largest acceptable rounding error, as a fraction of the decrease.
+
+    With a larger error in the value, the solution counts as not determined. ``precision``
+    is the relative error of a product. The limit is about 1e-4 in float64, and 2e-2 in
+    float32.
+    """
+    return min(float(precision**0.25), _MAX_ROUNDING_LIMIT)
 
 
 class ShiftedSystems(abc.ABC):
-    """The systems of a :class:`ScaledOperator`.
+    """The systems with ``B + shift*I``, for the B of a :class:`ScaledOperator`.
 
     Attributes
     ----------
-    lowest : tuple of float
-        The lowest eigenvalue lies in this interval.
-    highest : float
-        No eigenvalue is above this.
-    largest_error : float
-        The norm of E.
+    lowest_bounds : tuple of float
+        A lower and an upper bound on the lowest eigenvalue of B.
+    highest_bound : float
+        An upper bound on the highest eigenvalue of B.
+    error_norm : float
+        The norm of the error matrix E.
     """
 
-    lowest: tuple[float, float]
-    highest: float
-    largest_error: float
+    lowest_bounds: tuple[float, float]
+    highest_bound: float
+    error_norm: float
 
     @abc.abstractmethod
     def factor(self, shift: float, margin: int = 0) -> Product | None:
-        """Return the solve with ``B + shift*I + margin*E``, if positive definite.
+        """Return the function ``v -> (B + shift*I + margin*E)^-1 v``.
 
-        It is valid until the next call.
+        The result is None if that matrix is not positive definite. A margin of 1 or -1
+        gives the highest or the lowest matrix that rounding allows. The function is valid
+        until the next call of this method.
         """
 
     @abc.abstractmethod
     def error(self, x: Array, shift: float) -> float:
         """Return x'Ex, the uncertainty of ``x'(B + shift*I)x``."""
 
-    def mixing_error(self, g: Array) -> float:
-        """Return how much of g rounding may spread over all directions."""
+    def projection_error(self, g: Array) -> float:
+        """Return the norm of the error from projecting g onto stored eigenvectors."""
         return 0.0
 
     def is_semidefinite(self, slack: float = 0.0) -> bool:
         """Tell whether B has no negative curvature beyond rounding and ``slack``."""
-        return self.factor(slack + _TINY, margin=1) is not None
+        return self.factor(slack + _TINY_SHIFT, margin=1) is not None
 
-    def is_uncertain(self, x: Array, multiplier: float, allowed: float) -> bool:
-        """Tell whether rounding can move the optimum in the unit ball by more."""
-        if self.error(x, multiplier) / 2 > allowed:
+    def optimum_is_uncertain(
+        self, x: Array, multiplier: float, allowed_error: float
+    ) -> bool:
+        """Tell whether rounding can change the optimal value by over ``allowed_error``.
+
+        x and ``multiplier`` are the computed solution in the unit ball. Either the value
+        at x is uncertain, or B - E has negative curvature that gives a lower value.
+        """
+        if self.error(x, multiplier) / 2 > allowed_error:
             return True
         return (
-            self.largest_error > allowed
-            and self.factor(multiplier + allowed, margin=-1) is None
+            self.error_norm > allowed_error
+            and self.factor(multiplier + allowed_error, margin=-1) is None
         )
 
 
@@ -87,12 +112,13 @@ class OffsetSystems(ShiftedSystems):
 
     def __init__(self, systems: ShiftedSystems, offset: float) -> None:
         self._systems, self._offset = systems, offset
-        self.lowest = (systems.lowest[0] - offset, systems.lowest[1] - offset)
-        self.highest = systems.highest - offset
-        self.largest_error = systems.largest_error + EPS * offset
+        lower, upper = systems.lowest_bounds
+        self.lowest_bounds = (lower - offset, upper - offset)
+        self.highest_bound = systems.highest_bound - offset
+        self.error_norm = systems.error_norm + EPS * offset
 
     def factor(self, shift: float, margin: int = 0) -> Product | None:
-        """Factor B with what is left of the shift, which may be negative."""
+        """Factor B with the shift ``shift - offset``, which may be negative."""
         rounding = margin * EPS * self._offset
         return self._systems.factor(shift - self._offset + rounding, margin)
 
@@ -100,9 +126,9 @@ class OffsetSystems(ShiftedSystems):
         """Return x'Ex."""
         return self._systems.error(x, max(shift, self._offset))
 
-    def mixing_error(self, g: Array) -> float:
-        """Return that of B."""
-        return self._systems.mixing_error(g)
+    def projection_error(self, g: Array) -> float:
+        """Return the projection error for B, which has the same eigenvectors."""
+        return self._systems.projection_error(g)
 
 
 class DiagonalErrors(ShiftedSystems):
@@ -110,15 +136,15 @@ class DiagonalErrors(ShiftedSystems):
 
     def __init__(self, operator: ScaledOperator, precision: float) -> None:
         self._operator, self._precision = operator, precision
-        self._sizes = operator.row_sizes
-        self.largest_error = precision * operator.B.space.max_norms(self._sizes)[0]
+        self._row_sizes = operator.row_sizes
+        self.error_norm = precision * operator.B.space.max_norms(self._row_sizes)[0]
 
     def error(self, x: Array, shift: float) -> float:
         """Return x'Ex."""
         return self._precision * self._operator.B.dot(x, self._shifted_sizes(shift) * x)
 
     def _shifted_sizes(self, shift: float) -> Vector:
-        return self._sizes + shift
+        return self._row_sizes + shift
 
     def shifts(self, shift: float, margin: int) -> Vector:
         """Return the diagonal of ``shift*I + margin*E``."""
@@ -126,28 +152,39 @@ class DiagonalErrors(ShiftedSystems):
 
 
 class IterativeSystems(DiagonalErrors):
-    """Lanczos tests the equilibrated matrix for definiteness, and CG solves with it."""
+    """Systems that are solved with products only.
+
+    The shifted matrix is first equilibrated, that is, scaled on both sides so that its
+    rows have similar norms. Lanczos then tests it for definiteness, and conjugate
+    gradients solve with it. ``norm`` estimates the norm of the equilibrated B.
+    """
 
     def __init__(self, operator: ScaledOperator, norm: float, precision: float) -> None:
         super().__init__(operator, precision)
-        # The norm is an estimate from below, hence the factor.
-        self.highest = 4 * norm * operator.B.space.max_norms(self._sizes)[0]
-        self.lowest = (-self.highest, self.highest)
-        self._start = lanczos.random_direction(operator.B.space, 2**31 + 1)
-        self._extremes = operator.B.space.extremes(self._sizes)
+        largest_size = operator.B.space.max_norms(self._row_sizes)[0]
+        self.highest_bound = _NORM_SAFETY_FACTOR * norm * largest_size
+        self.lowest_bounds = (-self.highest_bound, self.highest_bound)
+        self._start = lanczos.random_direction(operator.B.space, _LANCZOS_SEED)
+        self._size_range = operator.B.space.extremes(self._row_sizes)
 
     def _shifted_sizes(self, shift: float) -> Vector:
-        """Raise the least sizes to one level. Rows that are scaled alike err alike."""
-        space, (least, most) = self._operator.B.space, self._extremes
-        level = min(_SAME_SCALE * (least + shift), most + shift)
-        return space.xp.maximum(self._sizes + shift, space.upload(level))
+        """Return ``row_sizes + shift``, with the smallest entries raised to one value.
+
+        These sizes give both the scaling and E, because rows that are scaled by the same
+        number have errors of the same size.
+        """
+        space = self._operator.B.space
+        smallest, largest = self._size_range
+        floor = min(_SAME_SCALE_RATIO * (smallest + shift), largest + shift)
+        return space.xp.maximum(self._row_sizes + shift, space.upload(floor))
 
     def factor(self, shift: float, margin: int = 0) -> Product | None:
-        """Test the shifted operator."""
+        """Return a solve by conjugate gradients, if Lanczos shows definiteness."""
         operator, space = self._operator, self._operator.B.space
-        huge = space.library.safe_squares[1]
-        shift = shift and max(float(shift), space.tiny())
-        if self._extremes[0] + shift == 0:
+        huge_radius = space.library.safe_squares[1]
+        if shift:
+            shift = max(float(shift), space.tiny())
+        if self._size_range[0] + shift == 0:  # The shifted matrix has a row of zeros.
             return None
         shifts = self.shifts(shift, margin)
         scale = inverse_root(space, self._shifted_sizes(shift))
@@ -157,12 +194,12 @@ class IterativeSystems(DiagonalErrors):
             return scale * (operator.times(v) + shifts * v)
 
         def solve(v: Vector) -> Vector:
-            # The budget of products is the cap: it ends the run by OutOfProducts.
             rtol = max(_CG_TOLERANCE, operator.precision)
+            # OutOfProducts ends the iteration before it reaches this limit.
             maxiter = operator.products_left + 1
-            # The radius only keeps a breakdown finite.
-            found = truncated_cg(times, -scale * v, huge, space, rtol, maxiter)
-            return scale * found.step
+            # The radius only keeps the result finite if the iteration breaks down.
+            result = truncated_cg(times, -scale * v, huge_radius, space, rtol, maxiter)
+            return scale * result.step
 
         budget = operator.products_left
         search = lanczos.search_below(times, self._start, space, 0.0, budget, False)
@@ -172,28 +209,31 @@ class IterativeSystems(DiagonalErrors):
 
 
 class SpectralSystems(ShiftedSystems):
-    """Stored eigenvalues err relative to the largest, but gamma is exact."""
+    """The systems of a compact operator, which are diagonal in its eigenbasis.
 
-    #: The share of a vector that splitting it may misplace, in float64.
-    MIXING = 64 * EPS
+    The errors of the stored eigenvalues are relative to the largest of them. Gamma, the
+    eigenvalue on the orthogonal complement of the stored eigenvectors, is exact.
+    """
 
     def __init__(self, operator: ScaledOperator) -> None:
         self._spectrum = spectrum = operator.B.spectrum()
         self._space, unit = operator.B.space, operator.unit
-        self._precision = 8 * self._space.epsilon()
+        self._precision = EIGENVALUE_ERROR_IN_EPSILONS * self._space.epsilon()
         size = operator_size(spectrum) / unit
-        # Without a complement, the last entry only has to stay out of the way.
+        # The last entry of each array belongs to gamma. If the stored eigenvectors span
+        # the whole space, gamma is replaced by a value that cannot be the lowest.
         gamma = spectrum.gamma / unit if spectrum.gamma_multiplicity else size + 1
         self._values = np.append(spectrum.values / unit, gamma)
-        self._sizes = np.full(len(self._values), size)
-        self._sizes[-1] = abs(gamma)
-        self.lowest = (spectrum.min / unit, spectrum.min / unit)
-        self.highest = spectrum.max / unit
-        self.largest_error = self._precision * size
+        self._error_scales = np.full(len(self._values), size)
+        self._error_scales[-1] = abs(gamma)
+        self.lowest_bounds = (spectrum.min / unit, spectrum.min / unit)
+        self.highest_bound = spectrum.max / unit
+        self.error_norm = self._precision * size
 
     def factor(self, shift: float, margin: int = 0) -> Product | None:
-        """Shift the eigenvalues."""
-        values = self._values + shift + margin * self._precision * (self._sizes + shift)
+        """Return a solve that divides by the shifted eigenvalues, if all are positive."""
+        errors = margin * self._precision * (self._error_scales + shift)
+        values = self._values + shift + errors
         if values.min() <= 0:
             return None
 
@@ -208,10 +248,12 @@ class SpectralSystems(ShiftedSystems):
         """Return x'Ex."""
         parts = self._spectrum.split(x)
         coordinates = np.append(parts.inside, parts.outside)
-        # Storing x puts a rounding error of all of it into the stored subspace.
-        stored = self._precision * self.largest_error * length(coordinates) ** 2
-        return self._precision * float((self._sizes + shift) @ coordinates**2) + stored
+        # Rounding x adds a component of about precision*||x|| in the stored subspace,
+        # even if x should be orthogonal to that subspace.
+        from_x = self._precision * self.error_norm * length(coordinates) ** 2
+        from_B = self._precision * float((self._error_scales + shift) @ coordinates**2)
+        return from_B + from_x
 
-    def mixing_error(self, g: Array) -> float:
-        """Return the error of splitting g."""
-        return self.MIXING * (self._space.epsilon() / EPS) * self._space.norm(g)
+    def projection_error(self, g: Array) -> float:
+        """Return the norm of the error from projecting g onto the stored eigenvectors."""
+        return PROJECTION_ERROR * (self._space.epsilon() / EPS) * self._space.norm(g)

@@ -1,4 +1,4 @@
-"""Which shifted systems an operator allows."""
+"""The choice of a method for the systems with ``B + shift*M``, for each kind of B."""
 
 import math
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from trsub._checks import DENSE_LIMIT
 from trsub.solvers.linalg import lanczos
-from trsub.solvers.linalg.cholesky import elimination_for
+from trsub.solvers.linalg.cholesky import Elimination, elimination_for
 from trsub.solvers.problem.operand import Operand
 from trsub.solvers.problem.scaled_operator import ScaledOperator, inverse_root
 from trsub.solvers.shifted.base import (
@@ -19,29 +19,45 @@ from trsub.solvers.shifted.low_rank import SparseNormSystems, WeightedSystems
 from trsub.solvers.shifted.matrix import MatrixSystems, PencilSystems
 from trsub.space import Vector
 
-#: Where products are an alternative, no factorisation may cost more of them.
-AFFORDABLE = 10_000
-_NORM_PRODUCTS = 10
+#: If the systems can also be solved with products, B is factored only if one
+#: factorization costs at most this number of products.
+MAX_FACTORIZATION_COST = 10_000
+# The number of Lanczos steps that estimate the norm of the equilibrated B.
+_LANCZOS_STEPS = 10
+_LANCZOS_SEED = 2**31 + 2
+# The error of a system that comes from products is this multiple of their relative error.
+_ERROR_FACTOR = 4
 
 
 def is_low_rank(B: Operand) -> bool:
-    """Tell whether B is compact, in a norm in which that makes its systems cheap."""
+    """Tell whether B is compact, and ``B + shift*M`` can be solved by low-rank formulas.
+
+    That holds in the Euclidean norm and for a diagonal M. For a sparse M, it holds if
+    ``gamma*I + shift*M`` is positive definite for every positive shift, and B has not
+    been shifted for a problem on the sphere.
+    """
     if B.ellipsoid is None:
         return B.has_spectrum
     original, M = B.original, B.ellipsoid.matrix
     if not original.has_spectrum or isinstance(M, np.ndarray):
         return False
     spectrum = original.spectrum()
-    is_shifted_up = spectrum.gamma > 0 or (
+    gamma_is_usable = spectrum.gamma > 0 or (
         spectrum.gamma == 0 and spectrum.gamma_multiplicity > 0
     )
-    return M is None or (is_shifted_up and not B.shift)
+    return M is None or (gamma_is_usable and not B.shift)
 
 
 def direct_systems(
-    operator: ScaledOperator, dense_limit: int = DENSE_LIMIT, cost: float = math.inf
+    operator: ScaledOperator,
+    max_dense_size: int = DENSE_LIMIT,
+    max_cost: float = math.inf,
 ) -> ShiftedSystems | None:
-    """Return systems that need no products, if B has them within these limits."""
+    """Return systems that are solved without products, or None if B allows none.
+
+    The result is also None if B must be factored as a dense matrix with n above
+    ``max_dense_size``, or if a factorization costs more than ``max_cost`` products.
+    """
     B, unit, M = operator.B, operator.unit, operator.B.ellipsoid
     if B.has_spectrum:
         return SpectralSystems(operator)
@@ -49,35 +65,51 @@ def direct_systems(
     if M is not None and is_low_rank(B):
         if M.matrix is not None:
             return SparseNormSystems(B.original, M, unit)
-        systems = WeightedSystems(B.original, M, unit, any_sign=bool(B.shift))
+        systems = WeightedSystems(B.original, M, unit, negative_shifts=bool(B.shift))
     else:
-        elimination = B.elimination
-        if elimination is None or elimination.cost > cost or elimination.refusal:
-            return None
-        if elimination.is_dense and B.n > dense_limit:
+        elimination = _affordable_elimination(B, max_dense_size, max_cost)
+        if elimination is None:
             return None
         if M is None:
             matrix = B.matrix / unit
             return MatrixSystems(operator, matrix, elimination, elimination.precision)
-        given = B.original
-        matrix = given.source.todense() if given.matrix is None else given.matrix
+        original = B.original
+        matrix = original.source.todense() if original.matrix is None else original.matrix
         systems = PencilSystems(matrix / unit, elimination, M)
     return OffsetSystems(systems, B.shift / unit) if B.shift else systems
 
 
+def _affordable_elimination(
+    B: Operand, max_dense_size: int, max_cost: float
+) -> Elimination | None:
+    """Return the method for factoring B, or None if there is none within the limits."""
+    elimination = B.elimination
+    if elimination is None or elimination.cost > max_cost or elimination.refusal:
+        return None
+    if elimination.is_dense and B.n > max_dense_size:
+        return None
+    return elimination
+
+
 def systems_from_products(operator: ScaledOperator) -> ShiftedSystems:
-    """Return systems for any B. It costs products, and may raise ``OutOfProducts``."""
+    """Return systems for any B, from products only. This may raise ``OutOfProducts``.
+
+    B is formed and factored if the operator allows that. Otherwise the systems are
+    solved iteratively.
+    """
     B = operator.B
     scale = inverse_root(B.space, operator.row_sizes)
 
     def equilibrated(v: Vector) -> Vector:
         return scale * operator.times(scale * v)
 
-    start = lanczos.random_direction(B.space, 2**31 + 2)
-    _, norm = lanczos.ends(equilibrated, start, B.space, _NORM_PRODUCTS)
+    start = lanczos.random_direction(B.space, _LANCZOS_SEED)
+    _, norm = lanczos.ends(equilibrated, start, B.space, _LANCZOS_STEPS)
     noise = max(operator.nonlinearity(equilibrated, norm), operator.type_precision)
+    precision = _ERROR_FACTOR * noise
     if operator.may_form:
         matrix = np.array([operator.times(column) for column in np.eye(B.n)])
-        # A product with a unit vector has no errors from other columns.
-        return MatrixSystems(operator, matrix, elimination_for(matrix), 4 * noise)
-    return IterativeSystems(operator, norm, 4 * noise * max(norm, 1.0))
+        # A product with a coordinate vector has no errors from the other columns, so
+        # here the precision is not multiplied by the norm.
+        return MatrixSystems(operator, matrix, elimination_for(matrix), precision)
+    return IterativeSystems(operator, norm, precision * max(norm, 1.0))

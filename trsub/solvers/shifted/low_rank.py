@@ -1,10 +1,17 @@
-"""Shifted systems of a compact operator, in the norm of weights or of a sparse M.
+"""Shifted systems of a compact operator, for a diagonal or a sparse M.
 
-``B + shift*M`` is ``D + Q C Q'``, with ``D = gamma*I + shift*M`` and C of order k. Where
-D is positive definite, scaling by its root leaves the identity plus a matrix of rank k.
-In an orthonormal basis for that, one small Cholesky factor decides definiteness and
-solves. As in the Euclidean norm, the stored eigenvalues err relative to the largest,
-but gamma is exact. A shift takes O(nk²) time.
+Let the k columns of Q be the stored eigenvectors of B, and let the diagonal matrix C hold
+the stored eigenvalues minus gamma. Then
+
+    B + shift*M = D + Q C Q',  where D = gamma*I + shift*M.
+
+If D is positive definite with the Cholesky factor L, then scaling by L gives
+``I + V'C V``, with ``V = Q'L'^-1``. This differs from the identity only in the row space
+of V. In an orthonormal basis of that space, one Cholesky factorization of order k both
+tests for definiteness and solves the system. Each shift takes O(nk²) time.
+
+As in the Euclidean norm, the errors of the stored eigenvalues are relative to the largest
+of them, but gamma is exact.
 """
 
 import math
@@ -20,176 +27,213 @@ from trsub.solvers.linalg.lanczos import Product
 from trsub.solvers.linalg.ordering import Indices
 from trsub.solvers.problem.ellipsoid import Ellipsoid
 from trsub.solvers.problem.operand import Operand
-from trsub.solvers.shifted.base import ShiftedSystems, SpectralSystems
+from trsub.solvers.shifted.base import (
+    EIGENVALUE_ERROR_IN_EPSILONS,
+    PROJECTION_ERROR,
+    ShiftedSystems,
+)
 from trsub.space import Ranks
 
-_PRECISION = 8 * EPS
+_EIGENVALUE_ERROR = EIGENVALUE_ERROR_IN_EPSILONS * EPS
 
 
-class _LowRank(ShiftedSystems):
-    """B over ``unit``. E is a diagonal matrix plus a multiple of QQ'."""
+class _LowRankSystems(ShiftedSystems):
+    """The systems of ``B / unit``, in the variables in which the region is a ball.
 
-    def __init__(self, B: Operand, norm: Ellipsoid, unit: float, least: float) -> None:
-        """``least`` is a lower bound on the eigenvalues of M."""
-        assert norm.weights is not None
+    In the user's variables, the error matrix E is a diagonal matrix plus a multiple of
+    QQ'. ``M_lowest`` is a lower bound on the eigenvalues of M.
+    """
+
+    def __init__(self, B: Operand, M: Ellipsoid, unit: float, M_lowest: float) -> None:
+        assert M.weights is not None
         spectrum, k = B.spectrum(), len(B.spectrum().values)
-        self._ranks, self._root, self._weights = B.ranks, norm.root, norm.weights
-        self._dimension, self._least = k + spectrum.gamma_multiplicity, least
-        self._gamma, self._size = spectrum.gamma / unit, operator_size(spectrum) / unit
-        self._offsets = spectrum.values / unit - self._gamma
-        self._vectors = np.empty((k, B.n))
-        for vector, coordinates in zip(self._vectors, np.eye(k), strict=True):
+        self._ranks = B.ranks
+        self._root, self._weights, self._M_lowest = M.root, M.weights, M_lowest
+        self._dimension = k + spectrum.gamma_multiplicity
+        self._gamma = spectrum.gamma / unit
+        self._B_norm = operator_size(spectrum) / unit
+        # The diagonal of C, and the rows of Q'.
+        self._C = spectrum.values / unit - self._gamma
+        self._eigenvectors = np.empty((k, B.n))
+        for vector, coordinates in zip(self._eigenvectors, np.eye(k), strict=True):
             vector[:] = spectrum.from_eigenbasis(coordinates)
-        self._sizes = np.full(B.n, abs(self._gamma) + _PRECISION * self._size)
-        self._precision = _PRECISION
-        self.largest_error = 3 * _PRECISION * self._size / least
+        row_size = abs(self._gamma) + _EIGENVALUE_ERROR * self._B_norm
+        self._row_sizes = np.full(B.n, row_size)
+        self._precision = _EIGENVALUE_ERROR
+        self.error_norm = 3 * _EIGENVALUE_ERROR * self._B_norm / M_lowest
 
     def error(self, x: Array, shift: float) -> float:
         p = self._root.solve(x)
-        inside = self._ranks.sum(self._vectors @ p)
-        diagonal = self._ranks.dot(p, self._errors(shift) * p)
-        return diagonal + _PRECISION * self._size * float(inside @ inside)
+        coordinates = self._ranks.sum(self._eigenvectors @ p)
+        from_diagonal = self._ranks.dot(p, self._error_diagonal(shift) * p)
+        from_C = _EIGENVALUE_ERROR * self._B_norm * float(coordinates @ coordinates)
+        return from_diagonal + from_C
 
-    def mixing_error(self, g: Array) -> float:
+    def projection_error(self, g: Array) -> float:
         norm = self._ranks.norm(self._root.transposed_times(g))
-        return SpectralSystems.MIXING * norm / math.sqrt(self._least)
+        return PROJECTION_ERROR * norm / math.sqrt(self._M_lowest)
 
-    def _errors(self, shift: float) -> Array:
-        return np.asarray(self._precision * (self._sizes + abs(shift) * self._weights))
+    def _error_diagonal(self, shift: float) -> Array:
+        """Return the diagonal part of E."""
+        sizes = self._row_sizes + abs(shift) * self._weights
+        return np.asarray(self._precision * sizes)
 
-    def _small_system(
-        self, rows: Array, offsets: Array, corner: Array, diagonal: Array
+    def _factor_reduced(
+        self, D1: Array, V1: Array, V2: Array, C: Array
     ) -> Callable[[Array, Array], tuple[Array, Array]] | None:
-        """Return the solve with ``diag(diagonal, I) + V' C V``, if positive definite.
+        """Return a solve with ``diag(D1, I) + V' diag(C) V``, where ``V = [V1, V2]``.
 
-        V is ``corner`` beside ``rows``. The solve takes and returns both parts.
+        The result is None if that matrix is not positive definite. The first block has at
+        most k variables, and every rank holds all of them; the second block has n. The
+        solve takes the two blocks of the right-hand side, and returns those of the
+        solution.
         """
-        if len(offsets) == 0:
-            return lambda short, long: (short, long)
-        basis = Basis(rows.shape[1], self._ranks, self._dimension)
-        frame, coordinates = basis.borrowed(rows) or basis.extended([("B", rows)])
-        # Singular vectors keep the large directions out of the small ones.
+        if len(C) == 0:
+            return lambda v1, v2: (v1, v2)
+        basis = Basis(V2.shape[1], self._ranks, self._dimension)
+        frame, coordinates = basis.borrowed(V2) or basis.extended([("B", V2)])
+        # In the basis of singular vectors, the rounding errors of the large directions
+        # stay out of the small ones.
         rotation = np.linalg.svd(coordinates)[0]
-        columns = np.vstack([corner.T, rotation.T @ coordinates])
-        small = np.diag(np.append(diagonal, np.ones(len(frame))))
+        columns = np.vstack([V1.T, rotation.T @ coordinates])
+        diagonal = np.diag(np.append(D1, np.ones(len(frame))))
         try:
-            found = scipy.linalg.cho_factor(small + (columns * offsets) @ columns.T)
+            cholesky = scipy.linalg.cho_factor(diagonal + (columns * C) @ columns.T)
         except np.linalg.LinAlgError:
             return None
 
-        def solve(short: Array, long: Array) -> tuple[Array, Array]:
-            parts, k = frame.split(long, "v"), len(short)
-            short = np.append(short, parts.inside @ rotation)
-            short = scipy.linalg.cho_solve(found, short, check_finite=False)
-            return short[:k], parts.combine(
-                rotation @ short[k:], parts.outside, last=True
-            )
+        def solve(v1: Array, v2: Array) -> tuple[Array, Array]:
+            parts = frame.split(v2, "v")
+            right_side = np.append(v1, parts.inside @ rotation)
+            solution = scipy.linalg.cho_solve(cholesky, right_side, check_finite=False)
+            x1, inside = solution[: len(v1)], rotation @ solution[len(v1) :]
+            # Orthogonal to the rows of V2, the matrix is the identity.
+            return x1, parts.combine(inside, parts.outside, last=True)
 
         return solve
 
-    def _in_ball(self, solve: Product) -> Product:
-        """Return a solve in the variables in which the region is a ball."""
+    def _in_ball_variables(self, solve: Product) -> Product:
+        """Return ``v -> R solve(R'v)``, for a solve in the user's variables; M = R'R."""
         return lambda v: self._root.times(solve(self._root.transposed_times(v)))
 
 
-class WeightedSystems(_LowRank):
-    """The systems for weights, and any gamma.
+class WeightedSystems(_LowRankSystems):
+    """The systems for a diagonal M, and a gamma of any sign.
 
-    By interlacing, ``B + shift*M`` is positive definite only if all but k entries of D
-    are positive. So the k variables of least weight go into the small matrix unscaled,
-    or those of most weight if shifts may be negative and gamma is positive.
+    D need not be positive definite here. But by eigenvalue interlacing, ``B + shift*M``
+    is positive definite only if all but k entries of D are positive. So the k variables
+    with the smallest entries of D are not scaled, and form the first block of the reduced
+    system. They are the variables of smallest weight, or those of largest weight if gamma
+    is positive and ``negative_shifts`` says that the shifts may be negative.
     """
 
-    def __init__(self, B: Operand, norm: Ellipsoid, unit: float, any_sign: bool) -> None:
-        assert norm.weights is not None
-        weights, spectrum, ranks = norm.weights, B.spectrum(), B.ranks
-        least, most = 1 / ranks.largest(1 / weights), ranks.largest(weights)
-        super().__init__(B, norm, unit, least)
-        self._scaled = np.empty_like(self._vectors)
-        sign = -1 if any_sign and self._gamma > 0 else 1
-        self._apart, self._slots, key = _least(sign * weights, len(self._offsets), ranks)
-        self._corner = self._gathered(self._vectors)
-        self._sizes[self._apart] += self._size * (self._corner**2).sum(0)[self._slots]
+    def __init__(
+        self, B: Operand, M: Ellipsoid, unit: float, negative_shifts: bool
+    ) -> None:
+        assert M.weights is not None
+        weights, spectrum, ranks = M.weights, B.spectrum(), B.ranks
+        smallest, largest = 1 / ranks.largest(1 / weights), ranks.largest(weights)
+        super().__init__(B, M, unit, smallest)
+        self._V2_buffer = np.empty_like(self._eigenvectors)
+        sign = -1 if negative_shifts and self._gamma > 0 else 1
+        # This rank's unscaled variables, and their positions in the first block.
+        self._unscaled, self._positions, next_weight = _k_smallest(
+            sign * weights, len(self._C), ranks
+        )
+        self._V1 = self._first_block(self._eigenvectors)
+        squared_norms = (self._V1**2).sum(0)[self._positions]
+        self._row_sizes[self._unscaled] += self._B_norm * squared_norms
         lowest, highest = spectrum.min / unit, spectrum.max / unit
-        below, above = sorted([lowest / least, lowest / most])
+        lower_bound, upper_bound = sorted([lowest / smallest, lowest / largest])
         if sign * self._gamma < 0 and spectrum.gamma_multiplicity:
-            above = min(above, self._gamma / abs(key))
-        self.lowest = (below, above)
-        self.highest = max(highest / least, highest / most)
+            # By interlacing, the lowest eigenvalue is at most the (k+1)th lowest entry
+            # of gamma/weights.
+            upper_bound = min(upper_bound, self._gamma / abs(next_weight))
+        self.lowest_bounds = (lower_bound, upper_bound)
+        self.highest_bound = max(highest / smallest, highest / largest)
 
-    def _gathered(self, rows: Array) -> Array:
-        """Return the entries of the variables that are set apart, from all ranks."""
-        entries = np.zeros((*rows.shape[:-1], len(self._offsets)))
-        entries[..., self._slots] = rows[..., self._apart]
+    def _first_block(self, rows: Array) -> Array:
+        """Return each row's entries for the k unscaled variables, from all ranks."""
+        entries = np.zeros((*rows.shape[:-1], len(self._C)))
+        entries[..., self._positions] = rows[..., self._unscaled]
         return self._ranks.sum(entries)
 
     def factor(self, shift: float, margin: int = 0) -> Product | None:
         """Factor ``B + shift*M``."""
-        ranks, offsets = self._ranks, self._offsets + margin * _PRECISION * self._size
-        diagonal = self._gamma + shift * self._weights + margin * self._errors(shift)
-        rest = diagonal.copy()
-        rest[self._apart] = np.inf
-        if ranks.total(float(rest.min(initial=np.inf) <= 0)):
+        C = self._C + margin * _EIGENVALUE_ERROR * self._B_norm
+        D = self._gamma + shift * self._weights + margin * self._error_diagonal(shift)
+        # An infinite entry gives a scale of 0, which removes the variable from the
+        # second block.
+        D2 = D.copy()
+        D2[self._unscaled] = np.inf
+        if self._ranks.total(float(D2.min(initial=np.inf) <= 0)):
             return None
-        scale = 1 / np.sqrt(rest)
-        rows = np.multiply(self._vectors, scale, out=self._scaled)
-        small = self._small_system(rows, offsets, self._corner, self._gathered(diagonal))
-        if small is None:
+        scale = 1 / np.sqrt(D2)
+        V2 = np.multiply(self._eigenvectors, scale, out=self._V2_buffer)
+        solve_reduced = self._factor_reduced(self._first_block(D), self._V1, V2, C)
+        if solve_reduced is None:
             return None
 
         def solve(v: Array) -> Array:
-            short, p = small(self._gathered(v), scale * v)
+            p1, p = solve_reduced(self._first_block(v), scale * v)
             p *= scale
-            p[self._apart] = short[self._slots]
+            p[self._unscaled] = p1[self._positions]
             return p
 
-        return self._in_ball(solve)
+        return self._in_ball_variables(solve)
 
 
-class SparseNormSystems(_LowRank):
+class SparseNormSystems(_LowRankSystems):
     """The systems for a sparse M, and a gamma that is not negative."""
 
-    def __init__(self, B: Operand, norm: Ellipsoid, unit: float) -> None:
-        assert norm.elimination is not None
-        super().__init__(B, norm, unit, 1 / norm.eigenvalue_bound(np.ones(B.n)))
-        self._elimination = norm.elimination
-        self._entries = norm.elimination.entries(norm.matrix)
-        self._precision = max(_PRECISION, norm.elimination.precision)
-        self.largest_error *= self._precision / _PRECISION
-        spectrum, diagonal = B.spectrum(), self._gamma + self._offsets @ self._vectors**2
-        below = min(spectrum.min / unit, 0.0) / self._least
-        self.lowest = (below, float((diagonal / self._weights).min()))
-        self.highest = max(spectrum.max / unit, 0.0) / self._least
+    def __init__(self, B: Operand, M: Ellipsoid, unit: float) -> None:
+        assert M.elimination is not None
+        super().__init__(B, M, unit, 1 / M.eigenvalue_bound(np.ones(B.n)))
+        self._elimination = M.elimination
+        self._M_entries = M.elimination.entries(M.matrix)
+        self._precision = max(_EIGENVALUE_ERROR, M.elimination.precision)
+        self.error_norm *= self._precision / _EIGENVALUE_ERROR
+        spectrum = B.spectrum()
+        B_diagonal = self._gamma + self._C @ self._eigenvectors**2
+        lower_bound = min(spectrum.min / unit, 0.0) / self._M_lowest
+        self.lowest_bounds = (lower_bound, float((B_diagonal / self._weights).min()))
+        self.highest_bound = max(spectrum.max / unit, 0.0) / self._M_lowest
 
     def factor(self, shift: float, margin: int = 0) -> Product | None:
-        """Factor D, and then the small matrix."""
-        offsets, k = self._offsets + margin * _PRECISION * self._size, len(self._offsets)
-        diagonal = self._gamma + margin * self._errors(shift)
-        found = self._elimination.factor(shift * self._entries, diagonal)
-        if found is None:
+        """Factor D, and then the reduced system, whose first block is empty."""
+        C = self._C + margin * _EIGENVALUE_ERROR * self._B_norm
+        diagonal = self._gamma + margin * self._error_diagonal(shift)
+        cholesky = self._elimination.factor(shift * self._M_entries, diagonal)
+        if cholesky is None:
             return None
-        root, rows = found.root(), np.empty_like(self._vectors)
-        for row, vector in zip(rows, self._vectors, strict=True):
-            row[:] = root.transposed_solve(vector)
-        small = self._small_system(rows, offsets, np.empty((k, 0)), np.empty(0))
-        if small is None:
+        D_root = cholesky.root()
+        V = np.empty_like(self._eigenvectors)
+        for row, vector in zip(V, self._eigenvectors, strict=True):
+            row[:] = D_root.transposed_solve(vector)
+        solve_reduced = self._factor_reduced(np.empty(0), np.empty((len(C), 0)), V, C)
+        if solve_reduced is None:
             return None
-        return self._in_ball(
-            lambda v: root.solve(small(np.empty(0), root.transposed_solve(v))[1])
-        )
+
+        def solve(v: Array) -> Array:
+            _, scaled = solve_reduced(np.empty(0), D_root.transposed_solve(v))
+            return D_root.solve(scaled)
+
+        return self._in_ball_variables(solve)
 
 
-def _least(weights: Array, k: int, ranks: Ranks) -> tuple[Indices, Indices, float]:
-    """Find the k least weights of all ranks.
+def _k_smallest(values: Array, k: int, ranks: Ranks) -> tuple[Indices, Indices, float]:
+    """Find the k smallest of the values on all ranks.
 
-    Return the indices of this rank's, their places among the k, and the next weight.
+    Return the indices of those that this rank holds, their positions among the k in
+    ascending order, and the (k+1)th smallest value.
     """
-    count = min(k + 1, len(weights))
-    own = np.argpartition(weights, count - 1)[:count] if count else np.arange(0)
-    offered = np.full(k + 1, np.inf)
-    offered[:count] = weights[own]
-    table = ranks.gather(offered).ravel()
-    order = np.argsort(table, kind="stable")
-    owners, positions = np.divmod(order[:k], k + 1)
-    slots = np.flatnonzero(owners == ranks.rank)
-    return own[positions[slots]], slots, float(table[order[k]])
+    count = min(k + 1, len(values))
+    local_indices = np.argpartition(values, count - 1)[:count] if count else np.arange(0)
+    local_smallest = np.full(k + 1, np.inf)
+    local_smallest[:count] = values[local_indices]
+    candidates = ranks.gather(local_smallest).ravel()
+    order = np.argsort(candidates, kind="stable")
+    owners, index_at_owner = np.divmod(order[:k], k + 1)
+    positions = np.flatnonzero(owners == ranks.rank)
+    indices = local_indices[index_at_owner[positions]]
+    return indices, positions, float(candidates[order[k]])
