@@ -1,1 +1,1 @@
-"""Factorisations and Krylov methods, which know nothing of subproblems."""
+"""Factorizations and Krylov methods that the subproblem solvers build on."""
