@@ -1,5 +1,17 @@
 """The LSTRS iteration and its stopping tests.
 
+Let lambda be the lowest eigenvalue of the bordered matrix [[alpha, g'], [g, B]], with the
+eigenvector (nu, u). Then ``x = u / nu`` solves ``(B - lambda*I) x = -g``. No eigenvalue
+of B is below lambda, so ``B - lambda*I`` is positive semidefinite. The iteration adjusts
+alpha until one of these holds:
+
+- Boundary: lambda < 0 and ||x|| = 1. Then x is the solution, with sigma = -lambda.
+- Interior: lambda >= 0 and ||x|| <= 1. Then conjugate gradients solve ``B x = -g``.
+- Quasi-optimal: a combination of the two lowest eigenvectors gives a step of norm 1 with
+  a small residual. This covers the hard case, in which nu can be zero.
+- The minimizer in the span of the latest eigenvectors is stationary, and its multiplier
+  is at least -lambda.
+
 Rojas, Santos and Sorensen, "A new matrix-free algorithm for the large-scale
 trust-region subproblem", SIAM Journal on Optimization 11, 2000.
 """
@@ -14,7 +26,7 @@ from trsub import _checks
 from trsub._checks import Array
 from trsub.solvers.base import SubproblemSolver
 from trsub.solvers.linalg.conjugate_gradients import truncated_cg
-from trsub.solvers.matrix_free.bordered import Bordered, Eigenpair
+from trsub.solvers.matrix_free.bordered import BorderedMatrix, Eigenpair
 from trsub.solvers.matrix_free.ending import finish
 from trsub.solvers.matrix_free.parameter import Bracket, Sample
 from trsub.solvers.matrix_free.problem import KrylovProblem
@@ -24,12 +36,19 @@ from trsub.solvers.problem.scaled_operator import OutOfProducts
 from trsub.solvers.problem.unit_problem import Point
 from trsub.solvers.solution import Solution
 
-# The stopping tests leave this share of the target to the eigensolver's error.
-_MARGIN = 0.1
-# Trials without halving the bracket or the error, before one bisection.
-_PATIENCE = 3
-# With this many eigenproblems, the iteration counts as slow.
-_SLOW = 40
+# An inner computation gets this fraction of the tolerance of the test that uses it, so
+# that its error cannot make that test fail.
+_INNER_TOLERANCE_FRACTION = 0.1
+# Bisection replaces interpolation after this number of consecutive iterations that halve
+# neither the bracket nor the residual.
+_STALLED_ITERATIONS_BEFORE_BISECTION = 3
+# At this iteration, the solver checks whether factoring would be faster.
+_FACTORING_CHECK_ITERATION = 40
+# The largest dimension of the subspace in which the best step is sought.
+_SUBSPACE_CAPACITY = 6
+# Before it is extended, a subspace of a higher dimension is reduced to the last two
+# minimizers and one Ritz vector.
+_REDUCED_DIMENSION = 3
 
 
 @attrs.frozen
@@ -41,15 +60,15 @@ class LSTRS(SubproblemSolver):
     tol, verify, max_matvecs, seed
         As for :class:`SSM`. The seed also fixes ARPACK's start.
     maxiter : int, default 100
-        The most eigenproblems.
+        The largest number of eigenproblems.
 
     Notes
     -----
     The method of Rojas, Santos and Sorensen. An eigenvector :math:`(1, p)` of
     :math:`\begin{pmatrix} \alpha & g^T \\ g & B \end{pmatrix}` with eigenvalue
     :math:`\lambda` solves :math:`(B - \lambda I) p = -g`. Rational
-    interpolation adjusts :math:`\alpha` until the lowest one gives a step on the
-    boundary, shows the solution to be interior, or combines with the second
+    interpolation adjusts :math:`\alpha` until the lowest eigenpair gives a step on
+    the boundary, shows the solution to be interior, or combines with the second
     lowest to a quasi-optimal step, as it does in the hard case. A badly scaled B
     is treated as in :class:`SSM`.
 
@@ -75,24 +94,28 @@ class LSTRS(SubproblemSolver):
         search = _ParameterSearch(problem, self.seed, self.verify)
         message = f"No stopping test held in maxiter={self.maxiter} eigenproblems; "
         message += "raise maxiter or tol, or use SSM."
-        iteration, point, may_factor = 0, None, True
+        iteration, point = 0, None
+        may_factor = True
         try:
-            search.improve()
+            search.minimize_in_subspace()
             while iteration < self.maxiter:
-                iteration, point = iteration + 1, None
-                if iteration == _SLOW:
-                    problem.review()
+                iteration += 1
+                point = None  # in case the products run out before there is a new one
+                if iteration == _FACTORING_CHECK_ITERATION:
+                    problem.stop_if_factoring_is_better()
                 point = search.advance()
                 if point is None:
                     continue
                 direction = problem.negative_curvature(point) if self.verify else None
                 if direction is not None:
                     search.restart(direction)
-                elif search.is_stationary(point):  # by what the proof has shown
+                # The Lanczos run may have found a lower eigenvalue, which tightens the
+                # tolerance.
+                elif search.is_stationary(point):
                     return finish(problem, point, iteration, "", self.verify)
             may_factor = False
         except OutOfProducts:
-            message = problem.out_of_products(stationary=point is not None)
+            message = problem.out_of_products_message(stationary=point is not None)
         except ArpackError as error:
             message = f"ARPACK failed ({error}); try another seed, or use SSM."
         point = point or search.best
@@ -100,113 +123,151 @@ class LSTRS(SubproblemSolver):
 
 
 class _ParameterSearch:
-    """The state of one solve."""
+    """The search for alpha in one solve. ``best`` is the best step found so far."""
 
-    def __init__(self, problem: KrylovProblem, seed: int, verified: bool) -> None:
-        self._problem, self._verified = problem, verified
-        self._bordered = Bordered(problem, seed)
-        self._subspace = Subspace(problem, 6)
+    def __init__(self, problem: KrylovProblem, seed: int, verify: bool) -> None:
+        self._problem, self._verify = problem, verify
+        self._bordered = BorderedMatrix(problem, seed)
+        self._subspace = Subspace(problem, _SUBSPACE_CAPACITY)
         self.best = Point(np.zeros(problem.B.n), 0.0)
-        self._begin()
+        self._reset()
 
-    def _begin(self) -> None:
+    def _reset(self) -> None:
         problem = self._problem
         self._bracket = Bracket(-math.inf, problem.lowest + problem.g_norm)
         self._alpha = min(0.0, self._bracket.high)
-        self._error, self._width, self._stalled = math.inf, math.inf, 0
-        self._need_both = False
+        # The least residual norm and the bracket's width when either was last halved.
+        self._residual_at_progress = self._width_at_progress = math.inf
+        self._stalled_iterations = 0
+        self._needs_second_pair = False
 
     def restart(self, direction: Array) -> None:
-        """Start again, with an eigenvector that ARPACK overlooked."""
-        self._bordered.include(direction)
-        self._begin()
+        """Start again, with an eigenvector of B that ARPACK has missed."""
+        self._bordered.add_to_start(direction)
+        self._reset()
 
-    def improve(self, *directions: Array) -> tuple[Point, float]:
-        """Improve the best step by these directions; return it and its residual.
+    def minimize_in_subspace(self, *directions: Array) -> tuple[Point, float]:
+        """Add directions to the subspace; return its minimizer and the residual's norm.
 
-        With a nearly solving step and a lowest eigenvector, this is the
-        hard-case correction.
+        If the subspace holds a nearly stationary step and a lowest eigenvector of B,
+        this is the correction for the hard case.
         """
-        if len(self._subspace) > 3:
-            self._subspace.shrink(1)
+        if len(self._subspace) > _REDUCED_DIMENSION:
+            self._subspace.shrink(ritz_vectors=1)
         for direction in directions:
             self._subspace.add(direction)
         self.best, residual = self._subspace.minimize()
         return self.best, self._problem.B.norm(residual)
 
     def advance(self) -> Point | None:
-        """Solve one eigenproblem; return a stationary point, or choose a new alpha."""
-        problem, bracket, alpha = self._problem, self._bracket, self._alpha
-        scale = problem.g_norm + max(-problem.lowest, 0.0)
-        wanted = min(problem.tol * scale, problem.step_target(self.best.multiplier))
-        allowed = _MARGIN * (wanted + problem.rounding)
-        pairs = self._bordered.lowest(alpha, _MARGIN * allowed, self._need_both)
+        """Solve one eigenproblem, and return a stationary point if it gives one.
+
+        Otherwise prepare the next iteration, and return None.
+        """
+        problem = self._problem
+        for_equation = problem.tol * (problem.g_norm + max(-problem.lowest, 0.0))
+        for_step = problem.residual_for_accurate_step(self.best.multiplier)
+        wanted = min(for_equation, for_step)
+        tolerance = _INNER_TOLERANCE_FRACTION * (wanted + problem.rounding)
+        pairs = self._bordered.lowest_eigenpairs(
+            self._alpha, _INNER_TOLERANCE_FRACTION * tolerance, self._needs_second_pair
+        )
         if not pairs:
-            # Close eigenvalues stall ARPACK, but not the test of an interior step.
-            guess = self._interior()
-            return guess if self._verified and self.is_stationary(guess) else None
+            # Clustered eigenvalues stall ARPACK, but not the Lanczos run that verifies an
+            # interior step.
+            interior = self._interior_step()
+            return interior if self._verify and self.is_stationary(interior) else None
+
         first = pairs[0]
-        corrected, error = self.improve(*(pair.u for pair in pairs))
-        slack = problem.slack(corrected)
-        inside = first.value >= -slack and first.norm <= 1 + problem.tol
-        point = self._interior() if inside else self._on_boundary(pairs, allowed)
+        minimizer, residual_norm = self.minimize_in_subspace(*(pair.u for pair in pairs))
+        curvature_tolerance = problem.curvature_tolerance(minimizer)
+        if first.value >= -curvature_tolerance and first.step_norm <= 1 + problem.tol:
+            point: Point | None = self._interior_step()
+        else:
+            point = self._boundary_step(pairs, tolerance)
         if point is not None and self.is_stationary(point):
             return point
-        # The correction counts once the lowest eigenvalue shows it to be global.
-        is_global = corrected.multiplier + first.value >= -slack
-        if is_global and error <= problem.target(corrected):
-            return corrected
+        # No eigenvalue of B is below first.value, so B + sigma*I is then semidefinite.
+        is_global = minimizer.multiplier + first.value >= -curvature_tolerance
+        if is_global and residual_norm <= problem.residual_tolerance(minimizer):
+            return minimizer
 
-        if first.norm < 1:
-            bracket.low = alpha
-        else:
-            bracket.high = alpha
-        bracket.low = max(bracket.low, first.value - problem.g_norm - allowed)
-        bracket.high = min(bracket.high, problem.lowest + problem.g_norm + allowed)
-        self._stalled += 1
-        if error < self._error / 2 or bracket.high - bracket.low < self._width / 2:
-            self._error, self._stalled = min(error, self._error), 0
-            self._width = bracket.high - bracket.low
-        regular = next((pair for pair in pairs if pair.is_regular), None)
-        self._need_both |= first.value > problem.lowest - allowed
-        if regular is None or self._stalled >= _PATIENCE:
-            self._alpha = bracket.middle
-        else:
-            sample = Sample(alpha, regular.value, regular.norm)
-            self._alpha = bracket.next_alpha(sample, problem.lowest)
+        self._narrow_bracket(first, tolerance)
+        # If the eigenvalue has reached the lowest one of B, this may be the hard case.
+        self._needs_second_pair |= first.value > problem.lowest - tolerance
+        self._choose_next_alpha(pairs, residual_norm)
         return None
 
     def is_stationary(self, point: Point) -> bool:
-        """Tell whether the point's residual meets the target."""
+        """Tell whether the point's residual is within its tolerance, by one product."""
         problem, x, sigma = self._problem, point.x, point.multiplier
-        error = problem.B.norm(problem.times(x) + sigma * x + problem.g)
-        return error <= problem.target(point)
+        residual_norm = problem.B.norm(problem.times(x) + sigma * x + problem.g)
+        return residual_norm <= problem.residual_tolerance(point)
 
-    def _interior(self) -> Point:
-        """Return the step of conjugate gradients, as one with multiplier 0."""
+    def _narrow_bracket(self, first: Eigenpair, tolerance: float) -> None:
+        """Update the bracket from the lowest eigenpair for the current alpha."""
+        problem, bracket = self._problem, self._bracket
+        if first.step_norm < 1:  # the norm of the step increases with alpha
+            bracket.low = self._alpha
+        else:
+            bracket.high = self._alpha
+        # The optimal alpha is within ||g|| of the lowest eigenvalue of B, which lies
+        # between first.value and problem.lowest.
+        bracket.low = max(bracket.low, first.value - problem.g_norm - tolerance)
+        bracket.high = min(bracket.high, problem.lowest + problem.g_norm + tolerance)
+
+    def _choose_next_alpha(self, pairs: list[Eigenpair], residual_norm: float) -> None:
+        """Interpolate, or bisect if progress has stalled or no eigenpair gives a step."""
+        bracket = self._bracket
+        width = bracket.high - bracket.low
+        residual_has_halved = residual_norm < self._residual_at_progress / 2
+        if residual_has_halved or width < self._width_at_progress / 2:
+            self._residual_at_progress = min(residual_norm, self._residual_at_progress)
+            self._width_at_progress = width
+            self._stalled_iterations = 0
+        else:
+            self._stalled_iterations += 1
+
+        has_stalled = self._stalled_iterations >= _STALLED_ITERATIONS_BEFORE_BISECTION
+        usable = next((pair for pair in pairs if pair.gives_step), None)
+        if usable is None or has_stalled:
+            self._alpha = bracket.middle
+        else:
+            sample = Sample(self._alpha, usable.value, usable.step_norm)
+            self._alpha = bracket.next_alpha(sample, self._problem.lowest)
+
+    def _interior_step(self) -> Point:
+        """Return the step of truncated conjugate gradients, with the multiplier 0."""
         problem = self._problem
-        share = problem.target(self.best) / (problem.g_norm or 1.0)
-        rtol, maxiter = _MARGIN * min(share, problem.tol), max(problem.products_left, 1)
+        relative = problem.residual_tolerance(self.best) / (problem.g_norm or 1.0)
+        rtol = _INNER_TOLERANCE_FRACTION * min(relative, problem.tol)
+        maxiter = max(problem.products_left, 1)
         found = truncated_cg(
             problem.times, problem.g, 1.0, problem.B.space, rtol, maxiter
         )
         if problem.products_left > 1:
-            self.improve(found.step)
+            self.minimize_in_subspace(found.step)
         return Point(found.step, 0.0)
 
-    def _on_boundary(self, pairs: list[Eigenpair], allowed: float) -> Point | None:
-        """Apply the boundary test, and then the quasi-optimal one."""
+    def _boundary_step(self, pairs: list[Eigenpair], tolerance: float) -> Point | None:
+        """Return a step that passes the boundary or the quasi-optimal test, or None."""
         first, second = pairs[0], pairs[-1]
         if first.value >= 0:
             return None
-        if first.norm and abs(1 - 1 / first.norm) * self._problem.g_norm <= allowed:
+        # Scaling the step x to norm 1 leaves the residual (1 - 1/||x||) g.
+        norm = first.step_norm
+        if norm and abs(1 - 1 / norm) * self._problem.g_norm <= tolerance:
             return Point(first.u / np.linalg.norm(first.u), -first.value)
-        # A unit mix of the eigenvectors with the head 1/sqrt(2) has a step of length 1.
-        heads = math.hypot(first.nu, second.nu)
-        if second is first or 2 * heads**2 < 1:
+
+        # A unit vector (nu, u) gives a step of norm 1 if nu = 1/sqrt(2). Look for one of
+        # the form cos(angle) * first + sin(angle) * second.
+        largest_nu = math.hypot(first.nu, second.nu)
+        if second is first or 2 * largest_nu**2 < 1:
             return None
-        angle = math.atan2(second.nu, first.nu) - math.acos(min(0.5**0.5 / heads, 1.0))
-        if abs(math.sin(angle)) * (second.value - first.value) > allowed:
+        angle_of_largest_nu = math.atan2(second.nu, first.nu)
+        angle = angle_of_largest_nu - math.acos(min(0.5**0.5 / largest_nu, 1.0))
+        eigenvector_residual = abs(math.sin(angle)) * (second.value - first.value)
+        if eigenvector_residual > tolerance:
             return None
         x = math.cos(angle) * first.u + math.sin(angle) * second.u
         return Point(x / np.linalg.norm(x), -first.value)

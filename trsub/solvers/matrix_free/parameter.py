@@ -1,4 +1,13 @@
-"""The search for alpha, by safeguarded rational interpolation. The radius is 1."""
+"""LSTRS's choice of the parameter alpha, by safeguarded rational interpolation.
+
+An eigenvalue lambda of the bordered matrix [[alpha, g'], [g, B]] with the eigenvector
+(1, x) satisfies ``(B - lambda*I) x = -g`` and
+
+    alpha = lambda + phi(lambda),    phi = -g'x,    d phi / d lambda = ||x||^2.
+
+The aim is the alpha for which ||x|| equals the radius, which is 1. Near the lowest
+eigenvalue of B, phi has a pole and 1/||x|| is nearly linear in lambda.
+"""
 
 import math
 
@@ -7,20 +16,20 @@ import attrs
 
 @attrs.frozen
 class Sample:
-    """For one alpha: an eigenvalue, and the length of the step that it gives."""
+    """One value of alpha, with the eigenvalue lambda and the ||x|| that it gave."""
 
     alpha: float
-    value: float
+    eigenvalue: float
     norm: float
 
-    def tangent(self, value: float) -> float:
-        """Extrapolate alpha linearly to another eigenvalue."""
-        return self.alpha + (1 + self.norm**2) * (value - self.value)
+    def extrapolated_alpha(self, eigenvalue: float) -> float:
+        """Return the alpha that belongs to ``eigenvalue``, to first order."""
+        return self.alpha + (1 + self.norm**2) * (eigenvalue - self.eigenvalue)
 
 
 @attrs.define
 class Bracket:
-    """An interval around the optimal alpha, and the last two samples."""
+    """An interval that contains the optimal alpha, and the last two samples."""
 
     low: float
     high: float
@@ -32,29 +41,51 @@ class Bracket:
         return (self.low + self.high) / 2
 
     def next_alpha(self, sample: Sample, upper_bound: float) -> float:
-        """Return the next trial; B has an eigenvalue at or below ``upper_bound``."""
+        """Record a sample, and return the next alpha to try.
+
+        ``upper_bound`` is at least the lowest eigenvalue of B. The result is the first
+        of these that lies in the bracket: the rational interpolation, the linear
+        extrapolation to ``upper_bound`` from the sample with the shorter x, and the
+        midpoint.
+        """
         self.samples = [*self.samples[-1:], sample]
         shorter = min(self.samples, key=lambda s: s.norm)
         try:
-            interpolated = self._interpolate(upper_bound)
+            if len(self.samples) == 1:
+                interpolated = _one_point_interpolation(sample)
+            else:
+                interpolated = _two_point_interpolation(
+                    self.samples[0], sample, upper_bound
+                )
         except ZeroDivisionError:
             interpolated = math.nan
-        for alpha in (interpolated, shorter.tangent(upper_bound)):
+        for alpha in (interpolated, shorter.extrapolated_alpha(upper_bound)):
             if self.low < alpha < self.high:
                 return alpha
         return self.middle
 
-    def _interpolate(self, upper_bound: float) -> float:
-        if len(self.samples) == 1:
-            (only,) = self.samples
-            slope = (only.alpha - only.value) / only.norm
-            return only.alpha + slope * (1 - only.norm) * (1 + 1 / only.norm)
-        old, new = self.samples
-        growth, span = new.norm - old.norm, new.value - old.value
-        # The eigenvalue at which 1/norm, taken as linear, is 1.
-        target = min(new.value + span * old.norm * (1 - new.norm) / growth, upper_bound)
-        weight = (new.value - target) / span
-        correction = old.norm * new.norm * growth
-        correction /= weight * new.norm + (1 - weight) * old.norm
-        linear = weight * old.alpha + (1 - weight) * new.alpha
-        return linear + correction * (old.value - target) * weight
+
+def _one_point_interpolation(sample: Sample) -> float:
+    """Return the alpha with ||x|| = 1, if ``phi = gamma**2 / (pole - lambda)``.
+
+    gamma and the pole are chosen to match phi and its derivative at the sample.
+    """
+    gamma = (sample.alpha - sample.eigenvalue) / sample.norm
+    return sample.alpha + gamma * (1 - sample.norm) * (1 + 1 / sample.norm)
+
+
+def _two_point_interpolation(old: Sample, new: Sample, upper_bound: float) -> float:
+    """Return the alpha with ||x|| = 1, if 1/||x|| is linear in lambda.
+
+    The lambda that is aimed at is limited to ``upper_bound``.
+    """
+    norm_change = new.norm - old.norm
+    eigenvalue_change = new.eigenvalue - old.eigenvalue
+    to_unit_norm = eigenvalue_change * old.norm * (1 - new.norm) / norm_change
+    target = min(new.eigenvalue + to_unit_norm, upper_bound)
+    # Interpolate alpha linearly at the target, and correct for the curvature of phi.
+    weight = (new.eigenvalue - target) / eigenvalue_change
+    linear = weight * old.alpha + (1 - weight) * new.alpha
+    correction = old.norm * new.norm * norm_change
+    correction /= weight * new.norm + (1 - weight) * old.norm
+    return linear + correction * (old.eigenvalue - target) * weight

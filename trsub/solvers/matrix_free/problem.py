@@ -1,4 +1,18 @@
-"""The stopping tests of the solvers that use only products."""
+"""The tolerances and stopping tests of SSM and LSTRS.
+
+A feasible step x with a multiplier sigma >= 0, which is zero unless ||x|| = 1, is the
+global solution if
+
+    (B + sigma*I) x = -g,    and    B + sigma*I is positive semidefinite.
+
+A point is called *stationary* if it meets the first condition to within
+:meth:`KrylovProblem.residual_tolerance`. The second is tested by a Lanczos run from a
+random vector, in :meth:`KrylovProblem.negative_curvature`.
+
+B is *graded* if its rows differ greatly in size, and scaling them makes B well
+conditioned. Krylov methods are then slow or inaccurate, so this module also decides when
+the Moré-Sorensen iteration should take over.
+"""
 
 import math
 
@@ -9,25 +23,30 @@ from trsub.solvers.problem.scaled_operator import OutOfProducts
 from trsub.solvers.problem.unit_problem import Point, UnitProblem
 from trsub.solvers.shifted.factoring import is_low_rank
 
-#: Products with a larger relative error count as faulty, unless tol allows for it.
-NOISIEST = 5e-6
-#: With rows that differ in size by more, B counts as graded.
-GRADED = 1e6
-# After this many products, it is worth asking whether factoring would be quicker.
-_SLOW = 2000
-# Near the hard case, no more is asked of the step than at this relative gap.
-_LEAST_GAP = 1e-3
-# Rows within this share of the largest count as large.
-_LARGE = 1e-3
-# They cancel, if a direction among them has a curvature of this share of their size.
-_CANCELLED = 1e-6
-# The search for one takes half the products so far, but at least this many.
-_STEPS = 40
-# A row this far below the largest is what rounding leaves of a zero column of A in A'A,
-# unless it can move the value.
-_NOISE_ROW = 1e-24
+#: B counts as graded if the sizes of its rows differ by more than this factor.
+GRADED_SPREAD = 1e6
+# Products count as faulty if their relative error exceeds both this and tol.
+_LARGEST_NOISE = 5e-6
+# Measuring that error takes this number of products.
+_PRODUCTS_TO_MEASURE_NOISE = 3
+# After this number of products, the solver checks whether factoring would be faster.
+_PRODUCTS_BEFORE_FACTORING_CHECK = 2000
+# The tolerance for the step assumes that B + sigma*I has no eigenvalue below this
+# fraction of sigma. Otherwise it would tend to zero near the hard case.
+_LEAST_RELATIVE_GAP = 1e-3
+# A row counts as large if its size exceeds this fraction of the largest.
+_LARGE_ROW_FRACTION = 1e-3
+# The large rows cancel if a direction among them has a curvature below this fraction of
+# their size.
+_CANCELLATION_FRACTION = 1e-6
+# The search for such a direction may take half as many products as have been used so far,
+# or this number if that is more.
+_LEAST_CANCELLATION_PRODUCTS = 40
+# If B = A'A and a column of A is zero except for rounding, its row of B is below this
+# fraction of the largest. Such a row should not make B count as graded.
+_NEGLIGIBLE_ROW_FRACTION = 1e-24
 
-NOISY = (
+NOISE_MESSAGE = (
     "The residual stays above tol, so the products with B are probably noisy, not "
     "linear or not symmetric; check them, or raise tol."
 )
@@ -41,105 +60,139 @@ class KrylovProblem(UnitProblem):
     ) -> None:
         super().__init__(B, g, radius, seed, max_matvecs)
         self._tol, self._seed = tol, seed
-        self._noise_is_measured = self.is_faulty = False
-        self._next_review: float = _SLOW
+        self._noise_is_measured = False
+        self._products_are_faulty = False
+        self._next_factoring_check: float = _PRODUCTS_BEFORE_FACTORING_CHECK
 
     @property
     def tol(self) -> float:
-        """The user's tolerance, or what the products allow."""
-        return max(self._tol, self._product_error)
+        """The user's tolerance, or the relative error of a product if that is larger."""
+        return max(self._tol, self._relative_product_error)
 
     @property
     def rounding(self) -> float:
-        """The error of a product with a unit vector."""
-        return self._product_error * self.size
+        """An estimate of the error in B v, for a unit vector v."""
+        return self._relative_product_error * self.size
 
     @property
-    def _product_error(self) -> float:
+    def _relative_product_error(self) -> float:
         return max(16 * EPS, 4 * self.precision)
 
     def times(self, v: Array) -> Array:
-        """Return B v in these units, as a new array."""
-        if self.B.matvecs >= self._next_review:
-            self.review()
+        """Return B v in the problem's units, as a new array."""
+        if self.B.matvecs >= self._next_factoring_check:
+            self.stop_if_factoring_is_better()
         return super().times(v)
 
-    def review(self) -> None:
-        """End a slow iteration by ``OutOfProducts``, if factoring will do better."""
-        if self.prefers_factoring(GRADED):
+    def stop_if_factoring_is_better(self) -> None:
+        """Raise ``OutOfProducts`` to end a slow iteration, if factoring will do better.
+
+        If B may not be formed yet, the check is repeated once it may.
+        """
+        if self.prefers_factoring(GRADED_SPREAD):
             raise OutOfProducts
         if not self.may_form:
-            self._next_review = self.products_before_forming
+            self._next_factoring_check = self.products_before_forming
 
     def prefers_factoring(self, spread: float) -> bool:
-        """Tell whether B has a spectrum, may be formed, or is graded with this spread."""
-        self._next_review = math.inf
-        if self.is_faulty:
+        """Tell whether the Moré-Sorensen iteration should take over.
+
+        It should if B is compact, if B can be formed from the remaining products, or if
+        B is graded with rows whose sizes differ by more than the factor ``spread``.
+        """
+        # The products below, and those of that iteration, must not start another check.
+        self._next_factoring_check = math.inf
+        if self._products_are_faulty:
             return False
         if is_low_rank(self.B):
             return True
         if self.may_form:
             return self.products_left > 2 * self.B.n
         sizes = self.row_sizes
+        # A tiny row is ignored only if it is also too small to change the model's value.
         cauchy_decrease = self.g_norm * self.g_norm / (self.size + self.g_norm or 1.0)
-        noise = min(_NOISE_ROW * self.ranks.largest(sizes), EPS * cauchy_decrease)
-        is_graded = self.spread(sizes * (sizes > noise)) > spread
-        return is_graded and not self._large_rows_cancel()
+        tiny = _NEGLIGIBLE_ROW_FRACTION * self.ranks.largest(sizes)
+        negligible = min(tiny, EPS * cauchy_decrease)
+        rows_differ = self.spread(sizes * (sizes > negligible)) > spread
+        return rows_differ and not self._large_rows_cancel()
 
     def _large_rows_cancel(self) -> bool:
         """Tell whether a direction of low curvature lies among the largest rows.
 
-        Then B is stiff but not graded: scaling would not lessen the rounding errors,
-        and would scatter the eigenvalues.
+        That happens with a term such as ``1e18 * u u'``. B is then ill conditioned but
+        not graded: scaling would not reduce the rounding errors, and would spread out
+        eigenvalues that were clustered.
         """
-        sizes, times = self.row_sizes, self.times
-        largest, steps = self.ranks.largest(sizes), max(_STEPS, self.B.matvecs // 2)
-        start = self.start * (sizes > _LARGE * largest)
+        sizes = self.row_sizes
+        largest = self.ranks.largest(sizes)
+        max_products = max(_LEAST_CANCELLATION_PRODUCTS, self.B.matvecs // 2)
+        start = self.start * (sizes > _LARGE_ROW_FRACTION * largest)
         start /= self.B.norm(start)
-        bound = _CANCELLED * _LARGE * largest
-        search = lanczos.search_below(times, start, self.B.space, bound, steps, False)
+        bound = _CANCELLATION_FRACTION * _LARGE_ROW_FRACTION * largest
+        search = lanczos.search_below(
+            self.times, start, self.B.space, bound, max_products, refine=False
+        )
         z = search.eigenvector()
         z /= self.B.norm(z)
-        size = self.B.dot(z, sizes * z)
-        is_large = size > _LARGE * largest
-        return is_large and abs(search.lowest) < _CANCELLED * size
+        mean_row_size = self.B.dot(z, sizes * z)
+        lies_in_large_rows = mean_row_size > _LARGE_ROW_FRACTION * largest
+        has_low_curvature = abs(search.lowest) < _CANCELLATION_FRACTION * mean_row_size
+        return lies_in_large_rows and has_low_curvature
 
     def measure_noise(self) -> None:
-        """Adapt the tolerances to the products' real precision, once."""
-        if self._noise_is_measured or self.products_left < 3:
+        """Measure the error of the products once, and adapt the tolerances to it."""
+        if self._noise_is_measured or self.products_left < _PRODUCTS_TO_MEASURE_NOISE:
             return
         self._noise_is_measured = True
         noise = self.nonlinearity(self.times, self.size)
-        self.is_faulty = noise > max(NOISIEST, self._tol)
-        self.noise = 0.0 if self.is_faulty else noise
+        self._products_are_faulty = noise > max(_LARGEST_NOISE, self._tol)
+        self.noise = 0.0 if self._products_are_faulty else noise
 
-    def step_target(self, sigma: float) -> float:
-        """Return the residual that leaves an error of about sqrt(tol) in the step."""
-        return math.sqrt(self.tol) * max(self.lowest + sigma, _LEAST_GAP * sigma)
+    def residual_for_accurate_step(self, sigma: float) -> float:
+        """Return the residual norm that leaves an error of about sqrt(tol) in the step.
 
-    def target(self, point: Point) -> float:
-        """Return the residual at which a point is stationary."""
+        That is sqrt(tol) times the lowest eigenvalue of ``B + sigma*I``.
+        """
+        curvature = max(self.lowest + sigma, _LEAST_RELATIVE_GAP * sigma)
+        return math.sqrt(self.tol) * curvature
+
+    def residual_tolerance(self, point: Point) -> float:
+        """Return the largest norm of the residual at which ``point`` is stationary.
+
+        The residual must be small beside the terms of its equation, and small enough for
+        an accurate value and an accurate step. The rounding error of B x is added.
+        """
         tol, sigma = self.tol, point.multiplier
-        norm, loss = self.B.norm(point.x), tol * self.decrease(point)
-        # A residual r costs up to r in value, or r*r over the least curvature.
-        harmless = max(loss / 4, 0.1 * math.sqrt(loss * max(self.lowest + sigma, 0.0)))
-        relative = tol * (self.g_norm + sigma * norm)
-        wanted = min(relative, harmless, self.step_target(sigma) / 10)
-        return wanted + self.rounding * norm
+        x_norm = self.B.norm(point.x)
+        allowed_value_error = tol * self.decrease(point)
+        for_equation = tol * (self.g_norm + sigma * x_norm)
+        # A residual of norm r changes the value by about min(r, r**2 / curvature).
+        # The factors 1/4, 0.1 and 1/10 are safety margins.
+        curvature = max(self.lowest + sigma, 0.0)
+        for_value = max(
+            allowed_value_error / 4, 0.1 * math.sqrt(allowed_value_error * curvature)
+        )
+        for_step = self.residual_for_accurate_step(sigma) / 10
+        return min(for_equation, for_value, for_step) + self.rounding * x_norm
 
-    def slack(self, point: Point) -> float:
-        """Return how negative B + multiplier*I may be, at little cost in value."""
+    def curvature_tolerance(self, point: Point) -> float:
+        """Return how far below zero an eigenvalue of ``B + sigma*I`` may lie.
+
+        Such an eigenvalue changes the optimal value by no more than a part of the error
+        that tol allows, or cannot be told from rounding.
+        """
         return self.tol / 4 * min(self.decrease(point), self.size) + 4 * self.rounding
 
     def negative_curvature(self, point: Point) -> Array | None:
-        """Return a direction that shows a stationary point not to be global.
+        """Return a direction of negative curvature of ``B + sigma*I``, or None.
 
-        None means that there is none, but for ``lanczos.MISS_PROBABILITY``.
+        None shows that a stationary ``point`` is the global solution. That conclusion is
+        wrong with a probability of at most ``lanczos.MISS_PROBABILITY``.
         """
         if self.size == 0:
             return None
-        before = self.B.matvecs
-        bound = -point.multiplier - self.slack(point)
+        matvecs_before = self.B.matvecs
+        bound = -point.multiplier - self.curvature_tolerance(point)
         try:
             search = lanczos.search_below(
                 self.times, self.start, self.B.space, bound, self.products_left
@@ -148,15 +201,16 @@ class KrylovProblem(UnitProblem):
             if search.cleared:
                 return None
             direction: Array = search.eigenvector()
-            # The next point depends on this start, so its test needs another.
+            # The next point will depend on this start vector, so the test of that point
+            # needs an independent one.
             self._seed += 1
             self.start = lanczos.random_direction(self.B.space, self._seed)
             return direction
         finally:
-            self.proof_matvecs += self.B.matvecs - before
+            self.proof_matvecs += self.B.matvecs - matvecs_before
 
-    def out_of_products(self, stationary: bool) -> str:
-        """Return the message for a solver that has used its products."""
+    def out_of_products_message(self, stationary: bool) -> str:
+        """Return the message for a solver that has reached ``max_matvecs``."""
         if stationary:
             return (
                 f"The step is stationary, but max_matvecs={self.max_matvecs} did not "

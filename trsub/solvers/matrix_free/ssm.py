@@ -1,5 +1,14 @@
 """The sequential subspace method.
 
+Each iteration solves the subproblem exactly in a small subspace, which gives x and sigma.
+It then adds two vectors to the subspace: the residual ``r = (B + sigma*I) x + g``, and an
+inexact Newton step z for the optimality conditions. On the boundary, z is the step of
+sequential quadratic programming (SQP),
+
+    P (B + sigma*I) z = -P r,    x'z = 0,    where P = I - x x'.
+
+Inside the region sigma is 0, and z solves ``B z = -r``.
+
 Hager, "Minimizing a quadratic over a sphere", SIAM Journal on Optimization 12, 2001.
 """
 
@@ -12,7 +21,7 @@ from trsub._checks import Array
 from trsub.solvers.base import SubproblemSolver
 from trsub.solvers.linalg.conjugate_gradients import truncated_cg
 from trsub.solvers.matrix_free.ending import finish
-from trsub.solvers.matrix_free.problem import NOISY, KrylovProblem
+from trsub.solvers.matrix_free.problem import NOISE_MESSAGE, KrylovProblem
 from trsub.solvers.matrix_free.subspace import Subspace
 from trsub.solvers.problem.operand import Operand
 from trsub.solvers.problem.scaled_operator import OutOfProducts
@@ -20,12 +29,22 @@ from trsub.solvers.problem.unit_problem import Point
 from trsub.solvers.solution import Solution
 from trsub.space import kernels
 
+# The largest dimension of the subspace.
 _CAPACITY = 12
-_EIGENVECTORS = 3
-# Lanczos steps fill the subspace first. From a good start they may gain little.
-_FIRST_NEWTON_STEP = _CAPACITY - 1
-# Iterations in a row that lower neither the residual nor the value.
-_PATIENCE = 8
+# A full subspace is reduced to the last two iterates and this number of Ritz vectors.
+_KEPT_RITZ_VECTORS = 3
+# Earlier iterations add only the residual, and so fill the subspace by Lanczos steps.
+# From a good start they may make little progress, so they do not count as stalled.
+_FIRST_NEWTON_ITERATION = _CAPACITY - 1
+# The solver gives up after more than this number of consecutive iterations that neither
+# halve the residual nor decrease the value.
+_MAX_STALLED_ITERATIONS = 8
+# Conjugate gradients reduce the residual of the Newton system to at most this fraction.
+_LARGEST_FORCING_TERM = 0.1
+# They need not reduce it below this fraction of the outer iteration's tolerance.
+_FRACTION_OF_TOLERANCE = 0.5
+# They take at most this number of iterations for each variable.
+_CG_ITERATIONS_PER_VARIABLE = 100
 
 
 @attrs.frozen
@@ -36,17 +55,17 @@ class SSM(SubproblemSolver):
     ----------
     tol : float, default 1e-8
         The relative error of the value. The step is then within about
-        ``sqrt(tol)`` times the radius, where the problem determines it so well.
-        Products of lower precision raise it to theirs.
+        ``sqrt(tol)`` times the radius, if the problem determines it that well.
+        If the products are less precise than ``tol``, their precision is used.
     verify : bool, default True
         Whether to show that the step is global; ``proof_matvecs`` reports the
         cost. Without it the hard case can be missed, so switch it off only
         where a stationary step will do, or B is positive semidefinite and
         ``equality`` is not asked for.
     max_matvecs : int, default 100000
-        The most products; at least 3.
+        The largest number of products with B; at least 3.
     seed : int, default 0
-        For the random start of the search for the lowest eigenvalue.
+        The seed for the random start of the search for the lowest eigenvalue.
 
     Notes
     -----
@@ -55,7 +74,8 @@ class SSM(SubproblemSolver):
     gradient, and a Newton (SQP) step along the sphere. A stationary step is
     then tested by a Lanczos run from a random vector, which either rules out an
     eigenvalue below ``-multiplier`` or adds its eigenvector to the subspace.
-    The test errs with a probability of 1e-6. About 35 vectors are held.
+    The test misses such an eigenvalue with a probability of 1e-6. The solver
+    stores about 35 vectors.
 
     If B is too badly scaled for that, the Moré-Sorensen iteration takes over:
     on the matrix itself if that can be formed (see :doc:`/solvers`), and else by
@@ -84,58 +104,79 @@ class SSM(SubproblemSolver):
 
 
 def solve_in_subspaces(problem: KrylovProblem, tol: float, verify: bool) -> Solution:
-    """Run the iteration of :class:`SSM`."""
+    """Return the solution by the iteration of :class:`SSM`."""
     B = problem.B
     subspace = Subspace(problem, _CAPACITY)
-    least_error, least_value, stalled = math.inf, 0.0, 0
+    least_residual_norm, least_value = math.inf, 0.0
+    stalled_iterations = 0
     for iteration in range(1, int(problem.max_matvecs) + 1):
         point, residual = subspace.minimize()
-        error = B.norm(residual)
+        residual_norm = B.norm(residual)
+        # The model's value, by the optimality conditions in the subspace.
         value = (B.dot(point.x, problem.g) - point.multiplier) / 2
-        gained = error < least_error / 2 or value < least_value * (1 + tol)
-        least_error, least_value = min(error, least_error), min(value, least_value)
-        stalled = 0 if gained or iteration < _FIRST_NEWTON_STEP else stalled + 1
-        target = problem.target(point)
-        if stalled > _PATIENCE:
-            return finish(problem, point, iteration, NOISY, verify)
-        if len(subspace) + 2 > _CAPACITY:
-            subspace.shrink(_EIGENVECTORS)
+        residual_has_halved = residual_norm < least_residual_norm / 2
+        value_has_decreased = value < least_value * (1 + tol)
+        least_residual_norm = min(residual_norm, least_residual_norm)
+        least_value = min(value, least_value)
+        takes_newton_step = iteration >= _FIRST_NEWTON_ITERATION
+        if residual_has_halved or value_has_decreased or not takes_newton_step:
+            stalled_iterations = 0
+        else:
+            stalled_iterations += 1
+        tolerance = problem.residual_tolerance(point)
+        if stalled_iterations > _MAX_STALLED_ITERATIONS:
+            return finish(problem, point, iteration, NOISE_MESSAGE, verify)
+
+        if len(subspace) + 2 > _CAPACITY:  # no room for the residual and the Newton step
+            subspace.shrink(_KEPT_RITZ_VECTORS)
         try:
-            if error > target:
+            if residual_norm > tolerance:
                 subspace.add(residual)
-                if iteration >= _FIRST_NEWTON_STEP:
-                    subspace.add(_newton_step(problem, point, residual, target))
+                if takes_newton_step:
+                    subspace.add(_newton_step(problem, point, residual, tolerance))
                 continue
             direction = problem.negative_curvature(point) if verify else None
             if direction is not None:
                 subspace.add(direction)
-                least_error = math.inf
-            elif error <= problem.target(point):  # which the search may have lowered
+                least_residual_norm = math.inf
+            # The search may have found a lower eigenvalue, which tightens the tolerance.
+            elif residual_norm <= problem.residual_tolerance(point):
                 return finish(problem, point, iteration, "", verify)
         except OutOfProducts:
             break
-    message = problem.out_of_products(stationary=error <= target)
+    message = problem.out_of_products_message(stationary=residual_norm <= tolerance)
     return finish(problem, point, iteration, message, verify)
 
 
 def _newton_step(
-    problem: KrylovProblem, point: Point, residual: Array, target: float
+    problem: KrylovProblem, point: Point, residual: Array, tolerance: float
 ) -> Array:
-    """Return an inexact SQP step: along the sphere, if the point is on it."""
-    B, x, sigma = problem.B, point.x, point.multiplier
+    """Return the inexact Newton step z, which is tangent to the sphere if sigma > 0.
 
-    def tangent_hessian(v: Array) -> Array:
+    ``tolerance`` is the norm of the residual at which the outer iteration will stop.
+    """
+    B, x, sigma = problem.B, point.x, point.multiplier
+    is_on_boundary = sigma > 0
+
+    def projected_hessian(v: Array) -> Array:
         product = problem.times(v)
-        if sigma > 0:
+        if is_on_boundary:
             kernels.add_scaled(product, sigma, v)
             kernels.add_scaled(product, -B.dot(x, product), x)
         return product
 
-    if sigma > 0:  # rounding leaves a part along x, which no step on the sphere removes
+    if is_on_boundary:
+        # Rounding leaves a component along x, which no tangent step could remove.
         residual = residual - B.dot(x, residual) * x
-    error = B.norm(residual) or target
-    progress = error / (problem.g_norm + sigma)
-    forcing = max(min(0.1, progress if sigma > 0 else progress**2), 0.5 * target / error)
-    # One product is left for the step itself.
-    maxiter = max(min(problem.products_left - 1, 100 * problem.dimension), 1)
-    return truncated_cg(tangent_hessian, residual, 1.0, B.space, forcing, maxiter).step
+    residual_norm = B.norm(residual) or tolerance
+    relative_residual = residual_norm / (problem.g_norm + sigma)
+    superlinear_term = relative_residual if is_on_boundary else relative_residual**2
+    forcing_term = max(
+        min(_LARGEST_FORCING_TERM, superlinear_term),
+        _FRACTION_OF_TOLERANCE * tolerance / residual_norm,
+    )
+    # One product is reserved for adding the step to the subspace.
+    budget = problem.products_left - 1
+    maxiter = max(min(budget, _CG_ITERATIONS_PER_VARIABLE * problem.dimension), 1)
+    found = truncated_cg(projected_hessian, residual, 1.0, B.space, forcing_term, maxiter)
+    return found.step
