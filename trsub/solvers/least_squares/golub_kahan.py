@@ -1,7 +1,18 @@
-"""Golub-Kahan bidiagonalisation, A V = U B, and the steps that are formed from it.
+"""Golub-Kahan bidiagonalization, and the steps x that are formed from it.
 
-Paige and Saunders, "LSQR", ACM Transactions on Mathematical Software 8, 1982. Only V is
-kept and reorthogonalised, so that long data cost no memory.
+From ``u_1 = b``, which has norm 1, and ``alpha_1 v_1 = A'u_1``, the recurrences
+
+    beta_(k+1) u_(k+1)  = A v_k - alpha_k u_k,
+    alpha_(k+1) v_(k+1) = A'u_(k+1) - beta_(k+1) v_k
+
+give orthonormal vectors u and v. After k steps ``A V = U B``, where B is (k+1)-by-k and
+lower bidiagonal, with the alphas on its diagonal and the betas below. For x = V y,
+
+    ||x|| = ||y||,    and    ||A x - b|| = ||B y - e_1||.
+
+Only V is stored and reorthogonalized, so the memory for the basis does not depend on the
+length of b. If V does not fit in memory, x is formed by LSQR's recurrences in a second
+pass. Paige and Saunders, "LSQR", ACM Transactions on Mathematical Software 8, 1982.
 """
 
 import math
@@ -14,63 +25,73 @@ from numpy.typing import NDArray
 from trsub._checks import Array
 from trsub.solvers.least_squares.system import System
 
-# A singular value within so many rounding errors of zero is taken for zero.
+#: A singular value counts as zero if it is at most this multiple of a product's error.
 RANK_MARGIN = 4
-# Gram-Schmidt is repeated if it leaves less than this of a unit vector.
-_CANCELLATION = 0.7
-# Reorthogonalising is cheap while the basis has up to this many entries,
+# Gram-Schmidt is repeated if it leaves less than this fraction of a vector's norm.
+_CANCELLATION_FRACTION = 0.7
+# Reorthogonalization is cheap, and always done, while V has up to this number of entries.
 _CHEAP_ENTRIES = 5_000_000
-# and it takes this many steps to show whether it pays.
+# It is also done for at least this number of steps, which show whether it is worthwhile.
 _TRIAL_STEPS = 32
-# It pays where it has taken the large singular values out of play, so that the newest
-# entries of B have fallen below this share of the largest.
-_NARROWED = 0.5
+# It is worthwhile if it has deflated the large singular values. The sign of that is that
+# alpha + beta, averaged over the latest steps, is below this fraction of ||A||.
+_DEFLATED_FRACTION = 0.5
 
 
 @attrs.frozen
 class Rotations:
-    """LSQR's QR factorisation of B, for one value of ``damp`` or an array of them.
+    """LSQR's QR factorization of B by plane rotations, for one ``damp`` or an array.
 
-    The gradient of the damped problem at the latest iterate has the norm
-    ``|rho_bar * phi_bar|``. Undamped, the residual has the norm ``phi_bar``.
+    LSQR minimizes ``||A x - b||**2 + damp**2 * ||x||**2``. Half the gradient of that
+    function has the norm ``|rho_bar * phi_bar|`` at the latest iterate. If ``damp`` is
+    zero, the residual has the norm ``|phi_bar|``. The iterate x and direction w follow
+
+        x <- x + step_length * w,    w <- (next v) + direction_weight * w.
     """
 
     damp: Array
     rho_bar: Array
     phi_bar: Array
-    stride: Array  # the iterate's move along the latest direction
-    carry: Array  # the share of that direction in the next
+    step_length: Array
+    direction_weight: Array
 
     @classmethod
     def start(cls, damp: Array, alpha: float) -> "Rotations":
-        """Return those of no column."""
+        """Return the factorization before the first step, given alpha_1."""
         return cls(damp, alpha + 0 * damp, 1 + 0 * damp, 0 * damp, 0 * damp)
 
     def extended(self, beta: float, alpha: float) -> "Rotations":
-        """Return those of one more column."""
-        damped = np.hypot(self.rho_bar, self.damp)
-        phi_bar = self.phi_bar * (self.rho_bar / damped)
-        rho = np.hypot(damped, beta)
-        cosine, sine = damped / rho, beta / rho
-        stride, carry = cosine * phi_bar / rho, -sine * alpha / rho
-        return Rotations(self.damp, -cosine * alpha, sine * phi_bar, stride, carry)
+        """Return the factorization after one more step, given its beta and alpha."""
+        # The first rotation eliminates damp, and the second eliminates beta.
+        damped_rho_bar = np.hypot(self.rho_bar, self.damp)
+        phi_bar = self.phi_bar * (self.rho_bar / damped_rho_bar)
+        rho = np.hypot(damped_rho_bar, beta)
+        cosine, sine = damped_rho_bar / rho, beta / rho
+        return Rotations(
+            self.damp,
+            rho_bar=-cosine * alpha,
+            phi_bar=sine * phi_bar,
+            step_length=cosine * phi_bar / rho,
+            direction_weight=-sine * alpha / rho,
+        )
 
 
 @attrs.frozen
 class _State:
-    """What the recurrence needs to go on."""
+    """The latest u, v and alpha, from which the recurrences continue."""
 
     u: Array
     v: Array
     alpha: float
-    norm: float  # of A, from below
+    A_norm: float  # a lower bound
     undamped: Rotations
 
 
 class GolubKahan:
-    """The bidiagonalisation that starts from b.
+    """The bidiagonalization of A that starts from b.
 
-    V is kept as far as ``max_bytes`` allows. The rest is made a second time.
+    The leading vectors of V are stored, as far as ``max_bytes`` allows. The others are
+    computed again in the second pass. ``after_step`` is called after each step.
 
     Attributes
     ----------
@@ -79,19 +100,27 @@ class GolubKahan:
     """
 
     def __init__(
-        self, system: System, max_bytes: int, max_matvecs: int, tick: Callable[[], None]
+        self,
+        system: System,
+        max_bytes: int,
+        max_matvecs: int,
+        after_step: Callable[[], None],
     ) -> None:
-        self._system, self._max_matvecs, self._tick = system, max_matvecs, tick
-        longest = int(system.ranks.gather([system.model.n]).max())
-        self._capacity = max_bytes // (8 * longest)
-        self._trial = max(_TRIAL_STEPS, _CHEAP_ENTRIES // longest)
-        self._basis = np.empty((0, system.model.n))
-        self._is_orthogonal = True
+        self._system = system
+        self._max_matvecs = max_matvecs
+        self._after_step = after_step
+        # All ranks must take the same decisions, so they use the largest local length.
+        length = int(system.ranks.gather([system.x_space.n]).max())
+        self._max_stored_vectors = max_bytes // (8 * length)
+        self._steps_always_reorthogonalized = max(_TRIAL_STEPS, _CHEAP_ENTRIES // length)
+        self._basis = np.empty((0, system.x_space.n))  # the stored vectors, as rows
+        self._is_reorthogonalizing = True
+
         v = system.adjoint_times(system.b)
-        alpha = system.model.norm(v)
+        alpha = system.x_space.norm(v)
         undamped = Rotations.start(np.zeros(()), alpha)
         self._state = _State(system.b, v / (alpha or 1), alpha, max(alpha, 1), undamped)
-        self._last_kept = self._state
+        self._state_after_stored_steps = self._state
         self.entries = [alpha]
 
     @property
@@ -100,93 +129,100 @@ class GolubKahan:
         return len(self.entries) // 2
 
     @property
-    def norm(self) -> float:
-        """An estimate of the norm of A."""
-        return self._state.norm
+    def A_norm(self) -> float:
+        """A lower bound on the norm of the scaled A."""
+        return self._state.A_norm
 
     @property
     def is_complete(self) -> bool:
-        """Whether V holds a least-squares solution of a problem within rounding of ours.
+        """Whether the span of V contains a least-squares solution, to within rounding.
 
-        It then serves every multiplier. This covers a breakdown, and comes before
-        rounding errors lead V into the null space of A.
+        It then contains the solution for every multiplier. The test covers a breakdown,
+        and holds before rounding errors can lead V into the null space of A.
         """
         undamped, precision = self._state.undamped, self._system.precision
-        is_stationary = abs(undamped.rho_bar) <= RANK_MARGIN * precision * self.norm
+        # For LSQR's residual r, |rho_bar| is ||A'r|| / ||r||, and |phi_bar| is ||r||.
+        is_stationary = abs(undamped.rho_bar) <= RANK_MARGIN * precision * self.A_norm
         return bool(is_stationary or abs(undamped.phi_bar) <= precision)
 
     @property
-    def has_basis(self) -> bool:
-        """Whether all of V is kept."""
+    def basis_is_stored(self) -> bool:
+        """Whether all vectors of V are stored."""
         return len(self._basis) == self.steps
 
     @property
     def can_advance(self) -> bool:
-        """Whether a step is of use, and leaves the products for a second pass."""
-        repeated = max(self.steps + 1 - self._capacity, 0)
-        needed = self._system.matvecs + 2 + 2 * repeated
+        """Whether another step is useful, and leaves the products for a second pass."""
+        repeated_steps = max(self.steps + 1 - self._max_stored_vectors, 0)
+        needed = self._system.matvecs + 2 + 2 * repeated_steps
         return not self.is_complete and needed <= self._max_matvecs
 
     def advance(self, steps: int) -> None:
-        """Add up to so many columns to B."""
+        """Add up to ``steps`` columns to B."""
         for _ in range(steps):
             if self.can_advance:
                 self._step()
 
     def _step(self) -> None:
         system, state = self._system, self._state
-        is_kept = self.steps < self._capacity
-        if is_kept:
-            # In place, so that the basis is never held twice. No view of it lives on.
+        is_stored = self.steps < self._max_stored_vectors
+        if is_stored:
+            # Resize in place, so that the basis is never held twice. This is safe because
+            # no view of the basis is in use.
             self._basis.resize((self.steps + 1, len(state.v)), refcheck=False)
             self._basis[-1] = state.v
-        self._is_orthogonal &= is_kept and self._reorthogonalising_pays()
+        self._is_reorthogonalizing &= is_stored and self._should_reorthogonalize()
 
-        u = system.data.add_scaled(system.times(state.v), -state.alpha, state.u)
-        beta = system.data.norm(u)
+        u = system.b_space.add_scaled(system.times(state.v), -state.alpha, state.u)
+        beta = system.b_space.norm(u)
         u /= beta or 1
-        v = system.model.add_scaled(system.adjoint_times(u), -beta, state.v)
-        if self._is_orthogonal:
+        v = system.x_space.add_scaled(system.adjoint_times(u), -beta, state.v)
+        if self._is_reorthogonalizing:
             v = self._orthogonalised(v)
-        alpha = system.model.norm(v)
+        alpha = system.x_space.norm(v)
         v /= alpha or 1
 
-        norm = max(state.norm, math.hypot(state.alpha, beta), math.hypot(beta, alpha))
-        self._state = _State(u, v, alpha, norm, state.undamped.extended(beta, alpha))
-        if is_kept:
-            self._last_kept = self._state
+        # The norm of A is at least that of each column and each row of B.
+        A_norm = max(state.A_norm, math.hypot(state.alpha, beta), math.hypot(beta, alpha))
+        self._state = _State(u, v, alpha, A_norm, state.undamped.extended(beta, alpha))
+        if is_stored:
+            self._state_after_stored_steps = self._state
         self.entries += [beta, alpha]
-        self._tick()
+        self._after_step()
 
-    def combined(self, weights: Array) -> Array:
-        """Return V y for each row y, from a basis that is all kept."""
-        return weights @ self._basis
+    def expand(self, coordinates: Array) -> Array:
+        """Return V y for each row y of ``coordinates``. All of V must be stored."""
+        return coordinates @ self._basis
 
-    def damped_steps(
-        self, damp: Array, gradients: Array
+    def solve_by_second_pass(
+        self, damp: Array, gradient_tolerances: Array
     ) -> tuple[Array, NDArray[np.bool_]]:
-        """Return LSQR's step for each ``damp``, and whether it got to its gradient.
+        """Return LSQR's x for each ``damp``, and whether its gradient is small enough.
 
-        Products need not repeat to the last bit, and then V does not repeat at all.
-        So this pass has its own B, and goes on for as long as it needs.
+        An operator may not repeat its products to the last bit, and the later vectors of
+        V then differ completely from those of the first pass. So this pass computes its
+        own entries of B. It takes at least as many steps as the first, and continues
+        until every gradient is within its tolerance or no further step is possible.
         """
-        least = self.steps
+        first_pass_steps = self.steps
         rotations = Rotations.start(damp, self.entries[0])
-        x, directions = np.zeros((2, len(damp), self._system.model.n))
-        reached = np.zeros(len(damp), dtype=bool)
-        for j, v in enumerate(self._vectors_again(), 1):
-            directions *= rotations.carry[:, None]
+        x, directions = np.zeros((2, len(damp), self._system.x_space.n))
+        converged = np.zeros(len(damp), dtype=bool)
+        for j, v in enumerate(self._second_pass_vectors(), 1):
+            directions *= rotations.direction_weight[:, None]
             directions += v
-            rotations = rotations.extended(*self.entries[2 * j - 1 : 2 * j + 1])
-            x += rotations.stride[:, None] * directions
-            reached = np.abs(rotations.rho_bar * rotations.phi_bar) <= gradients
-            if j >= least and reached.all():
+            beta, alpha = self.entries[2 * j - 1 : 2 * j + 1]
+            rotations = rotations.extended(beta, alpha)
+            x += rotations.step_length[:, None] * directions
+            gradient_norms = np.abs(rotations.rho_bar * rotations.phi_bar)
+            converged = gradient_norms <= gradient_tolerances
+            if j >= first_pass_steps and converged.all():
                 break
-        return x, reached | self.is_complete
+        return x, converged | self.is_complete
 
-    def _vectors_again(self) -> Iterator[Array]:
-        """Yield the kept vectors of V, and go on from the last of them."""
-        self._state = self._last_kept
+    def _second_pass_vectors(self) -> Iterator[Array]:
+        """Yield the stored vectors of V, and then compute the later ones again."""
+        self._state = self._state_after_stored_steps
         del self.entries[2 * len(self._basis) + 1 :]
         yield from self._basis
         while not self.is_complete and self._system.matvecs + 2 <= self._max_matvecs:
@@ -194,18 +230,20 @@ class GolubKahan:
             self._step()
             yield v
 
-    def _reorthogonalising_pays(self) -> bool:
-        if self.steps < self._trial:
+    def _should_reorthogonalize(self) -> bool:
+        if self.steps < self._steps_always_reorthogonalized:
             return True
-        newest = self.entries[-_TRIAL_STEPS:]
-        return 2 * sum(newest) / len(newest) < _NARROWED * self.norm
+        latest = self.entries[-_TRIAL_STEPS:]
+        return 2 * sum(latest) / len(latest) < _DEFLATED_FRACTION * self.A_norm
 
     def _orthogonalised(self, v: Array) -> Array:
-        space, basis = self._system.model, self._basis
+        """Return ``v - V V'v``, by one or two passes of Gram-Schmidt that overwrite v."""
+        space, basis = self._system.x_space, self._basis
         for _ in range(2):
             products = space.project(basis, v)
-            weights, squares = products[:-1], products[-1]
-            v = space.combine(basis, -weights, v, 1.0, overwrite=True)
-            if squares - weights @ weights >= _CANCELLATION**2 * squares:
+            coordinates, squared_norm = products[:-1], products[-1]
+            v = space.combine(basis, -coordinates, v, 1.0, overwrite=True)
+            remaining_squared_norm = squared_norm - coordinates @ coordinates
+            if remaining_squared_norm >= _CANCELLATION_FRACTION**2 * squared_norm:
                 break
         return v

@@ -7,7 +7,7 @@ import attrs
 
 @attrs.frozen(eq=False)
 class LeastSquaresSolution:
-    """A regularised solution of ``A x = b``, and how it was found.
+    """A regularized solution of ``A x = b``, and how it was found.
 
     Attributes
     ----------
@@ -23,9 +23,9 @@ class LeastSquaresSolution:
         Whether the step meets the bound and has its documented accuracy. If not, see
         ``message``.
     matvecs : int
-        The products with A plus those with its adjoint, for all bounds of the call.
+        The number of products with A and with its adjoint, for all bounds of the call.
     message : str
-        Why the solver gave up, and what to do about it; else empty.
+        Why the solver gave up, and what to do about it. Empty if ``converged``.
     """
 
     step: Any = attrs.field(repr=False)

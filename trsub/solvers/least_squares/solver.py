@@ -1,4 +1,14 @@
-"""Least squares with a bound, in a growing Krylov space.
+"""Least squares with a bound on ``||x||`` or on ``||A x - b||``, in a Krylov subspace.
+
+For either bound, the solution satisfies ``(A'A + multiplier*I) x = A'b`` with some
+multiplier >= 0. Golub-Kahan bidiagonalization builds a basis V of the Krylov subspace,
+in which the problem becomes one with a small bidiagonal matrix B. The subspace grows
+until the solution x = V y of that projected problem satisfies
+
+    ||(A'A + multiplier*I) x - A'b|| <= tol * multiplier * ||x||,
+
+or until it contains a least-squares solution. Several bounds share one subspace. The
+*hardest* of them, which needs the largest subspace, is the one that regularizes least.
 
 Cartis, Gould and Toint, "Trust-region and other regularisations of linear least-squares
 problems", BIT Numerical Mathematics 49, 2009.
@@ -10,7 +20,7 @@ from typing import Any
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from trsub import _checks
 from trsub._checks import Array
@@ -23,14 +33,16 @@ from trsub.solvers.least_squares.system import System
 from trsub.space import Ranks
 from trsub.space.ranks import fingerprint
 
-# The small problem is solved each time that B has grown by this share.
-_GROWTH = 0.08
-# The dot test, A'b and one step.
+# The projected problem is solved again whenever B has grown by this fraction.
+_GROWTH_BETWEEN_SOLVES = 0.08
+# Two products for the dot test, one for A'b, and two for one step.
 _LEAST_MATVECS = 5
-# Where the singular values fall quickly, so many more steps gain several digits.
+# This number of steps is added after the tolerance is met. If the singular values decay
+# quickly, they give several more correct digits.
 _EXTRA_STEPS = 2
-# Rounding errors have random directions, and do at most this share of their worst.
-_TYPICAL_SHARE = 0.25
+# Rounding errors have random directions, so their effect on x is taken to be this
+# fraction of the worst case.
+_FRACTION_OF_WORST_CASE = 0.25
 
 
 def solve_least_squares(
@@ -44,7 +56,7 @@ def solve_least_squares(
     max_bytes: int = 10**9,
     progress: str | None = None,
 ) -> LeastSquaresSolution | list[LeastSquaresSolution]:
-    """Regularise ``A x = b`` by a bound on ``||x||``, or on ``||A x - b||``.
+    """Regularize ``A x = b`` by a bound on ``||x||``, or on ``||A x - b||``.
 
     Only products with A and its adjoint are used. See :doc:`/least_squares`.
 
@@ -64,17 +76,18 @@ def solve_least_squares(
     tol : float, default 1e-4
         The error of the step, relative to its norm.
     max_matvecs : int, default 100000
-        The most products with A and its adjoint together; at least 5.
+        The largest number of products with A and its adjoint together; at least 5.
     max_bytes : int, default 1e9
-        The most memory for the basis, on each rank. Vectors that do not fit are made a
-        second time, which takes more products.
+        The limit on the memory for the basis, on each rank. Vectors that do not fit are
+        computed a second time, which takes more products.
     progress : {None, 'bar', 'table'}
-        How to show a long run.
+        How to display the progress of a long run.
 
     Returns
     -------
     LeastSquaresSolution or list of LeastSquaresSolution
-        A list for a sequence, in its order. It takes the products of its hardest member.
+        For a sequence of bounds, a list in the same order. The sequence takes about as
+        many products as its largest radius, or its smallest residual, would take alone.
 
     Raises
     ------
@@ -108,16 +121,19 @@ def solve_least_squares(
     )
     system = System(A, b, ranks)
     with contextlib.closing(Progress(progress, system)) as display:
-        process = GolubKahan(system, max_bytes, max_matvecs, display.tick)
+        golub_kahan = GolubKahan(
+            system, max_bytes, max_matvecs, display.update_product_count
+        )
         values = given.reshape(-1)
         hardest_first = np.argsort(values if on_residual else -values)
         bounds = [Bound.of(float(v), on_residual, system) for v in values[hardest_first]]
-        found = _Run(system, process, display, tol).solve(bounds) if bounds else []
-    solutions = [found[place] for place in np.argsort(hardest_first)]
+        found = _Run(system, golub_kahan, display, tol).solve(bounds) if bounds else []
+    solutions = [found[position] for position in np.argsort(hardest_first)]
     return solutions if given.ndim else solutions[0]
 
 
 def _checked_bounds(radius: ArrayLike | None, residual: ArrayLike | None) -> Array:
+    """Return whichever argument was given, as a nonnegative number or vector."""
     if (radius is None) == (residual is None):
         raise TypeError(
             "Pass exactly one of radius, to bound ||x||, and residual, to bound "
@@ -134,101 +150,155 @@ def _checked_bounds(radius: ArrayLike | None, residual: ArrayLike | None) -> Arr
 
 @attrs.frozen
 class _Run:
-    """The stages of one call, in the units of the system."""
+    """The stages of one call of :func:`solve_least_squares`, in the scaled problem."""
 
     system: System
-    process: GolubKahan
+    golub_kahan: GolubKahan
     display: Progress
     tol: float
 
     def solve(self, bounds: list[Bound]) -> list[LeastSquaresSolution]:
-        """Return the solutions for bounds of which the first is the hardest."""
-        process, system = self.process, self.system
-        self._fits(bounds[:1])
-        process.advance(_EXTRA_STEPS)
-        fits = self._fits(bounds)
-        self.display.show(bounds[0], fits[0])
-        B = Bidiagonal(process.entries)
-        is_done = np.array([fit.error <= self.tol or process.is_complete for fit in fits])
-        if process.has_basis:
-            steps = process.combined(np.array([fit.y for fit in fits]))
-        else:
-            multipliers = np.array([fit.multiplier for fit in fits])
-            gradients = self.tol * multipliers * [fit.norm for fit in fits]
-            gradients[~is_done] = math.inf
-            steps, is_reached = process.damped_steps(np.sqrt(multipliers), gradients)
-            is_done &= is_reached
+        """Return the solution for each of the bounds, which are sorted hardest first."""
+        self._solve_projected(bounds[:1])
+        self.golub_kahan.advance(_EXTRA_STEPS)
+        projections = self._solve_projected(bounds)
+        self.display.show(bounds[0], projections[0])
+
+        B = Bidiagonal(self.golub_kahan.entries)  # before a second pass changes them
+        steps, converged = self._form_steps(projections)
         solutions = []
-        for bound, fit, x, done in zip(bounds, fits, steps, is_done, strict=True):
-            message = self._shortfall(B, bound, fit) if done else self._limit(bound, fit)
-            length = system.model.norm(x)
-            # Where V is not quite orthogonal, x may be a little longer than y.
-            norm = length if bound.on_residual else min(length, bound.size)
-            solution = LeastSquaresSolution(
-                step=system.restore(x * (norm / (length or 1) * bound.step_unit)),
-                multiplier=bound.multiplier(fit.multiplier, system),
-                step_norm=norm * bound.step_unit,
-                residual_norm=fit.residual * system.b_unit,
-                converged=not message,
-                matvecs=system.matvecs,
-                message=message,
-            )
-            solutions.append(solution)
+        for i, (bound, projected) in enumerate(zip(bounds, projections, strict=True)):
+            if converged[i]:
+                message = self._failure_despite_convergence(B, bound, projected)
+            else:
+                message = self._out_of_products_message(bound, projected)
+            solutions.append(self._unscaled_solution(bound, projected, steps[i], message))
         return solutions
 
-    def _fits(self, bounds: list[Bound]) -> list[ProjectedSolution]:
-        """Extend the bidiagonalisation until it serves every bound, or can no more."""
-        process, guess = self.process, 0.0
+    def _solve_projected(self, bounds: list[Bound]) -> list[ProjectedSolution]:
+        """Return the projected solution for each bound.
+
+        The subspace is extended until all of them meet ``tol``, or it cannot grow.
+        """
+        golub_kahan = self.golub_kahan
+        first_multiplier = 0.0
         while True:
-            B, fits = Bidiagonal(process.entries), list[ProjectedSolution]()
+            B = Bidiagonal(golub_kahan.entries)
+            projections: list[ProjectedSolution] = []
             for bound in bounds:
-                fits.append(B.fit(bound, fits[-1].multiplier if fits else guess))
-                if fits[-1].error > self.tol and process.can_advance:
-                    self.display.show(bound, fits[-1])
+                guess = projections[-1].multiplier if projections else first_multiplier
+                projected = B.solve(bound, guess)
+                projections.append(projected)
+                if projected.error_bound > self.tol and golub_kahan.can_advance:
+                    self.display.show(bound, projected)
                     break
             else:
-                return fits
-            guess = fits[0].multiplier
-            process.advance(1 + int(_GROWTH * process.steps))
+                return projections
+            first_multiplier = projections[0].multiplier
+            golub_kahan.advance(1 + int(_GROWTH_BETWEEN_SOLVES * golub_kahan.steps))
 
-    def _limit(self, bound: Bound, fit: ProjectedSolution) -> str:
-        """Return the message for a run that is out of products."""
-        name = "residual" if bound.on_residual else "radius"
-        state = f"The error of the step is only known to be under {fit.error:.1e}"
-        if fit.multiplier == 0 and bound.on_residual:
-            least = fit.residual * self.system.b_unit
+    def _form_steps(
+        self, projections: list[ProjectedSolution]
+    ) -> tuple[Array, NDArray[np.bool_]]:
+        """Return x = V y for each projected solution, and whether each has converged."""
+        golub_kahan = self.golub_kahan
+        converged = np.array(
+            [p.error_bound <= self.tol or golub_kahan.is_complete for p in projections]
+        )
+        if golub_kahan.basis_is_stored:
+            return golub_kahan.expand(np.array([p.y for p in projections])), converged
+        multipliers = np.array([p.multiplier for p in projections])
+        gradient_tolerances = self.tol * multipliers * [p.norm for p in projections]
+        # A solution that has already failed must not prolong the second pass.
+        gradient_tolerances[~converged] = math.inf
+        steps, converged_again = golub_kahan.solve_by_second_pass(
+            np.sqrt(multipliers), gradient_tolerances
+        )
+        return steps, converged & converged_again
+
+    def _unscaled_solution(
+        self, bound: Bound, projected: ProjectedSolution, x: Array, message: str
+    ) -> LeastSquaresSolution:
+        """Return the result for the scaled step x, in the user's units and shape."""
+        system = self.system
+        x_norm = system.x_space.norm(x)
+        # If V is not quite orthogonal, x may be slightly longer than y, and so be outside
+        # the radius.
+        norm = x_norm if bound.on_residual else min(x_norm, bound.size)
+        return LeastSquaresSolution(
+            step=system.restore(x * (norm / (x_norm or 1) * bound.step_unit)),
+            multiplier=bound.unscaled_multiplier(projected.multiplier, system),
+            step_norm=norm * bound.step_unit,
+            residual_norm=projected.residual_norm * system.b_unit,
+            converged=not message,
+            matvecs=system.matvecs,
+            message=message,
+        )
+
+    def _out_of_products_message(self, bound: Bound, projected: ProjectedSolution) -> str:
+        """Return the message for a solution that ``max_matvecs`` has cut short."""
+        if projected.multiplier != 0:
+            error = projected.error_bound
+            state = f"The error of the step is only known to be under {error:.1e}"
+        elif bound.on_residual:
+            least = projected.residual_norm * self.system.b_unit
             state = f"The residual is not reached; the least so far is {least:.6g}"
-        elif fit.multiplier == 0:
-            state = "The radius is not reached, nor the least-squares solution"
-        easier = "larger" if bound.on_residual else "smaller"
-        return f"Stopped at max_matvecs. {state}. Raise it, or pass a {easier} {name}."
+        else:
+            state = "Neither the radius nor the least-squares solution is reached"
+        return (
+            f"Stopped at max_matvecs. {state}. Raise max_matvecs, or pass a "
+            f"{_easier_bound(bound)}."
+        )
 
-    def _shortfall(self, B: Bidiagonal, bound: Bound, fit: ProjectedSolution) -> str:
-        """Return what is wrong with a fit that more products would not improve."""
-        precision, norm = self.system.precision, self.process.norm
-        rounding = RANK_MARGIN * precision * (1 + norm * fit.norm)
-        is_short = fit.multiplier == 0 and fit.residual > bound.size + rounding
-        if bound.on_residual and is_short:
+    def _failure_despite_convergence(
+        self, B: Bidiagonal, bound: Bound, projected: ProjectedSolution
+    ) -> str:
+        """Return the message for a failure that more products cannot cure, or else "".
+
+        The bound on the residual may be infeasible, or rounding errors may exceed tol.
+        """
+        precision, A_norm = self.system.precision, self.golub_kahan.A_norm
+        rounding = RANK_MARGIN * precision * (1 + A_norm * projected.norm)
+        is_least_squares = projected.multiplier == 0
+        exceeds_bound = projected.residual_norm > bound.size + rounding
+        if bound.on_residual and is_least_squares and exceeds_bound:
+            least = projected.residual_norm * self.system.b_unit
             return (
-                "The residual cannot be reached: no x has one under "
-                f"{fit.residual * self.system.b_unit:.6g}, that of this least-squares "
-                "solution. Pass a larger residual."
+                f"The residual cannot be reached: no x has one under {least:.6g}, that "
+                "of this least-squares solution. Pass a larger residual."
             )
-        if fit.norm == 0:
+        if projected.norm == 0:
             return ""
-        # First-order perturbation theory, as for any least-squares problem.
-        curvature = B.least_curvature(fit.multiplier)
-        noise = precision * norm * (fit.residual + math.sqrt(curvature) * fit.norm)
-        # What the test of the rank let pass counts too.
-        ignored = min(fit.gradient, RANK_MARGIN * precision * norm * fit.residual)
-        error = max(ignored, _TYPICAL_SHARE * noise) / curvature
-        # If b is all but orthogonal to the range, x is no measure of its own error.
-        error /= max(fit.norm, 1 / norm)
+        error = self._error_from_rounding(B, projected)
         if error <= self.tol:
             return ""
-        easier = "larger residual" if bound.on_residual else "smaller radius"
         return (
             f"A is so ill conditioned that errors of {precision:.0e} in its products "
-            f"may change the step by {error:.0e} of its norm. Pass a {easier} to "
-            "regularise more, or a larger tol."
+            f"may change the step by {error:.0e} of its norm. Pass a "
+            f"{_easier_bound(bound)} to regularize more, or a larger tol."
         )
+
+    def _error_from_rounding(self, B: Bidiagonal, projected: ProjectedSolution) -> float:
+        """Estimate the relative error of x that is due to errors in the products.
+
+        Let c be the lowest eigenvalue of ``B'B + multiplier*I``, and r the residual. To
+        first order, an error E in A changes x by at most
+        ``||E|| (||r|| + sqrt(c) ||x||) / c``.
+        """
+        precision, A_norm = self.system.precision, self.golub_kahan.A_norm
+        x_norm, residual_norm = projected.norm, projected.residual_norm
+        c = B.lowest_eigenvalue(projected.multiplier)
+        worst_case = precision * A_norm * (residual_norm + math.sqrt(c) * x_norm)
+        # The test for a least-squares solution takes a gradient up to this size for zero.
+        # The gradient that it has neglected is an error too.
+        negligible_gradient = RANK_MARGIN * precision * A_norm * residual_norm
+        neglected = min(projected.gradient_norm, negligible_gradient)
+        error = max(neglected, _FRACTION_OF_WORST_CASE * worst_case) / c
+        # If b is nearly orthogonal to the range of A, x is nearly zero. Its error is then
+        # compared with ||b|| / ||A|| instead.
+        return error / max(x_norm, 1 / A_norm)
+
+
+def _easier_bound(bound: Bound) -> str:
+    """Return the words for a bound of the same kind that regularizes more."""
+    return "larger residual" if bound.on_residual else "smaller radius"
