@@ -1,4 +1,4 @@
-"""Pictures of subproblems and of runs. They need matplotlib, the ``plot`` extra."""
+"""Plots of subproblems and of runs. They need matplotlib, the ``plot`` extra."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -15,12 +15,23 @@ from trsub.solvers.problem.operand import Operand
 
 __all__ = ["history", "l_curve", "secular"]
 
-# Without a spectrum, B is diagonalised up to this size, and projected above it.
-_EXACT_LIMIT = 2000
+# A B without a known spectrum is diagonalized up to this size.
+_FULL_EIGENDECOMPOSITION_LIMIT = 2000
+# A larger B is projected onto the solution and this number of Krylov vectors.
 _KRYLOV_VECTORS = 30
-_MOST_POLES = 40
-# Notes on an L-curve keep apart by this share of the picture.
-_NOTE_SPACING = 0.2
+# The secular function is drawn through this number of points, and through its poles.
+_GRID_POINTS = 1500
+# At most this number of poles is marked, starting from the right.
+_MAX_MARKED_POLES = 40
+# A component of g below this fraction of ||g|| is taken for a rounding error. Its pole
+# would be too narrow to see.
+_NEGLIGIBLE_COMPONENT = 1e-11
+# The annotations of an L-curve are this fraction of the curve's extent apart.
+_ANNOTATION_SPACING = 0.2
+# A logarithmic axis gets plain numbers if its limits have a ratio below this.
+_RATIO_FOR_PLAIN_LABELS = 100
+# Those numbers are evenly spaced if the ratio is below this.
+_RATIO_FOR_EVEN_TICKS = 6
 
 
 def _pyplot() -> Any:
@@ -34,7 +45,7 @@ def _pyplot() -> Any:
 
 
 def _diagonal_form(B: Operand, g: Array, radius: float) -> tuple[DiagonalProblem, bool]:
-    """Return the problem in an eigenbasis, and whether that is all of B's."""
+    """Return the problem in an eigenbasis, and False if B had to be projected first."""
     if B.has_spectrum:
         spectrum = B.spectrum()
         return DiagonalProblem.of(spectrum, spectrum.split(g, "g"), radius), True
@@ -42,71 +53,76 @@ def _diagonal_form(B: Operand, g: Array, radius: float) -> tuple[DiagonalProblem
         raise ValueError("B is matrix-free and split over ranks; plot it on one rank.")
     if not np.isfinite(g).all():
         raise ValueError("g contains NaN or inf; pass a finite gradient.")
-    if B.n <= _EXACT_LIMIT:
+    if B.n <= _FULL_EIGENDECOMPOSITION_LIMIT:
         V = np.eye(B.n)
     else:
-        # With the solution in the subspace, the root is that of the whole problem.
-        start = lanczos.random_direction(B.space, 0)
+        # The subspace contains the solution, so that the projected problem has the same
+        # multiplier as the whole problem.
+        random_vector = lanczos.random_direction(B.space, 0)
         vectors = [SSM().find_step(B, g, radius).step]
-        first = g / B.norm(g) if g.any() else start
-        vectors += lanczos.krylov_vectors(B.__matmul__, first, B.space, _KRYLOV_VECTORS)
+        start = g / B.norm(g) if g.any() else random_vector
+        vectors += lanczos.krylov_vectors(B.__matmul__, start, B.space, _KRYLOV_VECTORS)
         V = np.linalg.qr(np.array(vectors).T)[0].T
-    values, rotation = np.linalg.eigh(np.array([B @ v for v in V]) @ V.T)
-    return DiagonalProblem(values, V @ g @ rotation, radius), len(V) == B.n
+    values, eigenvectors = np.linalg.eigh(np.array([B @ v for v in V]) @ V.T)
+    return DiagonalProblem(values, V @ g @ eigenvectors, radius), len(V) == B.n
 
 
 def secular(B: Any, g: Any, radius: float, ax: Any = None) -> Any:
     """Draw the secular function with its poles, Newton's iterates and the solution.
 
-    The function is ``radius/||p(sigma)|| - 1``: the paper's, times the radius.
-    It is -1 at each pole of ``p(sigma)``. The shaded multipliers are ruled out.
+    The function is ``radius/||p(sigma)|| - 1``, where ``(B + sigma*I) p(sigma) = -g``.
+    That is the secular function of Brust, Erway and Marcia, times the radius. It is -1
+    at each pole of ``p(sigma)``. In the shaded range, sigma is negative or
+    ``B + sigma*I`` has a negative eigenvalue, so the solution cannot lie there.
 
     Parameters
     ----------
     B, g, radius
         As for :func:`trsub.solve`. If B has no spectrum and n is above 2000, the
-        picture is that of a small subspace that holds the solution.
+        plot shows the problem in a small subspace that contains the solution.
     ax : matplotlib.axes.Axes, optional
-        By default, that of a new figure.
+        The axes to draw on. By default, those of a new figure.
 
     Returns
     -------
     matplotlib.axes.Axes
     """
     plt = _pyplot()
-    operand, flat, radius = arguments.checked(B, g, radius, None)
+    operand, flat_g, radius = arguments.checked(B, g, radius, None)
     if radius == 0:
         raise ValueError(
             "radius is 0, which has no secular function; pass a positive one."
         )
-    problem, exact = _diagonal_form(operand, flat, radius)
+    problem, is_whole_problem = _diagonal_form(operand, flat_g, radius)
     found = solve_diagonal(problem)
-    values, a, least = problem.values, problem.coordinates, problem.least_multiplier
-    # Parts of g at rounding level would draw poles that no eye could see as such.
-    visible = np.abs(a) > 1e-11 * problem.gradient_norm
+    values, coordinates = problem.values, problem.coordinates
+    visible = np.abs(coordinates) > _NEGLIGIBLE_COMPONENT * problem.gradient_norm
 
     def phi(sigma: Array) -> Array:
         with np.errstate(all="ignore"):
-            steps = a[visible] / radius / (values[visible] + sigma[:, None])
+            steps = coordinates[visible] / radius / (values[visible] + sigma[:, None])
             return np.asarray(1 / np.linalg.norm(steps, axis=1) - 1)
 
     poles = -np.unique(values[visible])
-    width = max(found.multiplier, float(np.abs(values).max())) or 1.0
-    left = max(min(poles.min(initial=0.0), 0.0), -2 * width) - 0.1 * width
-    right = max(1.5 * found.multiplier, 0.3 * width)
-    poles = poles[poles > left][:_MOST_POLES]
-    grid = np.sort(np.concatenate([np.linspace(left, right, 1500), poles]))
+    # The range of sigma contains zero, the poles and the solution, with some margin.
+    scale = max(found.multiplier, float(np.abs(values).max())) or 1.0
+    left = max(min(poles.min(initial=0.0), 0.0), -2 * scale) - 0.1 * scale
+    right = max(1.5 * found.multiplier, 0.3 * scale)
+    poles = poles[poles > left][:_MAX_MARKED_POLES]
+    grid = np.sort(np.concatenate([np.linspace(left, right, _GRID_POINTS), poles]))
 
     ax = ax or plt.subplots(layout="constrained")[1]
-    ax.axvspan(left, least, color="0.92")
+    ax.axvspan(left, problem.least_multiplier, color="0.92")
     ax.axhline(0, color="0.4", linewidth=0.8)
     ax.plot(grid, phi(grid), label="secular function")
-    ax.plot(poles, -np.ones(len(poles)), "kx", label="poles" if exact else "Ritz poles")
+    pole_label = "poles" if is_whole_problem else "Ritz poles"
+    ax.plot(poles, -np.ones(len(poles)), "kx", label=pole_label)
     if len(found.iterates) > 1:
         iterates = np.array(found.iterates)
         ax.plot(iterates, phi(iterates), "o", color="C1", label="Newton iterates")
     height = float(np.nan_to_num(phi(np.array([found.multiplier]))[0], posinf=0.0))
-    if found.multiplier > least:
+    if found.multiplier > problem.least_multiplier:
+        # The multiplier is a root, so a negative height can only be a numerical error.
         height = max(height, 0.0)
     ax.plot(found.multiplier, height, "*", color="C3", markersize=13, label="solution")
     ax.set_xlim(left, right)
@@ -122,16 +138,18 @@ def l_curve(
 ) -> Any:
     """Draw ``||x||`` against ``||A x - b||``, with the multipliers of some points.
 
-    The corner, where the norm starts to grow for little gain in the fit, is a common
-    choice when the noise level is not known. A cross marks a point that did not converge.
+    At the corner, the norm starts to grow while the residual hardly decreases. That
+    point is a common choice when the noise level is not known. A cross marks a point
+    that did not converge.
 
     Parameters
     ----------
     solutions : sequence of LeastSquaresSolution
         From :func:`trsub.solve_least_squares` with several radii or residuals, in any
-        order. The axes are logarithmic, so those with a norm of zero are left out.
+        order. The axes are logarithmic, so solutions with a zero norm or a zero
+        residual are left out.
     ax : matplotlib.axes.Axes, optional
-        By default, that of a new figure.
+        The axes to draw on. By default, those of a new figure.
     label : str, optional
         The curve's name in a legend.
 
@@ -143,8 +161,8 @@ def l_curve(
     given = list(solutions) if isinstance(solutions, Iterable) else []
     if not given or not all(isinstance(s, LeastSquaresSolution) for s in given):
         raise TypeError(
-            "solutions is not a list of results of solve_least_squares; call that with "
-            "a sequence of radii or residuals."
+            "solutions is not a list of results of solve_least_squares; call that "
+            "function with a sequence of radii or residuals."
         )
     shown = [s for s in given if s.step_norm > 0 and s.residual_norm > 0]
     shown.sort(key=lambda s: s.step_norm)
@@ -154,50 +172,55 @@ def l_curve(
     ax.loglog(*points.T, ".-", label=label)
     if failed := [i for i, s in enumerate(shown) if not s.converged]:
         ax.loglog(*points[failed].T, "kx", label="not converged")
-    for i in _spaced(np.log(points)):
+    for i in _well_separated(np.log(points)):
         note = rf"$\sigma$ = {shown[i].multiplier:.2g}"
         ax.annotate(note, points[i], (4, 4), textcoords="offset points", fontsize="small")
     ax.margins(0.2, 0.08)
-    _plain_ticks(ax.xaxis, *ax.get_xlim())
-    _plain_ticks(ax.yaxis, *ax.get_ylim())
+    _use_plain_labels(ax.xaxis, *ax.get_xlim())
+    _use_plain_labels(ax.yaxis, *ax.get_ylim())
     ax.set(xlabel=r"$\|Ax - b\|$", ylabel=r"$\|x\|$")
     if label or failed:
         ax.legend(fontsize="small")
     return ax
 
 
-def _plain_ticks(axis: Any, low: float, high: float) -> None:
-    """Label a short logarithmic axis with plain numbers, since powers of 10 overlap."""
-    if high < 100 * low:
+def _use_plain_labels(axis: Any, low: float, high: float) -> None:
+    """Label a logarithmic axis with plain numbers if its range is narrow.
+
+    The default labels, which are multiples of powers of 10, would overlap there.
+    """
+    if high < _RATIO_FOR_PLAIN_LABELS * low:
         from matplotlib import ticker
 
-        even, by_decade = ticker.AutoLocator(), ticker.LogLocator(subs=(1, 2, 5))
-        axis.set_major_locator(even if high < 6 * low else by_decade)
+        if high < _RATIO_FOR_EVEN_TICKS * low:
+            axis.set_major_locator(ticker.AutoLocator())
+        else:
+            axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter("")
 
 
-def _spaced(points: Array) -> list[int]:
-    """Return the indices of some points of a curve that lie apart in its picture."""
+def _well_separated(points: Array) -> list[int]:
+    """Return the indices of points on a curve that are far enough apart to annotate."""
     if len(points) == 0:
         return []
     points = points / np.maximum(np.ptp(points, axis=0), EPS)
     chosen = [0]
     for i, point in enumerate(points):
-        if np.linalg.norm(point - points[chosen[-1]]) > _NOTE_SPACING:
+        if np.linalg.norm(point - points[chosen[-1]]) > _ANNOTATION_SPACING:
             chosen.append(i)
     return chosen
 
 
 def history(result: Any, axes: Any = None, label: str | None = None) -> Any:
-    """Draw f, max|g| and the radius against the evaluations of a run.
+    """Draw f, max|g| and the radius against the number of evaluations in a run.
 
     Parameters
     ----------
     result : scipy.optimize.OptimizeResult
         From ``minimize(..., history=True)``.
     axes : sequence of three matplotlib.axes.Axes, optional
-        Pass those of an earlier call to compare runs.
+        To compare runs, pass the axes that an earlier call returned.
     label : str, optional
         The run's name in a legend.
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 
-def require(condition: Any, fault: str) -> None:
-    """Raise AssertionError, also under ``python -O``."""
+def require(condition: Any, message: str) -> None:
+    """Raise AssertionError if ``condition`` is false, even under ``python -O``."""
     if not condition:
-        raise AssertionError(fault)
+        raise AssertionError(message)

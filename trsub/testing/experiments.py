@@ -1,4 +1,10 @@
-"""The eight experiments of Brust, Erway and Marcia, at any size."""
+"""The eight experiments of Brust, Erway and Marcia, at any size.
+
+Each has ``B = gamma*I + Psi M Psi'``, with a random Psi and an M that gives B prescribed
+eigenvalues. With ``sigma = max(0, -lowest eigenvalue)``, the case then depends on whether
+g is orthogonal to the lowest eigenvectors, and on whether the radius is above or below
+the norm of the step ``-pinv(B + sigma*I) g``.
+"""
 
 import attrs
 import numpy as np
@@ -9,7 +15,7 @@ from trsub.operators.compact import CompactMatrix
 from trsub.solvers.solution import Case
 from trsub.testing.problems import Problem
 
-#: The experiments' names, each with the case that it lands in.
+#: The experiments' names, each with the case of its solution.
 EXPERIMENTS = {
     "1": Case.INTERIOR,
     "2": Case.BOUNDARY_DEFINITE,
@@ -20,6 +26,10 @@ EXPERIMENTS = {
     "5a": Case.HARD_STORED,
     "5b": Case.HARD_GAMMA,
 }
+# The number of stored eigenvalues that are zero or negative, if there are any.
+_NONPOSITIVE_EIGENVALUES = {"3a": 1, "3b": 1, "4a": 1, "4b": 2, "5a": 1}
+# In these experiments, g is orthogonal to the eigenvectors of those eigenvalues.
+_WITH_ORTHOGONAL_GRADIENT = ("3b", "4b", "5a")
 
 
 @attrs.frozen(eq=False)
@@ -70,30 +80,35 @@ def paper_experiment(name: str, n: int = 1000, m: int = 5, seed: int = 0) -> Exp
     rng = np.random.default_rng([seed, list(EXPERIMENTS).index(name)])
     gamma = -0.5 if name == "5b" else 0.5
     values = np.sort(rng.uniform(1, 5, m))
-    lowest = {"3a": 1, "3b": 1, "4a": 1, "4b": 2, "5a": 1}.get(name, 0)
-    values[:lowest] = 0.0 if name[0] == "3" else -rng.uniform(0.5, 2)
+    nonpositive = _NONPOSITIVE_EIGENVALUES.get(name, 0)
+    is_singular = name in ("3a", "3b")
+    values[:nonpositive] = 0.0 if is_singular else -rng.uniform(0.5, 2)
 
-    # Psi @ mix holds the eigenvectors.
+    # The columns of Psi @ W are orthonormal, and are the eigenvectors for these values.
     Psi = rng.standard_normal((n, m))
     rotation = np.linalg.qr(rng.standard_normal((m, m)))[0]
-    mix = np.linalg.solve(np.linalg.cholesky(Psi.T @ Psi).T, rotation)
-    M = (mix * (values - gamma)) @ mix.T
+    W = np.linalg.solve(np.linalg.cholesky(Psi.T @ Psi).T, rotation)
+    M = (W * (values - gamma)) @ W.T
     M = (M + M.T) / 2
 
     g: Array = rng.standard_normal(n)
-    if name == "5b":
+    if name == "5b":  # the eigenvectors of gamma are those orthogonal to Psi
         g = np.dot(Psi, g[:m])
-    orthogonal = lowest if name in ("3b", "4b", "5a") else 0
-    for _ in range(2 if orthogonal else 0):
-        g -= Psi @ (mix[:, :orthogonal] @ (g @ Psi @ mix[:, :orthogonal]))
+    if name in _WITH_ORTHOGONAL_GRADIENT:
+        for _ in range(2):  # the second pass removes the rounding errors of the first
+            g -= Psi @ (W[:, :nonpositive] @ (g @ Psi @ W[:, :nonpositive]))
 
-    inside = g @ Psi @ mix
+    # The squared norm of the step -pinv(B + sigma*I) g.
+    coordinates = g @ Psi @ W
     sigma = max(0.0, -values[0], -gamma)
-    squares = np.sum((inside[lowest:] / (values[lowest:] + sigma)) ** 2)
+    step_coordinates = coordinates[nonpositive:] / (values[nonpositive:] + sigma)
+    squared_norm = np.sum(step_coordinates**2)
     if name != "5b":
-        squares += float(g @ g - inside @ inside) / (gamma + sigma) ** 2
-    share = rng.uniform(0.1, 0.9)
-    stretch = {"1": 1.25, "3b": 1 + share, "5a": 1 + share, "5b": 1 + share}
-    radius = float(stretch.get(name, share) * np.sqrt(squares))
+        squared_norm += float(g @ g - coordinates @ coordinates) / (gamma + sigma) ** 2
+
+    # The radius exceeds that norm in the interior and the hard cases, and else is less.
+    fraction = rng.uniform(0.1, 0.9)
+    factors = {"1": 1.25, "3b": 1 + fraction, "5a": 1 + fraction, "5b": 1 + fraction}
+    radius = float(factors.get(name, fraction) * np.sqrt(squared_norm))
     B = CompactMatrix(gamma, Psi, M)
     return Experiment(B, g, radius, gamma, Psi, M, EXPERIMENTS[name])

@@ -16,23 +16,29 @@ from trsub.updates.window import OutsideSpan
 Formula = Callable[[Array, Array, Array], Array]
 Factory = Callable[..., CompactQuasiNewton]
 
+# The size, memory and gamma of the matrices that are checked.
 _N, _MEMORY, _GAMMA = 24, 4, 0.7
+# Two arrays agree if they differ by at most this fraction of the largest entry.
 _TOLERANCE = 1e-7
+# The radius of the subproblem that OBS must solve with each matrix.
+_RADIUS = 0.3
+# The pairs have entries of order 1, so an entry of B this large is due to a breakdown.
+_LARGEST_ENTRY = 1e10
 
 
-def _close(actual: Array, expected: Array) -> bool:
+def _is_close(actual: Array, expected: Array) -> bool:
     error = np.abs(actual - expected).max()
     return bool(error <= _TOLERANCE * np.abs(expected).max())
 
 
-def _pairs(rng: np.random.Generator, n: int, m: int) -> list[tuple[Array, Array]]:
-    """Return pairs of positive curvature that no single matrix explains."""
+def _random_pairs(rng: np.random.Generator, n: int, m: int) -> list[tuple[Array, Array]]:
+    """Return m pairs (s, y) with s'y > 0, each from a different diagonal Hessian."""
     steps = rng.standard_normal((m, n))
     return [(s, s * rng.uniform(1, 6, n)) for s in steps]
 
 
-def _resizable(model: Model) -> Factory:
-    """Return a factory that obeys n, memory and gamma, whatever ``model`` fixes."""
+def _factory_for(model: Model) -> Factory:
+    """Return a factory whose n, memory and gamma override those of ``model``."""
     if isinstance(model, type):
         return model
 
@@ -47,7 +53,10 @@ def _resizable(model: Model) -> Factory:
     return make
 
 
-def _fed(B: CompactQuasiNewton, pairs: list[tuple[Array, Array]]) -> CompactQuasiNewton:
+def _updated_with(
+    B: CompactQuasiNewton, pairs: list[tuple[Array, Array]]
+) -> CompactQuasiNewton:
+    """Update B in place with each pair, and return B."""
     for s, y in pairs:
         B.update(s, y)
     return B
@@ -60,7 +69,7 @@ def check_quasi_newton(
     secant: bool = True,
     seed: int = 0,
 ) -> None:
-    """Check a subclass of ``CompactQuasiNewton``; raise AssertionError on a fault.
+    """Check a subclass of ``CompactQuasiNewton``; raise AssertionError if it fails.
 
     Parameters
     ----------
@@ -68,10 +77,10 @@ def check_quasi_newton(
         As for :func:`~trsub.minimize`. The type is checked with the model's own
         parameters, but with a size, memory and gamma of the check's choosing.
     formula : callable, optional
-        ``formula(B, s, y)`` returns the textbook update of a dense B, which is
-        then compared too. Without it, the subclass's own hooks run on dense
-        matrices in their true units, which finds hooks that depend on coordinates
-        or units.
+        ``formula(B, s, y)`` returns the textbook update of a dense B, which the
+        model must then match. With or without a formula, the subclass's own hooks
+        are also run on dense, unscaled matrices. That detects hooks that depend on
+        the coordinates or the units.
     secant : bool, default True
         Whether ``B @ s`` must equal y after an update. Damped types pass False.
     seed : int, default 0
@@ -82,33 +91,35 @@ def check_quasi_newton(
     >>> trsub.testing.check_quasi_newton(trsub.LBFGS)
     """
     check_model(model)
-    model = _resizable(model)
+    model = _factory_for(model)
     rng = np.random.default_rng(seed)
     for n, gamma in [(_N, _GAMMA), (_N, None), (2, _GAMMA)]:
         B = model(n, memory=_MEMORY, gamma=gamma)
-        pairs = _pairs(rng, n, 4 * _MEMORY)
-        stored = 0
+        pairs = _random_pairs(rng, n, 4 * _MEMORY)
+        stored_pairs = 0
         for s, y in pairs:
             before = B.todense()
-            if not _updated(B, s, y):
+            if not _checked_update(B, s, y):
                 require(np.array_equal(B.todense(), before), "A skipped pair changed B.")
                 continue
-            stored += 1
+            stored_pairs += 1
             _check_recursion(B, formula)
             require(
-                not secant or _close(B @ s, y),
+                not secant or _is_close(B @ s, y),
                 "B @ s differs from y after update(s, y): check correction, or "
                 "pass secant=False if the type is damped.",
             )
-        require(stored, "admits refuses every pair, though all have s'y > 0.")
+        require(stored_pairs, "admits refuses every pair, though all have s'y > 0.")
         g = rng.standard_normal(n)
-        require(certify(B, g, 0.3, OBS().solve(B, g, 0.3)), "OBS fails on this B.")
-        _check_state(B, model(n, memory=_MEMORY, gamma=gamma), pairs)
+        solution = OBS().solve(B, g, _RADIUS)
+        require(certify(B, g, _RADIUS, solution), "OBS fails on this B.")
+        _check_copy_and_reset(B, model(n, memory=_MEMORY, gamma=gamma), pairs)
     _check_degenerate_pairs(model, rng)
     _check_units(model, rng)
 
 
-def _updated(B: CompactQuasiNewton, s: Array, y: Array) -> bool:
+def _checked_update(B: CompactQuasiNewton, s: Array, y: Array) -> bool:
+    """Update B with (s, y), and tell whether the pair was stored."""
     try:
         return B.update(s, y)
     except OutsideSpan as error:
@@ -116,63 +127,72 @@ def _updated(B: CompactQuasiNewton, s: Array, y: Array) -> bool:
 
 
 def _check_recursion(B: CompactQuasiNewton, formula: Formula | None) -> None:
+    """Compare B with the dense matrices from ``correction`` and from ``formula``."""
     S, Y = B.pairs()
     lengths = np.linalg.norm(S, axis=0)
-    S, Y = S / lengths, Y / lengths  # as the hooks are promised
-    own = textbook = B.gamma * np.eye(len(S))
+    S, Y = S / lengths, Y / lengths  # the hooks may assume that ||s|| = 1
+    from_hook = from_formula = B.gamma * np.eye(len(S))
     for j, (s, y) in enumerate(zip(S.T, Y.T, strict=True)):
-        own = own + B.correction(own, s, y, S[:, :j])
-        require(_close(own, own.T), "correction is not symmetric.")
-        textbook = own if formula is None else formula(textbook, s, y)
+        from_hook = from_hook + B.correction(from_hook, s, y, S[:, :j])
+        require(_is_close(from_hook, from_hook.T), "correction is not symmetric.")
+        from_formula = from_hook if formula is None else formula(from_formula, s, y)
     require(
-        _close(B.todense(), own),
+        _is_close(B.todense(), from_hook),
         "correction gives another B on dense matrices: it must be built from B, s, y "
         "and earlier alone, lie in their span, and not depend on units.",
     )
-    require(_close(B.todense(), textbook), "B differs from the given formula.")
+    require(_is_close(B.todense(), from_formula), "B differs from the given formula.")
 
 
-def _check_state(
+def _check_copy_and_reset(
     used: CompactQuasiNewton, new: CompactQuasiNewton, pairs: list[tuple[Array, Array]]
 ) -> None:
+    """Check that a copy is independent, and that a reset B acts like a new one."""
     before = used.todense()
-    twin = copy.copy(used)
+    duplicate = copy.copy(used)
     used.reset()
-    require(np.array_equal(twin.todense(), before), "A copy shares its state.")
+    require(np.array_equal(duplicate.todense(), before), "A copy shares its state.")
     require(
-        np.array_equal(_fed(used, pairs).todense(), _fed(new, pairs).todense()),
+        np.array_equal(
+            _updated_with(used, pairs).todense(), _updated_with(new, pairs).todense()
+        ),
         "After reset, the same pairs give another B: the hooks must keep no state.",
     )
 
 
 def _check_degenerate_pairs(model: Factory, rng: np.random.Generator) -> None:
-    ((s, y),) = _pairs(rng, _N, 1)
+    """Check that B stays bounded after pairs that may cause a division by zero."""
+    ((s, y),) = _random_pairs(rng, _N, 1)
     B = model(_N, memory=_MEMORY, gamma=_GAMMA)
-    across = y - s * (s @ y) / (s @ s)
+    orthogonal_to_s = y - s * (s @ y) / (s @ s)
     cases = {
         "a first pair": (s, y),
         "a repeated pair": (s, y),
-        "y = 0": (across, 0 * y),
+        "y = 0": (orthogonal_to_s, 0 * y),
         "s = 0": (0 * s, y),
-        "s'y = 0": (s, across),
+        "s'y = 0": (s, orthogonal_to_s),
     }
     for name, pair in cases.items():
         try:
             with np.errstate(all="ignore"):
                 B.update(*pair)
-            size = np.abs(B.todense()).max()
+            largest_entry = np.abs(B.todense()).max()
         except (ValueError, ArithmeticError):
-            size = np.inf
-        require(size < 1e10, f"B blows up on {name}: admits must refuse it.")
+            largest_entry = np.inf
+        require(
+            largest_entry < _LARGEST_ENTRY,
+            f"B blows up on {name}: admits must refuse it.",
+        )
 
 
 def _check_units(model: Factory, rng: np.random.Generator) -> None:
-    pairs = _pairs(rng, _N, _MEMORY)
-    plain = _fed(model(_N, memory=_MEMORY, gamma=None), pairs).todense()
+    """Check that scaling f and x multiplies B by ``f_unit / x_unit**2``."""
+    pairs = _random_pairs(rng, _N, _MEMORY)
+    unscaled = _updated_with(model(_N, memory=_MEMORY, gamma=None), pairs).todense()
     for f_unit, x_unit in [(1e60, 1e-60), (1e-60, 1e60), (3.0, 0.7)]:
         scaled = [(s * x_unit, y * (f_unit / x_unit)) for s, y in pairs]
-        B = _fed(model(_N, memory=_MEMORY, gamma=None), scaled)
+        B = _updated_with(model(_N, memory=_MEMORY, gamma=None), scaled)
         require(
-            _close(B.todense() * (x_unit**2 / f_unit), plain),
+            _is_close(B.todense() * (x_unit**2 / f_unit), unscaled),
             "B depends on the units of f or x: compare ratios in admits.",
         )

@@ -19,45 +19,72 @@ from trsub.testing.ill_conditioned import INTEGRAL_EQUATIONS, ill_posed
 from trsub.testing.ill_conditioned import graded as graded_problem
 from trsub.testing.problems import shifted_laplacian
 
-# The units of f and of x.
-_UNITS = ((1.0, 1.0), (1e-12, 1.0), (1e12, 1.0), (1e60, 1e-60), (1e-60, 1e60))
+# Each pair (f_unit, x_unit) multiplies the values and the steps of a problem.
+_ALL_UNITS = ((1.0, 1.0), (1e-12, 1.0), (1e12, 1.0), (1e60, 1e-60), (1e-60, 1e60))
+_TWO_UNITS = ((1.0, 1.0), (1e60, 1e-60))
+_FLOAT32_UNITS = ((1.0, 1.0), (1e-12, 1.0))
+
+# The relative error allowed in the required decrease, if no accuracy is asked for.
+_CAUCHY_TOLERANCE = 1e-12
+# The relative error always allowed in a value from products in single precision.
+_FLOAT32_TOLERANCE = 1e-5
+# The relative error always allowed in the optimal value in an ellipsoidal norm.
+_ELLIPSOID_TOLERANCE = 1e-11
+# The error always allowed in the step of an ill-posed problem, relative to the radius.
+_STEP_TOLERANCE = 1e-4
+# A step may be longer than the radius by this fraction.
+_RADIUS_TOLERANCE = 1e-12
+# The relative error allowed in the value that a solver reports for its own step.
+_REPORTED_VALUE_TOLERANCE = 1e-10
+# The rounding error of p'Bp, as a fraction of the size of its terms.
+_ROUNDING = 1e-14
+
+# The reference solution bisects the logarithm of the multiplier between these bounds.
+_LEAST_MULTIPLIER, _LARGEST_MULTIPLIER = 1e-100, 1e100
+# This number of bisections reaches full precision.
+_BISECTIONS = 70
 
 
 @attrs.frozen(eq=False)
 class _Example:
-    """A problem, and what is asked on it beyond the value."""
+    """A test problem, with the units and the checks that apply to it."""
 
     name: str
     B: Array
     g: Array
     radius: float
-    units: tuple[tuple[float, float], ...] = _UNITS[::3]
-    is_graded: bool = False  # rounding counts entry by entry
-    is_ill_posed: bool = False  # the step and the multiplier count too
-    is_float32: bool = False  # products are in single precision
+    units: tuple[tuple[float, float], ...] = _TWO_UNITS
+    #: Whether rounding errors are allowed relative to each entry of B, and not its norm.
+    is_graded: bool = False
+    #: Whether the step and the multiplier are checked, as well as the value.
+    is_ill_posed: bool = False
+    #: Whether the products are rounded to single precision.
+    is_float32: bool = False
 
 
 def _examples() -> Iterator[_Example]:
-    for problem in _well_scaled():
-        yield _Example(*problem, _UNITS)
-    for values, g, radius in [
+    for name, B, g, radius in _well_scaled():
+        yield _Example(name, B, g, radius, _ALL_UNITS)
+    for values, gradient, radius in [
         ([1e17, 1, 1], [1, 1, 1], 10.0),
         ([1e14, -1, -1], [1, 0.1, 0], 1.0),
         ([1e16, -1, -1], [1, 0, 0], 1.0),
     ]:
         B = np.diag(np.array(values, float))
         yield _Example(
-            f"diag{tuple(values)}", B, np.array(g, float), radius, is_graded=True
+            f"diag{tuple(values)}", B, np.array(gradient, float), radius, is_graded=True
         )
     for definite, radius in [(True, 0.1), (True, 100.0), (False, 3.0)]:
-        found = graded_problem(6, 1e10, definite, radius)
+        problem = graded_problem(6, 1e10, definite, radius)
         name = f"a graded matrix, definite={definite}, radius={radius}"
-        yield _Example(name, found.B, found.g, radius, is_graded=True)
+        yield _Example(name, problem.B, problem.g, radius, is_graded=True)
     for name in INTEGRAL_EQUATIONS:
-        found = ill_posed(name, 20, 1e-4)
-        yield _Example(name, found.B, found.g, found.radius, is_ill_posed=True)
+        problem = ill_posed(name, 20, 1e-4)
+        yield _Example(name, problem.B, problem.g, problem.radius, is_ill_posed=True)
     grid = shifted_laplacian(4)
-    yield _Example("float32", grid.B.toarray(), grid.g, 2.0, _UNITS[:2], is_float32=True)
+    yield _Example(
+        "float32", grid.B.toarray(), grid.g, 2.0, _FLOAT32_UNITS, is_float32=True
+    )
 
 
 def _well_scaled() -> Iterator[tuple[str, Array, Array, float]]:
@@ -87,7 +114,8 @@ def _well_scaled() -> Iterator[tuple[str, Array, Array, float]]:
     yield "a huge radius", B + 6 * np.eye(len(B)), grid.g, 1e12
 
 
-def _forms(B: Array, example: _Example) -> dict[str, Any]:
+def _as_operators(B: Array, example: _Example) -> dict[str, Any]:
+    """Return B as each kind of operator that suits the example, by the kind's name."""
     import pylops
 
     if example.is_float32:
@@ -96,7 +124,7 @@ def _forms(B: Array, example: _Example) -> dict[str, Any]:
     gamma = float(np.median(values))
     stored = values != gamma if example.is_graded else np.full(len(B), True)
     offsets = np.diag(values[stored] - gamma)
-    forms = {
+    by_kind = {
         "compact": CompactMatrix(gamma, vectors[:, stored], offsets),
         "dense": B.copy(),
         "sparse": scipy.sparse.csr_array(B),
@@ -105,17 +133,20 @@ def _forms(B: Array, example: _Example) -> dict[str, Any]:
         "function": lambda v: B @ v,
     }
     if example.is_graded and np.triu(B, 1).any():
-        del forms["compact"]  # its eigenvectors would lose the grading
-    return forms
+        del by_kind["compact"]  # its eigenvectors would lose the grading
+    return by_kind
 
 
 def _optimum(B: Array, g: Array, radius: float) -> tuple[float, Array, float]:
-    """Return the dual's maximum with its step and multiplier, by none of our solvers.
+    """Return the optimal value, the step and the multiplier, without trsub's solvers.
 
-    Bisection with Cholesky is accurate on graded matrices, as eigenvalues are not.
+    Bisection finds the least sigma for which ``B + sigma*I`` is positive definite and
+    ``p = -(B + sigma*I)^-1 g`` is feasible. The value is that of the dual function,
+    ``(g'p - sigma * radius**2) / 2``, which is right even in the hard case, where p is
+    too short. Cholesky factors are accurate on graded matrices; eigenvalues are not.
     """
 
-    def short_step(sigma: float) -> Array | None:
+    def feasible_step(sigma: float) -> Array | None:
         try:
             factor = scipy.linalg.cho_factor(B + sigma * np.eye(len(B)))
         except np.linalg.LinAlgError:
@@ -123,17 +154,21 @@ def _optimum(B: Array, g: Array, radius: float) -> tuple[float, Array, float]:
         step: Array = -scipy.linalg.cho_solve(factor, g)
         return step if np.linalg.norm(step) <= radius else None
 
-    low, high = 1e-100, 1e100
-    for _ in range(70):
+    low, high = _LEAST_MULTIPLIER, _LARGEST_MULTIPLIER
+    for _ in range(_BISECTIONS):
         middle = float(np.sqrt(low * high))
-        low, high = (middle, high) if short_step(middle) is None else (low, middle)
-    step = short_step(high)
+        if feasible_step(middle) is None:
+            low = middle
+        else:
+            high = middle
+    step = feasible_step(high)
     assert step is not None
-    multiplier = high if low > 1e-100 else 0.0
+    multiplier = high if low > _LEAST_MULTIPLIER else 0.0
     return float(g @ step - multiplier * radius**2) / 2, step, multiplier
 
 
 def _cauchy_value(B: Array, g: Array, radius: float) -> float:
+    """Return the model's least value along -g within the radius."""
     slope = float(np.linalg.norm(g))
     if slope == 0:
         return 0.0
@@ -149,11 +184,11 @@ def check_solver(
     euclidean: bool = True,
     graded: bool = True,
 ) -> list[str]:
-    """Check a solver on every kind of operator; raise AssertionError on a fault.
+    """Check a solver on every kind of operator; raise AssertionError if it fails.
 
-    The problems are easy, interior, singular, hard and nearly hard ones in five
-    systems of units; and graded, ill-posed and single-precision ones in two. A global
-    solver also gets ellipsoidal regions. What the solver refuses is left out.
+    The solver gets easy, interior, singular, hard and nearly hard problems in five
+    systems of units, and graded, ill-posed and single-precision problems in two. A
+    global solver also gets ellipsoidal regions. Problems that it refuses are skipped.
 
     Parameters
     ----------
@@ -165,8 +200,8 @@ def check_solver(
     euclidean : bool, default True
         False for a region that contains the Euclidean ball, but is larger.
     graded : bool, default True
-        False leaves out the graded problems alone. A solver whose errors are relative
-        to the norm of B, such as one by ``eigh``, cannot solve them.
+        False leaves out only the graded problems. A solver whose errors are relative
+        to the norm of B, such as one that uses ``eigh``, cannot solve them.
 
     Returns
     -------
@@ -179,88 +214,127 @@ def check_solver(
     >>> trsub.testing.check_solver(trsub.OBS(), accuracy=1e-13)
     ['compact']
     """
-    accepted: dict[str, None] = {}
+    accepted_kinds: list[str] = []
     for example in _examples():
         if example.is_graded and (accuracy is None or not graded):
             continue
-        name, B, g, radius = example.name, example.B, example.g, example.radius
-        best, best_step, multiplier = _optimum(B, g, radius)
-        goal = _cauchy_value(B, g, radius) if accuracy is None else best
-        goal += abs(goal) * max(accuracy or 1e-12, 1e-5 * example.is_float32)
-        for f, x in example.units:
-            for kind, form in _forms(B * (f / x**2), example).items():
-                given = g * (f / x)
-                try:
-                    solution = solver.solve(form, given, radius * x)
-                except Refusal:
-                    continue
-                accepted[kind] = None
-                where = f"On {name} with a {kind} B, in units f={f:g} and x={x:g}: "
-                require(np.array_equal(given, g * (f / x)), where + "g was changed.")
-                limit = radius if euclidean else np.inf
-                fault = _fault(solution, example, limit, goal, f, x)
-                require(not fault, where + fault)
-                if example.is_ill_posed and accuracy is not None and euclidean:
-                    off = np.linalg.norm(solution.step / x - best_step) / radius
-                    require(
-                        off <= max(accuracy**0.5, 1e-4),
-                        where + f"the step is off by {off:.1e} of the radius.",
-                    )
-                    require(
-                        solution.multiplier != 0 or multiplier == 0,
-                        where + f"the multiplier is 0, but {multiplier} is due.",
-                    )
-                if f == 1:
-                    again = solver.solve(form, given[:, None], radius).step
-                    require(
-                        np.array_equal(again, solution.step[:, None]),
-                        where + "a second solve, with g as a column, gave another step.",
-                    )
-    require(accepted, "The solver refuses every kind of operator.")
+        accepted_kinds += _check_example(solver, example, accuracy, euclidean)
+    require(accepted_kinds, "The solver refuses every kind of operator.")
     if accuracy is not None and euclidean:
-        _check_norms(solver, accuracy)
-    return list(accepted)
+        _check_ellipsoidal_norms(solver, accuracy)
+    return list(dict.fromkeys(accepted_kinds))
 
 
-def _check_norms(solver: SubproblemSolver, accuracy: float) -> None:
-    """State a problem in a ball, the hard case, in other variables."""
+def _check_example(
+    solver: SubproblemSolver, example: _Example, accuracy: float | None, euclidean: bool
+) -> list[str]:
+    """Check one example in each of its units and with each kind of operator.
+
+    Return the kind of operator of each problem that the solver has accepted.
+    """
+    B, g, radius = example.B, example.g, example.radius
+    optimal_value, optimal_step, multiplier = _optimum(B, g, radius)
+    required_value = _required_value(example, optimal_value, accuracy)
+    largest_norm = radius if euclidean else np.inf
+    accepted_kinds = []
+    for f_unit, x_unit in example.units:
+        for kind, operator in _as_operators(B * (f_unit / x_unit**2), example).items():
+            scaled_g = g * (f_unit / x_unit)
+            try:
+                solution = solver.solve(operator, scaled_g, radius * x_unit)
+            except Refusal:
+                continue
+            accepted_kinds.append(kind)
+            where = (
+                f"On {example.name} with a {kind} B, in units f={f_unit:g} and "
+                f"x={x_unit:g}: "
+            )
+            g_is_unchanged = np.array_equal(scaled_g, g * (f_unit / x_unit))
+            require(g_is_unchanged, where + "g was changed.")
+            failure = _failure(
+                solution, example, largest_norm, required_value, f_unit, x_unit
+            )
+            require(not failure, where + failure)
+            if example.is_ill_posed and accuracy is not None and euclidean:
+                error = np.linalg.norm(solution.step / x_unit - optimal_step) / radius
+                require(
+                    error <= max(accuracy**0.5, _STEP_TOLERANCE),
+                    where + f"the step is off by {error:.1e} of the radius.",
+                )
+                require(
+                    solution.multiplier != 0 or multiplier == 0,
+                    where + f"the multiplier is 0, but should be {multiplier}.",
+                )
+            if f_unit == 1:
+                column_step = solver.solve(operator, scaled_g[:, None], radius).step
+                require(
+                    np.array_equal(column_step, solution.step[:, None]),
+                    where + "a second solve, with g as a column, gave another step.",
+                )
+    return accepted_kinds
+
+
+def _required_value(
+    example: _Example, optimal_value: float, accuracy: float | None
+) -> float:
+    """Return the highest value of the model that passes the check."""
+    value = optimal_value
+    if accuracy is None:
+        value = _cauchy_value(example.B, example.g, example.radius)
+    tolerance = accuracy or _CAUCHY_TOLERANCE
+    tolerance = max(tolerance, _FLOAT32_TOLERANCE if example.is_float32 else 0.0)
+    return value + abs(value) * tolerance
+
+
+def _check_ellipsoidal_norms(solver: SubproblemSolver, accuracy: float) -> None:
+    """Check a hard case in variables z with p = R z, whose norm has the matrix R'R."""
     grid = shifted_laplacian(4, hard=True)
     B, g, radius = grid.B.toarray(), grid.g, grid.radius
-    best, example = _optimum(B, g, radius)[0], _Example("hard", B, g, radius)
+    example = _Example("hard", B, g, radius)
+    optimal_value = _optimum(B, g, radius)[0]
+    required_value = optimal_value * (1 - max(accuracy, _ELLIPSOID_TOLERANCE))
     weights = np.linspace(0.5, 3, len(g))
     for name, R in [
         ("equal weights", 3 * np.eye(len(g))),
         ("weights", np.diag(weights)),
         ("a matrix", np.diag(weights) + 0.3 * np.eye(len(g), k=1)),
     ]:
-        for kind, form in _forms(R.T @ B @ R, example).items():
+        for kind, operator in _as_operators(R.T @ B @ R, example).items():
             try:
-                found = solver.solve(form, R.T @ g, radius, norm=R.T @ R)
+                solution = solver.solve(operator, R.T @ g, radius, norm=R.T @ R)
             except Refusal:
                 continue
-            found = attrs.evolve(found, step=R @ found.step)
-            goal = best * (1 - max(accuracy, 1e-11))
-            fault = _fault(found, example, radius, goal, 1.0, 1.0)
-            require(not fault, f"With {name} as the norm and a {kind} B: {fault}")
+            solution = attrs.evolve(solution, step=R @ solution.step)
+            failure = _failure(solution, example, radius, required_value, 1.0, 1.0)
+            require(not failure, f"With {name} as the norm and a {kind} B: {failure}")
 
 
-def _fault(
-    solution: Solution, example: _Example, radius: float, goal: float, f: float, x: float
+def _failure(
+    solution: Solution,
+    example: _Example,
+    radius: float,
+    required_value: float,
+    f_unit: float,
+    x_unit: float,
 ) -> str:
-    B, g, p = example.B, example.g, solution.step / x
+    """Return what is wrong with a solution of the example in these units, if anything."""
+    B, g, p = example.B, example.g, solution.step / x_unit
     if p.shape != g.shape or not np.isfinite(p).all():
         return "the step is not finite, or not of the shape of g."
-    value, norm = g @ p + p @ B @ p / 2, np.linalg.norm(p)
-    rounding = 1e-14 * np.abs(B).max() * norm**2
+    value = g @ p + p @ B @ p / 2
+    norm = np.linalg.norm(p)
     if example.is_graded:
-        rounding = 1e-14 * np.abs(p) @ np.abs(B) @ np.abs(p)
-    precision = 1e-5 if example.is_float32 else 1e-10
-    if norm > radius * (1 + 1e-12):
+        rounding = _ROUNDING * np.abs(p) @ np.abs(B) @ np.abs(p)
+    else:
+        rounding = _ROUNDING * np.abs(B).max() * norm**2
+    if norm > radius * (1 + _RADIUS_TOLERANCE):
         return f"the step is {norm / radius} times as long as the radius."
     if not solution.converged:
         return f"the solver gave up. {solution.message}"
-    if not abs(solution.value / f - value) <= precision * abs(value) + rounding:
-        return f"the reported value is {solution.value / f}, but the step's is {value}."
-    if value > goal + rounding:
-        return f"the value is {value}, but {goal} or less is due."
+    reported = solution.value / f_unit
+    tolerance = _FLOAT32_TOLERANCE if example.is_float32 else _REPORTED_VALUE_TOLERANCE
+    if not abs(reported - value) <= tolerance * abs(value) + rounding:
+        return f"the reported value is {reported}, but the step's is {value}."
+    if value > required_value + rounding:
+        return f"the value is {value}, but {required_value} or less is due."
     return ""
