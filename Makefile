@@ -38,13 +38,11 @@ LOWEST_PYTHON ?= $(shell $(PYTHON) .ci/versions.py lowest-python)
 	.venv-lowest/bin/python -m pip install --quiet --editable '.[test]' -c .venv-lowest/pins.txt
 	touch $@
 
-# Long tests of our own logic, which other versions of the libraries do not change.
-BRIEF = not (every_evaluation or no_drift or awkward_input or test_engine or only_crossed \
-	or manual_lists or float-list or (test_scenario and (-3 or -4)))
-
+# These leave out the long tests of our own logic, which other versions of the libraries
+# do not change.
 test-newest test-lowest: test-%: .venv-%/ready
 	@.venv-$*/bin/python .ci/versions.py installed
-	OMP_NUM_THREADS=1 .venv-$*/bin/python -m pytest -q -n 2 --hypothesis-profile=brief -k '$(BRIEF)'
+	OMP_NUM_THREADS=1 .venv-$*/bin/python -m pytest -q -n 2 --hypothesis-profile=brief -m 'not slow'
 
 lint: .venv/ready
 	.venv/bin/ruff check .

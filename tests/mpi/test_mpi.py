@@ -46,19 +46,25 @@ def scenario(ranks, *arguments):
     return launch(ranks, "-m", "tests.mpi.scenarios", *arguments)
 
 
+SCENARIOS = [
+    *[("subproblems", ranks) for ranks in (1, 2, 3, 4)],
+    *[("minimization", ranks) for ranks in (1, 2, 4)],
+    *[("distributed_arrays", ranks) for ranks in (1, 3)],
+    ("weighted_norms", 3),
+    ("devices", 3),
+    ("bad_input", 3),
+    ("collectives", 2),
+    ("files", 3),
+    ("version_1", 2),
+    ("files_on_local_disks", 3),
+]
+
+
 @pytest.mark.parametrize(
     ("name", "ranks"),
     [
-        *[("subproblems", ranks) for ranks in (1, 2, 3, 4)],
-        *[("minimization", ranks) for ranks in (1, 2, 4)],
-        *[("distributed_arrays", ranks) for ranks in (1, 3)],
-        ("weighted_norms", 3),
-        ("devices", 3),
-        ("bad_input", 3),
-        ("collectives", 2),
-        ("files", 3),
-        ("version_1", 2),
-        ("files_on_local_disks", 3),
+        pytest.param(name, ranks, marks=pytest.mark.slow if ranks > 2 else ())
+        for name, ranks in SCENARIOS
     ],
 )
 def test_scenario(name, ranks, tmp_path):

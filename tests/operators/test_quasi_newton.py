@@ -43,6 +43,7 @@ def test_b_is_the_textbook_recursion(model, n, memory, count, rule, seed):
     assert_close(batch.todense(), B.todense(), 1e-8)
 
 
+@pytest.mark.slow
 @each_model
 def test_no_drift_after_thousands_of_updates(model, rng):
     S, Y = pairs(rng, 40, 4000)

@@ -20,10 +20,15 @@ EVERY_KIND = [
 @pytest.mark.parametrize(
     ("solver", "accuracy", "kinds"),
     [
-        (trsub.OBS(), 1e-13, ["compact"]),
-        (trsub.MoreSorensen(), 1e-10, ["compact", "dense", "sparse"]),
-        (trsub.SSM(), 1e-8, EVERY_KIND),
-        (trsub.LSTRS(), 1e-6, EVERY_KIND),
+        pytest.param(trsub.OBS(), 1e-13, ["compact"], marks=pytest.mark.slow),
+        pytest.param(
+            trsub.MoreSorensen(),
+            1e-10,
+            ["compact", "dense", "sparse"],
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(trsub.SSM(), 1e-8, EVERY_KIND, marks=pytest.mark.slow),
+        pytest.param(trsub.LSTRS(), 1e-6, EVERY_KIND, marks=pytest.mark.slow),
         (trsub.Steihaug(), None, EVERY_KIND),
     ],
     ids=lambda value: type(value).__name__,

@@ -24,6 +24,14 @@ def stored(pattern):
     return [f"{path.parent.name}/{path.stem}" for path in paths]
 
 
+def runs(names):
+    """Return the names as test parameters, with those from 0.3.0 marked as slow."""
+    return [
+        pytest.param(name, marks=pytest.mark.slow if name.startswith("0.3.0/") else ())
+        for name in names
+    ]
+
+
 PICKLES = stored("*.pkl")
 LOOPS = [name for name in PICKLES if "loop" in name and not name.endswith("asked")]
 # A user's formula is slow, so its runs are followed only this far.
@@ -86,7 +94,7 @@ def test_an_old_pickle_is_whole_and_so_is_its_new_pickle(name):
         assert_is_whole(loaded, name)
 
 
-@pytest.mark.parametrize("name", LOOPS)
+@pytest.mark.parametrize("name", runs(LOOPS))
 def test_an_old_trust_region_goes_on_to_a_minimum(name):
     run = load(name)
     f, optimality = run.fun, run.optimality
@@ -97,7 +105,7 @@ def test_an_old_trust_region_goes_on_to_a_minimum(name):
     assert run.optimality <= min(optimality, 1 if name.endswith("torch-loop") else 1e-2)
 
 
-@pytest.mark.parametrize("name", [name for name in PICKLES if name.endswith("asked")])
+@pytest.mark.parametrize("name", runs(n for n in PICKLES if n.endswith("asked")))
 def test_an_old_trust_region_takes_the_evaluation_that_it_asked_for(name):
     run = load(name)
     f = run.fun
@@ -146,7 +154,7 @@ def test_a_process_that_has_not_imported_trsub_finds_a_module_that_is_gone():
     assert subprocess.check_output(command, input=given, cwd=ROOT).split() == [b"55"]
 
 
-@pytest.mark.parametrize("name", [n for n in stored("run-*.npz") if "ranks" not in n])
+@pytest.mark.parametrize("name", runs(n for n in stored("run-*.npz") if "ranks" not in n))
 def test_a_checkpoint_goes_on(name, tmp_path):
     path = shutil.copy(DATA / f"{name}.npz", tmp_path)
     settings = samples.checkpoints()[name.partition("run-")[2]] | {"checkpoint": path}
@@ -164,7 +172,7 @@ def test_a_checkpoint_goes_on(name, tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["optimizer", "state-dict"])
-@pytest.mark.parametrize("sample", stored("optimizer-*.pt"))
+@pytest.mark.parametrize("sample", runs(stored("optimizer-*.pt")))
 def test_a_torch_optimizer_goes_on(sample, kind):
     torch = pytest.importorskip("torch")
     release, _, name = sample.partition("/optimizer-")

@@ -81,6 +81,7 @@ def assert_same_run(result, expected):
         assert np.array_equal(result.model.todense(), expected.model.todense())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", SETTINGS.values(), ids=SETTINGS)
 def test_stopping_at_every_evaluation_changes_no_bit(settings, path):
     whole = minimize(**settings)
@@ -358,6 +359,7 @@ def test_a_finished_run_writes_nothing(path, monkeypatch):
     assert_same_run(minimize(checkpoint=path), first)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", SETTINGS.values(), ids=SETTINGS)
 def test_the_manual_lists_all_that_a_file_holds(settings, path):
     minimize(**settings, checkpoint=path)

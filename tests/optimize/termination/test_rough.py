@@ -239,6 +239,7 @@ def test_noise_measured_high_up_does_not_end_a_run_in_a_valley(seed):
     assert not result.success or result.fun < 1e-3
 
 
+@pytest.mark.slow
 def test_curvatures_of_noisy_forward_differences_do_not_end_a_run_at_its_start():
     for rng in map(np.random.default_rng, range(25)):
         result = trsub.minimize(

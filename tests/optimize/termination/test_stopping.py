@@ -285,6 +285,7 @@ def test_bad_options(options, message):
         minimize(rosenbrock, START, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_no_success_on_the_floor_of_a_valley_that_the_steps_have_only_crossed(seed):
     """NIST's model Bennett5, where max|g| falls to 1e-6 after 30 steps, far too soon."""

@@ -36,6 +36,7 @@ def awkward(rng, n, m, columns, gamma, gradient):
     return Psi, M, g
 
 
+@pytest.mark.slow
 @settings(max_examples=1500)
 @given(
     n=st.sampled_from([1, 2, 3, 5, 8, 40]),
