@@ -4,6 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+pytest.register_assert_rewrite(
+    "tests.optimize.driver.version_1", "tests.storage.expected"
+)
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=150)
 # For the runs on other versions of Python and of the libraries.
 settings.register_profile("brief", settings.get_profile("seeded"), max_examples=30)

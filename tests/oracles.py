@@ -4,6 +4,8 @@ import tracemalloc
 
 import mpmath
 import numpy as np
+import scipy.linalg
+import scipy.sparse
 
 
 def dense(gamma, Psi, M):
@@ -49,6 +51,27 @@ def optimal_value(B, g, radius, equality=False):
         sigma = least + high
         dual = sum(a**2 / (value + sigma) for a, value in terms) + sigma * squared
         return float(-dual / 2)
+
+
+def full(M):
+    """Return M as a dense matrix; a vector stands for a diagonal matrix."""
+    M = M.toarray() if scipy.sparse.issparse(M) else np.asarray(M, float)
+    return np.diag(M) if M.ndim == 1 else M
+
+
+def optimum(B, g, radius, M, equality=False):
+    """Return the optimal value and multiplier subject to ``p @ M @ p <= radius**2``.
+
+    With `equality`, the constraint is an equation. The dual function is maximized by
+    bisection, in the generalized eigenvectors of B and M.
+    """
+    values, vectors = scipy.linalg.eigh(B, full(M))
+    least = -values[0] if equality else max(0.0, -values[0])
+    a, gaps, low, high = vectors.T @ g, values + least, 1e-60, 1e60
+    for _ in range(80):
+        t = np.sqrt(low * high)
+        low, high = (t, high) if np.linalg.norm(a / (gaps + t)) > radius else (low, t)
+    return -(a @ (a / (gaps + high)) + (least + high) * radius**2) / 2, least + high
 
 
 def exact_value(B, g, step):

@@ -12,6 +12,7 @@ from scipy.optimize import rosen, rosen_der
 
 import trsub
 from tests.oracles import assert_close
+from tests.problems import random_pairs
 
 
 @pytest.fixture(autouse=True)
@@ -23,8 +24,7 @@ def _switch_threads_often():
 
 
 def lsr1(rng, n=3000):
-    S = rng.standard_normal((n, 3))
-    return trsub.LSR1.from_pairs(S, S * rng.uniform(-1, 4, S.shape))
+    return trsub.LSR1.from_pairs(*random_pairs(rng, (n, 3), low=-1, high=4))
 
 
 def test_threads_may_share_an_operator_and_solvers(rng):

@@ -55,10 +55,14 @@ def quick_place(request):
     return place_named(request.param)
 
 
-@pytest.fixture
-def as_on_a_gpu(monkeypatch):
+def use_device_path(monkeypatch):
     """Let torch and JAX do the optimizer's work, though their arrays are on the CPU."""
     monkeypatch.setattr(DeviceLibrary, "quickest", lambda library, entries: library)
+
+
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    use_device_path(monkeypatch)
 
 
 @pytest.fixture(params=[*PLACES, "torch-32-gpu"])

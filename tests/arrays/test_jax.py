@@ -10,6 +10,7 @@ import pytest
 from jax import monitoring
 
 import trsub
+from tests.optimize.functions import rosenbrock_value
 
 TARGET = np.array([1.0, -2.0, 3.0], np.float32)
 
@@ -35,14 +36,10 @@ def compilations():
     monitoring.unregister_event_duration_listener(listener)
 
 
-def rosenbrock(x):
-    return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
-
-
 @pytest.mark.parametrize("callback", [None, lambda x: None])
 def test_a_run_on_the_cpu_compiles_a_few_times(compilations, callback):
     x0 = jnp.zeros(17 if callback else 19)  # shapes that nothing has been compiled for
-    result = trsub.minimize(rosenbrock, x0, jac="auto", xp=jnp, callback=callback)
+    result = trsub.minimize(rosenbrock_value, x0, jac="auto", xp=jnp, callback=callback)
     assert 0 < len(compilations) <= 10
     np.testing.assert_allclose(result.x, 1, atol=1e-2)
     assert isinstance(result.x, jax.Array)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import trsub
 from tests.arrays.conftest import place_named
 from tests.oracles import assert_close, bfgs, recursion, sr1
-from tests.space.test_space import CURVATURES, N, descend, run_in
+from tests.space.runs import CURVATURES, N, descend, run_in
 from trsub.space import space_of
 
 
@@ -27,7 +27,7 @@ def dfp(B, s, y):
     return oblique @ B @ oblique.T + np.outer(y, y) / (s @ y)
 
 
-def random_pairs(rng, n, m):
+def pairs_of_diagonal_matrix(rng, n, m):
     S = rng.standard_normal((n, m))
     return S, S * rng.uniform(1, 3, (n, 1))
 
@@ -66,7 +66,7 @@ def test_products_from_the_left():
 
 @pytest.mark.parametrize(("kind", "formula"), [(trsub.LSR1, sr1), (trsub.LBFGS, bfgs)])
 def test_updates_give_the_textbook_recursion(place, rng, kind, formula):
-    S, Y = random_pairs(rng, 12, 9)
+    S, Y = pairs_of_diagonal_matrix(rng, 12, 9)
     B = kind(12, memory=2, gamma=0.5, xp=place.xp)
     for j in range(9):
         assert B.update(place.put(S[:, j]), place.put(Y[:, j]))
@@ -79,7 +79,7 @@ def test_updates_give_the_textbook_recursion(place, rng, kind, formula):
 
 
 def test_a_users_type(place, rng):
-    S, Y = random_pairs(rng, 12, 3)
+    S, Y = pairs_of_diagonal_matrix(rng, 12, 3)
     B = DFP.from_pairs(place.put(S), place.put(Y), 2.0, memory=2, xp=place.xp)
     expected = recursion(dfp, 2.0, S[:, 1:], Y[:, 1:])
     assert_close(place.get(B.todense()), expected, 100 * place.eps)
@@ -108,7 +108,7 @@ def test_dependent_columns_of_any_size(name, n, m, digits, spread, seed):
 @pytest.mark.parametrize("s_unit", [1e-30, 1.0, 1e30])
 @pytest.mark.parametrize("y_unit", [1e-30, 1.0, 1e30])
 def test_float32_in_any_units(rng, s_unit, y_unit):
-    place, (S, Y) = place_named("torch-32"), random_pairs(rng, 12, 2)
+    place, (S, Y) = place_named("torch-32"), pairs_of_diagonal_matrix(rng, 12, 2)
     S, Y = S * s_unit, Y * y_unit
     B = trsub.LBFGS.from_pairs(place.put(S), place.put(Y), xp=place.xp)
     assert_close(place.get(B @ place.put(S[:, 1])), Y[:, 1], 1e-5)
@@ -157,7 +157,7 @@ def test_the_first_stored_pair_settles_device_and_precision():
 
 
 def test_files_and_copies(place, rng, tmp_path):
-    (S, Y), path = random_pairs(rng, 12, 3), tmp_path / "B.npz"
+    (S, Y), path = pairs_of_diagonal_matrix(rng, 12, 3), tmp_path / "B.npz"
     B = trsub.LBFGS.from_pairs(place.put(S[:, :2]), place.put(Y[:, :2]), xp=place.xp)
     B.save(path)
     loaded, on_host = trsub.load(path, xp=place.xp), trsub.load(path)
@@ -194,7 +194,7 @@ def test_a_runs_model_stays_on_the_device(quick_place, model):
 def test_only_short_vectors_reach_the_host(rng, transfers):
     place, seen = place_named("device1-64"), []
     for n in (300, 30_000):
-        S, Y = map(place.put, random_pairs(rng, n, 12))
+        S, Y = map(place.put, pairs_of_diagonal_matrix(rng, n, 12))
         B = trsub.LBFGS(n, memory=3, xp=place.xp)
         with transfers() as updates:
             for j in range(12):

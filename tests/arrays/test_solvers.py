@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 import trsub
 from tests.arrays.conftest import place_named
 from tests.oracles import assert_close
+from tests.problems import with_eigenvalues
 
 N = 20
 
@@ -125,9 +126,7 @@ def forms(place, dense):
 
 
 def random_matrix(rng, lowest):
-    Q = np.linalg.qr(rng.standard_normal((N, N)))[0]
-    dense = Q * np.linspace(lowest, 10, N) @ Q.T
-    return (dense + dense.T) / 2
+    return with_eigenvalues(rng, np.linspace(lowest, 10, N))[0]
 
 
 @pytest.mark.parametrize("form", ["function", "matrix", "compact"])

@@ -7,7 +7,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 from sklearn.linear_model import HuberRegressor
 
 import trsub
-from tests.optimize.functions import Recorded
+from tests.optimize.functions import Recorded, rastrigin_value
 from tests.oracles import assert_close
 
 
@@ -48,7 +48,7 @@ def test_huber_regression(rng, monkeypatch):
 
 
 def test_dual_annealing():
-    rastrigin = Recorded(lambda x: np.sum(x * x + 10 - 10 * np.cos(2 * np.pi * x)))
+    rastrigin = Recorded(rastrigin_value)
     bounds = [(-5, 5), (-5, 5), (1.1, 5)]
     local = {"method": trsub.minimize, "bounds": bounds}
     result = scipy.optimize.dual_annealing(

@@ -9,8 +9,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.neural_network import MLPClassifier
 
 import trsub
-from tests.optimize.functions import Recorded
-from tests.optimize.termination.test_stopping import rastrigin32
+from tests.optimize.functions import Recorded, rastrigin32
 
 X, Y = make_classification(200, 6, flip_y=0.2, random_state=0)
 STATSMODELS = {

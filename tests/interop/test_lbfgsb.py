@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from scipy.optimize import Bounds, LbfgsInvHessProduct, OptimizeWarning, rosen, rosen_der
 from scipy.optimize import fmin_l_bfgs_b as imported_early
 
-from tests.optimize.functions import Recorded
+from tests.optimize.functions import Recorded, linear_least_squares
 from trsub.scipy import fmin_l_bfgs_b, lbfgsb, replace_lbfgsb
 
 X0 = np.array([-1.2, 1.0, 0.5])
@@ -324,7 +324,7 @@ def test_without_scaling_the_nearest_minimizer_is_found(rng):
 
     def distance(minimize, **options):
         result = minimize(
-            lambda x: (np.sum((A @ x - b) ** 2) / 2, (A @ x - b) @ A),
+            linear_least_squares(A, b),
             np.zeros(100),
             jac=True,
             tol=1e-14,

@@ -13,7 +13,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 from sklearn.linear_model import HuberRegressor, LogisticRegression, PoissonRegressor
 
 import trsub.scipy
-from tests.optimize.functions import Recorded
+from tests.optimize.functions import Recorded, rastrigin_value
 from trsub.scipy import replace_lbfgsb
 
 
@@ -63,10 +63,6 @@ def test_regressors_predict_the_same(model):
     np.testing.assert_allclose(*by_both(lambda: model.fit(X, y).predict(X)), rtol=2e-3)
 
 
-def rastrigin(x):
-    return np.sum(x**2 + 10 - 10 * np.cos(2 * np.pi * x))
-
-
 BOX = [(-1.4, 1.7)] * 2
 SEARCHES = {
     "basinhopping": lambda f: scipy.optimize.basinhopping(
@@ -83,7 +79,7 @@ SEARCHES = {
 @pytest.mark.parametrize("search", SEARCHES)
 def test_global_searches_take_no_more_calls(search):
     def run():
-        fun = Recorded(rastrigin)
+        fun = Recorded(rastrigin_value)
         return SEARCHES[search](fun).fun, len(fun.points)
 
     (_, their_calls), (f, calls) = by_both(run)
@@ -123,7 +119,9 @@ def test_statsmodels_by_fmin(rng):
 
 def test_runs_in_threads_do_not_disturb_each_other():
     def run(n):
-        return scipy.optimize.minimize(rastrigin, np.arange(n) / 3, method="L-BFGS-B").x
+        return scipy.optimize.minimize(
+            rastrigin_value, np.arange(n) / 3, method="L-BFGS-B"
+        ).x
 
     with replace_lbfgsb(), ThreadPoolExecutor(4) as pool:
         for x in pool.map(run, range(2, 10)):

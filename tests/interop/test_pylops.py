@@ -8,12 +8,13 @@ from pylops.optimization import basic, eigs, leastsquares, sparsity
 
 import trsub
 from tests.oracles import assert_close
+from tests.problems import random_pairs
 
 
 @pytest.fixture(params=["LBFGS", "CompactMatrix", "inverse"])
 def B(request, rng):
-    S = rng.standard_normal((12, 3))
-    operator = trsub.LBFGS.from_pairs(S, S * rng.uniform(1, 3, S.shape))
+    S, Y = random_pairs(rng, (12, 3), high=3)
+    operator = trsub.LBFGS.from_pairs(S, Y)
     others = {
         "CompactMatrix": trsub.CompactMatrix(1, S, np.eye(3)),
         "inverse": operator.inverse(1),

@@ -9,16 +9,12 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import trsub
+from tests.optimize.functions import quartic
 from tests.oracles import assert_close
+from tests.problems import random_pairs
 
 each_model = pytest.mark.parametrize("model", [trsub.LBFGS, trsub.LSR1])
 N = 50_000
-
-
-def bowl(x):
-    weights, shifted = np.linspace(1, 10, len(x)), x - 1
-    value = weights @ (shifted**2 / 2 + shifted**4 / 4)
-    return value, weights * (shifted + shifted**3)
 
 
 @pytest.mark.parametrize("kind", ["hess", "inv_hess"])
@@ -29,8 +25,8 @@ def bowl(x):
 def test_full_memory_agrees_with_scipy(model, theirs, kind, rng):
     scale = 2.0 if kind == "hess" else 0.5
     both = [trsub.HessianUpdate(model, 30, gamma=2.0), theirs(init_scale=scale)]
-    S = rng.standard_normal((12, 8))
-    for strategy, Y in zip(both, [S * rng.uniform(1, 4, S.shape)] * 2, strict=True):
+    S, Y = random_pairs(rng, (12, 8), high=4)
+    for strategy in both:
         strategy.initialize(8, kind)
         for s, y in zip(S, Y, strict=True):
             strategy.update(s, y)
@@ -46,7 +42,7 @@ def test_scipys_methods_at_scale(model, method):
     hess, tol = trsub.HessianUpdate(model, 5), 1e-8 if method == "Newton-CG" else 1e-3
     # Only what the package allocates counts: trust-krylov reserves gigabytes itself.
     ours = tracemalloc.Filter(True, os.path.join(trsub.__path__[0], "*"))
-    held = []
+    function, held = quartic(np.linspace(1, 10, N)), []
 
     def measure(*iterate):
         traces = tracemalloc.take_snapshot().filter_traces([ours]).traces
@@ -55,7 +51,7 @@ def test_scipys_methods_at_scale(model, method):
     tracemalloc.start()
     try:
         result = scipy.optimize.minimize(
-            bowl, np.zeros(N), (), method, True, hess, tol=tol, callback=measure
+            function, np.zeros(N), (), method, True, hess, tol=tol, callback=measure
         )
         largest = tracemalloc.get_traced_memory()[1]
     finally:

@@ -9,10 +9,11 @@ import scipy.optimize
 import torch
 
 import trsub
-from trsub.space.library import DeviceLibrary
+from tests.arrays.conftest import use_device_path
+from tests.interop.torch_helpers import START, assert_near, leaf, train
+from tests.optimize.functions import rosenbrock_value as rosen
 from trsub.torch import TrustRegion
 
-START = [-1.2, 1.0, 0.4, -0.3, 0.8, 1.5]
 MODELS = [trsub.LBFGS, trsub.LSR1, trsub.SelfScaledBFGS]
 
 
@@ -21,38 +22,6 @@ def either_path(request, monkeypatch):
     """Let NumPy do the optimizer's work, as for small networks on the CPU, or torch."""
     if request.param == "as on a GPU":
         use_device_path(monkeypatch)
-
-
-def use_device_path(monkeypatch):
-    monkeypatch.setattr(DeviceLibrary, "quickest", lambda library, entries: library)
-
-
-def leaf(values=START, dtype=torch.float64):
-    return torch.tensor(values, dtype=dtype, requires_grad=True)
-
-
-def rosen(x):
-    return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
-
-
-def train(optimizer, loss, steps=1):
-    """Return the losses that the closure gave."""
-    seen = []
-
-    def closure():
-        optimizer.zero_grad()
-        value = loss()
-        value.backward()
-        seen.append(value.item())
-        return value
-
-    for _ in range(steps):
-        optimizer.step(closure)
-    return seen
-
-
-def assert_near(x, expected, atol=1e-7):
-    np.testing.assert_allclose(x.detach().numpy(), expected, atol=atol, rtol=0)
 
 
 def saved_and_loaded(state):

@@ -12,7 +12,9 @@ from hypothesis import strategies as st
 from torch.overrides import TorchFunctionMode
 
 import trsub
-from tests.interop.test_torch import assert_near, leaf, rosen, train, use_device_path
+from tests.arrays.conftest import use_device_path
+from tests.interop.torch_helpers import assert_near, leaf, train
+from tests.optimize.functions import rosenbrock_value as rosen
 from trsub.torch import TrustRegion
 
 TARGET = torch.tensor([1.0, -2.0, 3.0], dtype=torch.float64)

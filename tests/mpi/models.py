@@ -7,7 +7,7 @@ import pytest
 from mpi4py import MPI
 
 import trsub
-from tests.optimize.functions import graded_penalty, rotated_bowl
+from tests.optimize.functions import graded_penalty, rotated_bowl, stretched
 from tests.oracles import assert_close
 
 WORLD = MPI.COMM_WORLD
@@ -42,7 +42,7 @@ def the_default_follows_the_whole_dimension():
 
 def hess_inv_in_mixed_units():
     (bowl, H), units = rotated_bowl(0, 3, 10), np.array([1, 1e8, 1e4])
-    result = minimize(lambda x: (bowl(units * x)[0], units * bowl(units * x)[1]), 3)
+    result = minimize(stretched(bowl, units), 3)
     columns = [gathered(result.hess_inv @ own(v)) for v in np.diag(units)]
     assert_close(columns * units, np.linalg.inv(H), 1e-2)
 

@@ -13,8 +13,11 @@ import pytest
 from mpi4py import MPI
 
 import trsub
-from tests.optimize.driver import test_kept_files as kept
-from tests.oracles import assert_close, backward_error, dense, recursion, sr1
+from tests.optimize.driver import version_1 as stored
+from tests.optimize.functions import quartic
+from tests.oracles import assert_close, backward_error, dense, optimum, recursion, sr1
+from tests.problems import problem_with_norm, random_pairs
+from tests.subclasses import NoSecant
 from trsub.space import Ranks
 from trsub.storage import files as storage
 from trsub.testing import EXPERIMENTS, paper_experiment
@@ -43,22 +46,14 @@ def agreed(value):
 
 
 def valley(n, rows):
-    weights = np.logspace(0, 2, n)[rows]
+    separable_part = quartic(np.logspace(0, 2, n)[rows])
 
     def function(x):
-        shifted = x - 1
-        total = WORLD.allreduce(shifted.sum())
-        value = (
-            WORLD.allreduce(weights @ (shifted**2 / 2 + shifted**4 / 4)) + total**2 / n
-        )
-        return value, weights * (shifted + shifted**3) + 2 * total / n
+        total = WORLD.allreduce((x - 1).sum())
+        value, gradient = separable_part(x)
+        return WORLD.allreduce(value) + total**2 / n, gradient + 2 * total / n
 
     return function, np.linspace(-1, 3, n)[rows]
-
-
-class Halved(trsub.LBFGS):
-    def correction(self, B, s, y, earlier):
-        return super().correction(B, s, y, earlier) / 2
 
 
 def subproblems(folder):
@@ -87,9 +82,8 @@ def subproblems(folder):
                 )
 
     rng, rows = np.random.default_rng(0), own_rows(30)
-    S = rng.standard_normal((30, 14))
-    Y = S * rng.uniform(1, 4, S.shape)
-    for model in (trsub.LSR1, Halved):
+    S, Y = random_pairs(rng, (30, 14), high=4)
+    for model in (trsub.LSR1, NoSecant):
         B = model.from_pairs(S[rows, :2], Y[rows, :2], memory=3, comm=WORLD)
         for s, y in zip(S.T[2:], Y.T[2:], strict=True):
             assert B.update(s[rows], y[rows])
@@ -132,12 +126,12 @@ def devices(folder):
 def weighted_norms(folder):
     from pylops_mpi import DistributedArray
 
-    from tests.solvers.problem.test_norms import optimum, problem
-
     rows = own_rows(14)
     for kind in ("equal", "two values", "weights"):
         for seed, case in ((1, "definite"), (3, "hard")):
-            (gamma, Psi, middle), A, g, radius, weights = problem(seed, kind, case)
+            (gamma, Psi, middle), A, g, radius, weights = problem_with_norm(
+                seed, kind, case
+            )
             best, M = optimum(A, g, radius, weights)[0], weights[rows]
             B = trsub.CompactMatrix(gamma, Psi[rows], middle, comm=WORLD)
             for form, accuracy in ((B, 1e-11), (B.matvec, 1e-8)):
@@ -462,16 +456,16 @@ def files_on_local_disks(folder):
 def version_1(folder):
     rows = slice(*[0, 5, 12][RANK : RANK + 2])
     if RANK == 0:
-        for file in kept.DATA.glob("run-v1-ranks.npz*"):
+        for file in stored.DATA.glob("run-v1-ranks.npz*"):
             shutil.copy(file, folder)
     WORLD.Barrier()
 
     def function(x):
-        value, gradient = kept.stretched(whole(x))
+        value, gradient = stored.objective(whole(x))
         return value, gradient[rows]
 
-    settings = {"fun": function, "x0": kept.X0[rows], "comm": WORLD}
-    kept.assert_goes_on("ranks", folder / "run-v1-ranks.npz", settings, rows)
+    settings = {"fun": function, "x0": stored.X0[rows], "comm": WORLD}
+    stored.assert_goes_on("ranks", folder / "run-v1-ranks.npz", settings, rows)
 
 
 def crash_while_saving(folder):

@@ -7,7 +7,7 @@ from mpi4py import MPI
 from pylops_mpi import DistributedArray
 
 import trsub
-from tests.solvers.test_sphere import on_sphere
+from tests.oracles import optimum
 
 WORLD = MPI.COMM_WORLD
 
@@ -25,7 +25,7 @@ def main():
     own, scattered = DistributedArray.to_dist(Psi), DistributedArray.to_dist(g)
     B = trsub.CompactMatrix(0.7, own.local_array, np.eye(3), comm=WORLD)
     for M, norm in [(np.ones(14), None), (weights, DistributedArray.to_dist(weights))]:
-        best = on_sphere(A, g, 50.0, np.diag(M))[0]
+        best = optimum(A, g, 50.0, M, equality=True)[0]
         for form in (B, B.matvec):
             found = trsub.solve(form, scattered, 50.0, norm=norm, equality=True)
             p = found.step.asarray()

@@ -11,7 +11,7 @@ from mpi4py.MPI import COMM_WORLD as WORLD
 
 import trsub
 from tests.data import samples
-from tests.storage.test_samples import assert_matches, expected
+from tests.storage.expected import assert_matches, expected
 
 
 def checkpoint_goes_on(folder):

@@ -1,4 +1,4 @@
-from tests.mpi.test_mpi import launch
+from tests.mpi.launcher import launch
 
 
 def test_least_squares_with_pylops_mpi():

@@ -1,4 +1,4 @@
-from tests.mpi.test_mpi import launch
+from tests.mpi.launcher import launch
 
 
 def test_the_model_on_two_ranks():

@@ -1,4 +1,4 @@
-from tests.mpi.test_mpi import launch
+from tests.mpi.launcher import launch
 
 
 def test_spheres_on_two_ranks():

@@ -10,15 +10,7 @@ import pytest
 import trsub
 from tests.data import samples
 from tests.oracles import assert_close, recursion, sr1
-
-
-class Damped(trsub.LBFGS):
-    def __init__(self, n, memory=10, gamma=None, share=1.0):
-        super().__init__(n, memory, gamma)
-        self.share = share
-
-    def correction(self, B, s, y, earlier):
-        return self.share * super().correction(B, s, y, earlier)
+from tests.subclasses import Partial
 
 
 class Seven(trsub.GammaRule):
@@ -54,10 +46,10 @@ def rewrite(path, header=None, **entries):
         (lambda: trsub.LSR1(20, 3, trsub.SafeGamma(1.3)), {}),
         (lambda: trsub.LBFGS(20, 3, 0.1), {}),
         (lambda: trsub.LBFGS(20, 3, Seven()), {"gamma": Seven()}),
-        (lambda: Damped(20, 3, share=0.5), {"model": Damped}),
+        (lambda: Partial(20, 3, phi=0.5), {"model": Partial}),
         (
-            lambda: Damped(20, 3, share=np.array(0.5)),
-            {"model": Damped(1, share=np.array(0.5))},
+            lambda: Partial(20, 3, phi=np.array(0.5)),
+            {"model": Partial(1, phi=np.array(0.5))},
         ),
     ],
 )
@@ -83,10 +75,10 @@ def test_a_compact_matrix(path, rng, copied):
 
 
 def test_state_that_a_file_cannot_hold_is_asked_for(path):
-    Damped(4, share=np.array(0.5)).save(path)
-    with pytest.raises(ValueError, match=r"lacks the attributes \['share'\]"):
-        trsub.load(path, Damped)
-    with pytest.raises(ValueError, match="class Damped"):
+    Partial(4, phi=np.array(0.5)).save(path)
+    with pytest.raises(ValueError, match=r"lacks the attributes \['phi'\]"):
+        trsub.load(path, Partial)
+    with pytest.raises(ValueError, match="class Partial"):
         trsub.load(path, trsub.LBFGS)
 
 

@@ -13,20 +13,12 @@ from scipy.optimize import rosen, rosen_der
 import trsub
 import trsub.testing
 from tests.oracles import assert_close, bfgs, recursion
+from tests.subclasses import Partial
 from trsub.operators.archive import identity
 from trsub.operators.compact import small_operator
 from trsub.operators.models import own_operator
 from trsub.operators.quasi_newton import replace_pairs, stored_pairs
 from trsub.space import Ranks
-
-
-class Partial(trsub.LBFGS):
-    def __init__(self, n, memory=10, gamma=None, *, phi=1.0):
-        super().__init__(n, memory, gamma)
-        self.phi = phi
-
-    def correction(self, B, s, y, earlier):
-        return self.phi * super().correction(B, s, y, earlier)
 
 
 @attrs.frozen

@@ -9,15 +9,11 @@ from hypothesis import strategies as st
 
 import trsub
 from tests.oracles import ORDINARY_FORMS, assert_close, bfgs, peak_bytes, recursion, sr1
+from tests.problems import random_pairs
 
 FORMULAS = {trsub.LSR1: sr1, trsub.LBFGS: bfgs}
 RULES = [0.3, trsub.LatestGamma(), trsub.LargestGamma(), trsub.SafeGamma()]
 each_model = pytest.mark.parametrize("model", FORMULAS)
-
-
-def pairs(rng, n, m):
-    S = rng.standard_normal((n, m))
-    return S, S * rng.uniform(1, 5, (n, m))
 
 
 def feed(B, S, Y):
@@ -33,7 +29,7 @@ def feed(B, S, Y):
     seed=st.integers(0, 99),
 )
 def test_b_is_the_textbook_recursion(model, n, memory, count, rule, seed):
-    S, Y = pairs(np.random.default_rng(seed), n, count)
+    S, Y = random_pairs(np.random.default_rng(seed), (n, count))
     B = model(n, memory, rule)
     stored = feed(B, S, Y)
     assert_close(B.todense(), recursion(FORMULAS[model], B.gamma, *B.pairs()), 1e-8)
@@ -46,7 +42,7 @@ def test_b_is_the_textbook_recursion(model, n, memory, count, rule, seed):
 @pytest.mark.slow
 @each_model
 def test_no_drift_after_thousands_of_updates(model, rng):
-    S, Y = pairs(rng, 40, 4000)
+    S, Y = random_pairs(rng, (40, 4000))
     S += 3  # one direction outlives every pair
     Y += 9
     B = model(40, 5, gamma=0.5)
@@ -93,7 +89,7 @@ def test_negative_curvature_is_kept_by_default():
 
 @each_model
 def test_a_skipped_pair_changes_nothing(model, rng):
-    S, Y = pairs(rng, 20, 3)
+    S, Y = random_pairs(rng, (20, 3))
     B = model.from_pairs(S, Y)
     twin = B.copy()
     s, other = rng.standard_normal((2, 20))
@@ -129,7 +125,7 @@ def test_lbfgs_follows_curvature_that_falls_by_thirty_orders():
 @pytest.mark.parametrize("f_unit", [1e-60, 1e60])
 @pytest.mark.parametrize("x_unit", [1e-60, 1e60])
 def test_units_do_not_matter(model, rule, f_unit, x_unit, rng):
-    S, Y = pairs(rng, 12, 14)
+    S, Y = random_pairs(rng, (12, 14))
     Y[:, 11] *= -1
     plain, scaled = model(12, 4, rule), model(12, 4, rule)
     assert feed(plain, S, Y) == feed(scaled, S * x_unit, Y * (f_unit / x_unit))
@@ -137,7 +133,7 @@ def test_units_do_not_matter(model, rule, f_unit, x_unit, rng):
 
 
 def test_gamma_rules_give_their_formulas(rng):
-    S, Y = pairs(rng, 200, 4)
+    S, Y = random_pairs(rng, (200, 4))
     ratios = (Y * Y).sum(axis=0) / (S * Y).sum(axis=0)
     upper = np.triu(S.T @ Y)
     pencil = scipy.linalg.eigvalsh(Y.T @ Y, upper + np.triu(upper, 1).T)
@@ -179,7 +175,7 @@ def test_a_rule_must_give_lbfgs_a_positive_gamma(value):
 
 @each_model
 def test_reset_copy_and_pickle_continue_bit_for_bit(model, rng):
-    S, Y = pairs(rng, 50, 30)
+    S, Y = random_pairs(rng, (50, 30))
     B, new = model(50, 3), model(50, 3)
     feed(B, Y, S)
     B.reset()
@@ -194,7 +190,7 @@ def test_reset_copy_and_pickle_continue_bit_for_bit(model, rng):
 
 
 def test_a_spectrum_outlives_updates(rng):
-    S, Y = pairs(rng, 50, 30)
+    S, Y = random_pairs(rng, (50, 30))
     B = trsub.LSR1.from_pairs(S[:, :3], Y[:, :3])
     spectrum = B.spectrum()
     before = spectrum.from_eigenbasis([1, 2, 3])
@@ -212,7 +208,7 @@ def test_ordinary_input(form, rng):
 
 def test_a_memory_that_never_fills_takes_only_what_it_needs(rng):
     assert trsub.LBFGS(10**6, memory=10**6).update(np.ones(10**6), np.full(10**6, 2))
-    S, Y = pairs(rng, 200, 80)
+    S, Y = random_pairs(rng, (200, 80))
     B = trsub.LBFGS(200, 10**6, gamma=0.5)
     assert all(feed(B, S, Y))
     assert_close(B.todense(), recursion(bfgs, 0.5, S, Y))
@@ -220,7 +216,7 @@ def test_a_memory_that_never_fills_takes_only_what_it_needs(rng):
 
 def test_updates_hold_a_bounded_number_of_vectors(rng):
     n, B = 400_000, trsub.LBFGS(400_000, 4)
-    S, Y = (np.asfortranarray(array) for array in pairs(rng, n, 20))
+    S, Y = (np.asfortranarray(array) for array in random_pairs(rng, (n, 20)))
 
     def run():
         for s, y in zip(S.T, Y.T, strict=True):

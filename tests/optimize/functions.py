@@ -1,4 +1,7 @@
-"""Objectives that return the value and the gradient."""
+"""Objectives that several test files use.
+
+An objective returns the value and the gradient, unless its name ends in ``_value``.
+"""
 
 import math
 
@@ -10,6 +13,86 @@ START = np.linspace(-1.2, 0.8, 12)
 
 def rosenbrock(x):
     return rosen(x), rosen_der(x)
+
+
+def rosenbrock_value(x):
+    """Return Rosenbrock's function by operations that torch and JAX differentiate."""
+    return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
+
+
+def rosenbrock_plus(offset):
+    return lambda x: (offset + rosen(x), rosen_der(x))
+
+
+def rosenbrock_in_units(units, offset=0):
+    """Return ``offset + rosen(x / units)``, which has a minimizer at `units`."""
+    return lambda x: (offset + rosen(x / units), rosen_der(x / units) / units)
+
+
+def rescaled(function, f_unit, x_unit=1.0):
+    """Return the objective ``f_unit * function(x / x_unit)``."""
+
+    def objective(x):
+        value, gradient = function(x / x_unit)
+        return f_unit * value, f_unit / x_unit * gradient
+
+    return objective
+
+
+def stretched(function, factors):
+    """Return the objective ``function(factors * x)``."""
+
+    def objective(x):
+        value, gradient = function(factors * x)
+        return value, factors * gradient
+
+    return objective
+
+
+def rastrigin_value(x):
+    return np.sum(x**2 + 10 - 10 * np.cos(2 * np.pi * x))
+
+
+def rastrigin32(x):
+    """Return the value and the gradient of Rastrigin's function, in float32."""
+    x, two_pi = x.astype(np.float32), np.float32(2 * np.pi)
+    value = np.sum(10 + x * x - 10 * np.cos(two_pi * x))
+    return value, 2 * x + 10 * two_pi * np.sin(two_pi * x)
+
+
+def noisy_quadratic(rng, f_noise=1e-6, g_noise=1e-4):
+    """Return ``1 + x @ x``, with relative noise in f and absolute noise in g."""
+
+    def function(x):
+        value = (1 + x @ x) * (1 + f_noise * rng.standard_normal())
+        return value, 2 * x + g_noise * rng.standard_normal(len(x))
+
+    return function
+
+
+def distant_gaussian_value(x):
+    """Return a negative Gaussian of width 6, whose minimizer is 1.5e9 + 3."""
+    return -np.exp(-(((x - 1.5e9 - 3) / 6) ** 2))
+
+
+def l1_distance(center, offset=0):
+    """Return ``offset + sum(abs(x - center))``, with a subgradient that is never 0."""
+    return lambda x: (offset + np.abs(x - center).sum(), np.copysign(1, x - center))
+
+
+def linear_least_squares(A, b):
+    """Return the objective ``norm(A @ x - b)**2 / 2``."""
+    return lambda x: (np.sum((A @ x - b) ** 2) / 2, (A @ x - b) @ A)
+
+
+def quartic(weights):
+    """Return ``weights @ (z**2 / 2 + z**4 / 4)`` with ``z = x - 1``."""
+
+    def objective(x):
+        z = x - 1
+        return weights @ (z**2 / 2 + z**4 / 4), weights * (z + z**3)
+
+    return objective
 
 
 def quadratic(curvatures, offset=0.0):

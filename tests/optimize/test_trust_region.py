@@ -4,16 +4,12 @@ import pickle
 
 import numpy as np
 import pytest
-from scipy.optimize import rosen, rosen_der
 
 import trsub
+from tests.optimize.functions import rosenbrock
 from trsub.optimize.models import choice
 
 START = [0.3, -0.7, 0.5, 0.1]
-
-
-def smooth(x):
-    return rosen(x), rosen_der(x)
 
 
 def with_kinks(x):
@@ -34,7 +30,9 @@ def points(run, function, between=lambda run: run, trials=500):
     return asked, run.status
 
 
-@pytest.mark.parametrize("function", [smooth, with_kinks, with_wrong_gradient])
+@pytest.mark.parametrize(
+    "function", [pytest.param(rosenbrock, id="smooth"), with_kinks, with_wrong_gradient]
+)
 def test_it_ends_as_if_it_had_never_been_pickled(function):
     expected = points(trsub.TrustRegion(START), function)
     assert expected[1] is not None
@@ -45,7 +43,7 @@ def test_it_ends_as_if_it_had_never_been_pickled(function):
 
 def test_it_keeps_its_memory_when_the_default_changes(monkeypatch):
     run = trsub.TrustRegion(START)
-    points(run, smooth, trials=20)
+    points(run, rosenbrock, trials=20)
     saved = pickle.dumps(run)
     monkeypatch.setattr(choice, "default_memory", lambda dimension: 3)
-    assert points(pickle.loads(saved), smooth) == points(run, smooth)
+    assert points(pickle.loads(saved), rosenbrock) == points(run, rosenbrock)

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import trsub
 from tests.oracles import ORDINARY_FORMS, assert_close, optimal_value, peak_bytes
+from tests.problems import random_pairs, with_eigenvalues
 from trsub.solvers.matrix_free import ending
 from trsub.testing import deblurring, paper_experiment, shifted_laplacian
 
@@ -53,9 +54,8 @@ def test_hard_cases_by_hand(monkeypatch, solver, unit, diagonal, g, multiplier, 
 def test_the_value_against_mpmath(solver, n, lowest, gap, distance, radius, seed):
     rng = np.random.default_rng(seed)
     values = np.append([lowest, lowest + gap], rng.uniform(1, 4, 5))[:n]
-    Q = np.linalg.qr(rng.standard_normal((n, n)))[0]
-    B, g = (Q * values) @ Q.T, Q @ np.append([distance] * 2, np.ones(5))[:n]
-    B = (B + B.T) / 2
+    B, Q = with_eigenvalues(rng, values)
+    g = Q @ np.append([distance] * 2, np.ones(5))[:n]
     found = solver.solve(B, g, radius)
     assert found.converged
     assert trsub.certify(B, g, radius, found).ok
@@ -103,8 +103,8 @@ def test_lstrs_resolves_a_tight_cluster_at_a_size_for_arpack(rng):
 
 @pytest.mark.parametrize("model", [trsub.LBFGS, trsub.LSR1])
 def test_more_sorensen_needs_no_dense_matrix_for_compact_operators(model, rng):
-    S = rng.standard_normal((50_000, 4))
-    B, g = model.from_pairs(S, S * rng.uniform(1, 9, S.shape)), rng.random(50_000)
+    S, Y = random_pairs(rng, (50_000, 4), high=9)
+    B, g = model.from_pairs(S, Y), rng.random(50_000)
     assert_close(
         trsub.MoreSorensen().solve(B, g, 1).step, trsub.solve(B, g, 1).step, 1e-10
     )

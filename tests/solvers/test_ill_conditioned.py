@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import trsub
 from tests.oracles import exact_value, optimal_value
+from tests.problems import MATRIX_FORMS, laplacian_with_penalty, with_eigenvalues
 from trsub.testing.ill_conditioned import (
     INTEGRAL_EQUATIONS,
     graded,
@@ -17,7 +18,6 @@ from trsub.testing.ill_conditioned import (
 )
 
 SSM, LSTRS, STEIHAUG = trsub.SSM(), trsub.LSTRS(), trsub.Steihaug()
-FORMS = {"dense": np.array, "sparse": scipy.sparse.csr_array, "function": lambda B: B.dot}
 
 
 def each(*solvers):
@@ -31,14 +31,8 @@ def cauchy_value(B, g, radius):
     return t * (t * curvature / 2 - norm)
 
 
-def penalised(n):
-    diagonal = np.r_[1e14, np.full(n - 2, 2.0), 1e14]
-    off = -np.ones(n - 1)
-    return scipy.sparse.diags_array([off, diagonal, off], offsets=[-1, 0, 1])
-
-
 @each(None, SSM, LSTRS)
-@pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
+@pytest.mark.parametrize("form", MATRIX_FORMS.values(), ids=MATRIX_FORMS)
 @pytest.mark.parametrize(
     ("diagonal", "g", "radius", "value"),
     [
@@ -73,7 +67,7 @@ def test_a_faint_gradient_on_the_soft_variable_without_the_proof():
 @each(SSM, LSTRS, STEIHAUG)
 @pytest.mark.parametrize("n", [50, 400])
 def test_boundary_conditions_by_penalty(solver, n):
-    K, g = penalised(n).dot, -np.ones(n)
+    K, g = laplacian_with_penalty(n, 1e14).todia().dot, -np.ones(n)
     found = solver.solve(K, g, n**3 / 12.5)
     assert found.converged
     assert found.value == pytest.approx(-n * (n - 1) * (n - 2) / 24, rel=1e-9)
@@ -141,9 +135,8 @@ def test_a_graded_operator_too_large_to_form(definite):
 @pytest.mark.parametrize("seed", range(4))
 def test_rounding_that_hides_the_answer_is_reported(solver, seed):
     rng = np.random.default_rng(seed)
-    Q, g = np.linalg.qr(rng.standard_normal((5, 5)))[0], rng.standard_normal(5)
-    B = (Q * [1e20, 1e19, 1, 2, 3]) @ Q.T
-    B = (B + B.T) / 2
+    B, _ = with_eigenvalues(rng, [1e20, 1e19, 1, 2, 3])
+    g = rng.standard_normal(5)
     is_spectral = isinstance(solver, trsub.OBS | trsub.ShapeChanging)
     form = trsub.CompactMatrix(0.0, np.eye(5), B) if is_spectral else B
     found = solver.solve(form, g, 10.0)
@@ -153,7 +146,7 @@ def test_rounding_that_hides_the_answer_is_reported(solver, seed):
     assert not trsub.certify(B, g, 10.0, found).ok
 
 
-@pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
+@pytest.mark.parametrize("form", MATRIX_FORMS.values(), ids=MATRIX_FORMS)
 def test_a_certificate_says_when_rounding_hides_the_answer(form):
     # Entries that differ in the last digit would make this matrix indefinite.
     B, g = form(np.full((2, 2), 1e16)), np.ones(2)
@@ -165,7 +158,7 @@ def test_a_certificate_says_when_rounding_hides_the_answer(form):
     assert trsub.certify(B, g, 1e-12, step).ok
 
 
-@pytest.mark.parametrize("form", [*FORMS, "compact"])
+@pytest.mark.parametrize("form", [*MATRIX_FORMS, "compact"])
 @pytest.mark.parametrize(
     ("soft", "g", "step", "missed"),
     [
@@ -177,7 +170,11 @@ def test_a_certificate_says_when_rounding_hides_the_answer(form):
 )
 def test_a_small_backward_error_is_not_enough(form, soft, g, step, missed):
     A, p = np.diag([1e9, soft]), np.array(step, float)
-    B = FORMS[form](A) if form in FORMS else trsub.CompactMatrix(soft, [1, 0], 1e9 - soft)
+    B = (
+        MATRIX_FORMS[form](A)
+        if form in MATRIX_FORMS
+        else trsub.CompactMatrix(soft, [1, 0], 1e9 - soft)
+    )
     certificate = trsub.certify(B, g, 1.0, trsub.Solution(p, p @ (g + A @ p / 2), 0.0))
     assert certificate.backward_error < 1e-8
     assert not certificate.ok

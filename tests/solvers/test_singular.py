@@ -6,20 +6,20 @@ import scipy.linalg
 import scipy.sparse
 
 import trsub
+from tests.problems import MATRIX_FORMS
 
-FORMS = {"dense": np.array, "sparse": scipy.sparse.csr_array, "function": lambda B: B.dot}
 SOLVERS = [None, trsub.SSM(), trsub.LSTRS()]
 
 
 @pytest.mark.parametrize("solver", SOLVERS, ids=lambda s: type(s).__name__)
-@pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
+@pytest.mark.parametrize("form", MATRIX_FORMS.values(), ids=MATRIX_FORMS)
 def test_by_hand(solver, form):
     found = trsub.solve(form(np.ones((2, 2))), [1, 1], 100, solver)
     assert (found.case, found.multiplier, found.converged) == ("interior", 0, True)
     np.testing.assert_allclose(found.step, [-0.5, -0.5], 1e-9)
 
 
-@pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
+@pytest.mark.parametrize("form", MATRIX_FORMS.values(), ids=MATRIX_FORMS)
 @pytest.mark.parametrize("shape", [(1, 3), (4, 5), (10, 30), (40, 90)])
 @pytest.mark.parametrize("room", [2, 1e3])
 @pytest.mark.parametrize("has_weights", [False, True])

@@ -9,9 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import trsub
-from tests.oracles import exact_value, optimal_value
-from tests.solvers.problem.test_norms import full, norm_of
-from tests.solvers.shifted.test_sparse import laplacian
+from tests.oracles import exact_value, full, optimal_value, optimum
+from tests.problems import MATRIX_FORMS, laplacian, random_norm, with_eigenvalues
 from trsub import LSTRS, OBS, SSM, MoreSorensen, ShapeChanging, Steihaug
 from trsub.testing.ill_conditioned import graded
 
@@ -21,17 +20,6 @@ FORMS = {
     "sparse": lambda B: scipy.sparse.csr_array(B.todense()),
     "function": lambda B: B.matvec,
 }
-
-
-def on_sphere(B, g, radius, M):
-    """The maximum of the dual function, and the multiplier there."""
-    values, vectors = scipy.linalg.eigh(B, M)
-    a, gaps, low, high = vectors.T @ g, values - values[0], 1e-60, 1e60
-    for _ in range(80):
-        t = np.sqrt(low * high)
-        low, high = (t, high) if np.linalg.norm(a / (gaps + t)) > radius else (low, t)
-    sigma = high - values[0]
-    return -(a @ (a / (gaps + high)) + sigma * radius**2) / 2, sigma
 
 
 def definite(n=8, gamma=2.0, seed=0):
@@ -55,7 +43,7 @@ def definite(n=8, gamma=2.0, seed=0):
 )
 def test_a_negative_multiplier(solver, form, norm, is_hard):
     B, g, rng = definite(gamma=0.2 if is_hard else 2.0)
-    M = norm and norm_of(norm, len(g), rng)
+    M = norm and random_norm(norm, len(g), rng)
     A, W, radius = B.todense(), np.eye(len(g)) if M is None else full(M), 300.0
     if is_hard:
         values, vectors = scipy.linalg.eigh(A, W)
@@ -63,7 +51,7 @@ def test_a_negative_multiplier(solver, form, norm, is_hard):
         g -= W @ lowest @ (g @ lowest)
     problem, region = (FORMS[form](B), g, radius), {"norm": M, "equality": True}
     found = trsub.solve(*problem, solver, **region)
-    value, sigma = on_sphere(A, g, radius, W)
+    value, sigma = optimum(A, g, radius, W, equality=True)
     p = found.step
     assert found.converged
     assert found.is_hard == is_hard
@@ -103,7 +91,7 @@ def test_graded_against_mpmath(n, span, tilt, f, seed):
         assert trsub.certify(form, g * f, 30.0, found, equality=True)
 
 
-@pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array, lambda B: B.dot])
+@pytest.mark.parametrize("form", MATRIX_FORMS.values())
 def test_without_a_gradient_it_is_the_null_vector(form):
     path = laplacian(50).toarray()
     path[0, 0] = path[-1, -1] = 1
@@ -145,11 +133,10 @@ def test_the_certificate_refuses_other_stationary_points():
 
 def test_a_solver_that_gives_up_still_ends_on_the_sphere():
     B, g = laplacian(400), np.ones(400)
-    Q = np.linalg.qr(np.random.default_rng(0).standard_normal((3, 3)))[0]
-    stiff = (Q * [1e20, 1, 2]) @ Q.T
+    stiff, _ = with_eigenvalues(np.random.default_rng(0), [1e20, 1, 2])
     for found, cause in [
         (SSM(max_matvecs=20).solve(B.dot, g, 1e8, equality=True), "max_matvecs"),
-        (trsub.solve((stiff + stiff.T) / 2, g[:3], 1e8, equality=True), "Rounding"),
+        (trsub.solve(stiff, g[:3], 1e8, equality=True), "Rounding"),
     ]:
         assert not found.converged
         assert cause in found.message
@@ -205,7 +192,7 @@ def test_users_solvers_need_no_code_for_it(kind, weights):
     B, g, _ = definite()
     found = trsub.solve(B, g, 30.0, kind(), norm=weights, equality=True)
     M = np.eye(8) if weights is None else np.diag(weights)
-    best = on_sphere(B.todense(), g, 30.0, M)
+    best = optimum(B.todense(), g, 30.0, M, equality=True)
     assert (found.value, found.multiplier) == pytest.approx(best, 1e-9)
 
 

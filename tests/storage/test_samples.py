@@ -1,8 +1,6 @@
 """What each release stored, against what that release saw in it."""
 
 import copy
-import functools
-import json
 import pickle
 import shutil
 import subprocess
@@ -14,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 
 import trsub
 from tests.data import samples, users
+from tests.storage.expected import assert_matches, expected
 
 DATA = samples.unpacked()
 ROOT = samples.ARCHIVES.parents[1]
@@ -38,16 +37,6 @@ LOOPS = [name for name in PICKLES if "loop" in name and not name.endswith("asked
 FEW_TRIALS = 30
 
 
-@functools.cache
-def _expected(release):
-    return json.loads((DATA / release / "expected.json").read_text())
-
-
-def expected(name):
-    release, _, key = name.partition("/")
-    return _expected(release)[key]
-
-
 def load(name):
     key = name.partition("/")[2]
     if key.startswith(("torch", "jax")):
@@ -56,21 +45,6 @@ def load(name):
     if holds_scipys and "__setstate__" in vars(LinearOperator):
         pytest.skip("This SciPy refuses the operators that earlier ones pickled.")
     return pickle.loads((DATA / f"{name}.pkl").read_bytes())
-
-
-def assert_matches(seen, wanted, tolerance=1e-9, where=""):
-    """Compare all that was seen then; today's objects may have more."""
-    if isinstance(wanted, dict):
-        for key, value in wanted.items():
-            assert_matches(seen[key], value, tolerance, f"{where}.{key}")
-    elif isinstance(wanted, list) and not (wanted and isinstance(wanted[0], float)):
-        for index, pair in enumerate(zip(seen, wanted, strict=True)):
-            assert_matches(*pair, tolerance, f"{where}[{index}]")
-    elif isinstance(wanted, list | float):
-        size = np.abs(np.nan_to_num(wanted, posinf=0)).max()
-        np.testing.assert_allclose(seen, wanted, 0, tolerance * size, err_msg=where)
-    else:
-        assert seen == wanted, where
 
 
 def assert_is_whole(thing, name):

@@ -5,12 +5,8 @@ import pytest
 
 import trsub
 from tests.oracles import assert_close, bfgs, recursion, sr1
+from tests.subclasses import NoSecant, Partial
 from trsub.testing import check_quasi_newton, paper_experiment
-
-
-class NoSecant(trsub.LBFGS):
-    def correction(self, B, s, y, earlier):
-        return super().correction(B, s, y, earlier) / 2
 
 
 class Unsymmetric(trsub.LSR1):
@@ -62,22 +58,13 @@ def test_experiments_are_seeded_and_named():
         paper_experiment("6")
 
 
-class Damped(trsub.LBFGS):
-    def __init__(self, n, memory=10, gamma=None, *, share):
-        super().__init__(n, memory, gamma)
-        self.share = share
-
-    def correction(self, B, s, y, earlier):
-        return self.share * super().correction(B, s, y, earlier)
-
-
 @pytest.mark.parametrize(
     "form",
     [
-        lambda share: Damped(10**6, share=share),
-        lambda share: partial(Damped, share=share),
-        lambda share: partial(Damped, memory=2, gamma=3.0, share=share),
-        lambda share: lambda n, memory, gamma: Damped(n, memory, gamma, share=share),
+        lambda phi: Partial(10**6, phi=phi),
+        lambda phi: partial(Partial, phi=phi),
+        lambda phi: partial(Partial, memory=2, gamma=3.0, phi=phi),
+        lambda phi: lambda n, memory, gamma: Partial(n, memory, gamma, phi=phi),
     ],
 )
 def test_a_type_with_a_parameter_in_each_form(form):

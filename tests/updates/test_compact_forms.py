@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.oracles import assert_close
+from tests.oracles import assert_close, bfgs
 from trsub.updates.compact_forms import BlockBFGS, bfgs_form
 from trsub.updates.pairs import Pairs
 
@@ -25,7 +25,7 @@ def test_a_form_solves_shifted_systems(make, n, m, shift, unit, seed):
     steps, factors = rng.permutation(range(1, 2 * m + 2, 2))[:m], rng.uniform(1, 2, m)
     gram, B = rows @ rows.T, np.eye(n)
     for s, y in zip(rows[steps], rows[steps + 1] * factors[:, None] / 2, strict=True):
-        B = B - np.outer(B @ s, B @ s) / (s @ B @ s) + np.outer(y, y) / (s @ y)
+        B = bfgs(B, s, y)
     form = make(Pairs(gram, steps, factors * unit, 1.0, 1e-14), 2 * unit)
     weights, A = form.solve(shift, gram), B + shift * np.eye(n)
     p, v = weights @ rows, rng.standard_normal(n)

@@ -14,17 +14,23 @@ from scipy.optimize import OptimizeWarning, rosen, rosen_der, rosen_hess_prod
 
 import trsub
 from tests.data import samples
-from tests.optimize.functions import START, Recorded, rosenbrock
-from tests.optimize.termination.test_stopping import noisy_bowl, rastrigin32
+from tests.optimize.functions import (
+    START,
+    Recorded,
+    distant_gaussian_value,
+    l1_distance,
+    noisy_quadratic,
+    rastrigin32,
+    rosenbrock,
+    rosenbrock_plus,
+)
 
 
 def rough_bowl(x):
-    return noisy_bowl(np.random.default_rng(x.view(np.uint32)))(x)
+    return noisy_quadratic(np.random.default_rng(x.view(np.uint32)))(x)
 
 
-def corner(x):
-    return 1 + np.abs(x - 0.1).sum(), np.copysign(1, x - 0.1)
-
+kinked = l1_distance(0.1, offset=1)
 
 SETTINGS = {
     "default": {},
@@ -44,14 +50,14 @@ SETTINGS = {
         "gtol": 1e-4,
     },
     "tuned differences": {
-        "fun": lambda x: -np.exp(-(((x - 1.5e9 - 3) / 6) ** 2)),
+        "fun": distant_gaussian_value,
         "jac": None,
         "x0": [1.5e9],
     },
     "probes": {"fun": rastrigin32, "x0": [1.1, 2.1]},
     "noise": {"fun": rough_bowl, "x0": np.ones(20)},
-    "kink": {"fun": corner, "x0": [1, -2]},
-    "kink by differences": {"fun": lambda x: corner(x)[0], "jac": None, "x0": [1, -2]},
+    "kink": {"fun": kinked, "x0": [1, -2]},
+    "kink by differences": {"fun": lambda x: kinked(x)[0], "jac": None, "x0": [1, -2]},
     "ftol": {"ftol": 1e-2},
     "saddle": {
         "fun": lambda x: (np.cos(50 * x).sum(), -50 * np.sin(50 * x)),
@@ -270,7 +276,7 @@ def test_a_function_that_is_still_broken_does_not_spoil_the_file(path):
     "other",
     [
         lambda x: rosenbrock(x - 0.5),
-        lambda x: (rosen(x) + 1, rosen_der(x)),
+        rosenbrock_plus(1),
         lambda x: (rosen(x) + 1e-3 * x @ x, rosen_der(x) + 2e-3 * x),
     ],
 )

@@ -5,21 +5,12 @@ import shutil
 
 import numpy as np
 import pytest
-from scipy.optimize import rosen, rosen_der, rosen_hess_prod
+from scipy.optimize import rosen_hess_prod
 
 import trsub
-from tests.data import samples
-from tests.optimize.functions import START, Recorded
+from tests.optimize.driver.version_1 import DATA, X0, W, assert_goes_on, objective
+from tests.optimize.functions import Recorded
 from tests.oracles import assert_close
-
-DATA = samples.unpacked()
-W = np.logspace(0, 2, 12)
-X0 = START / W
-
-
-def stretched(x):
-    return rosen(x * W), W * rosen_der(x * W)
-
 
 VERSION_1 = {
     "lbfgs-learned": {},
@@ -27,34 +18,8 @@ VERSION_1 = {
     "lsr1-learned": {"model": trsub.LSR1},
     "lsr1-fixed": {"model": trsub.LSR1, "scaling": 1 / W},
     "newton": {"hessp": lambda x, v: W * rosen_hess_prod(x * W, W * v), "scaling": 1 / W},
-    "differences": {"fun": lambda x: stretched(x)[0], "jac": None},
+    "differences": {"fun": lambda x: objective(x)[0], "jac": None},
 }
-
-
-def assert_goes_on(name, path, settings, rows=slice(None)):
-    common = {"fun": stretched, "x0": X0, "jac": True, "memory": 3, "history": True}
-    settings = common | settings | {"checkpoint": path}
-    saved = trsub.minimize(**settings, maxiter=0)
-    with np.load(DATA / "run-v1-expected.npz") as expected:
-        assert np.array_equal(saved.x, expected[f"{name}.x"][rows])
-        assert [saved.nit, saved.nfev] == expected[f"{name}.counts"].tolist()
-        if name != "newton":
-            assert saved.model.n_pairs == 3
-            assert_same_pairs(saved.model, *(expected[f"{name}.{k}"][rows] for k in "SY"))
-    assert len(saved.history.fun) == saved.nit + 1
-    trsub.minimize(**settings, maxiter=saved.nit + 5)  # this writes the newest version
-    result = trsub.minimize(**settings)
-    assert result.success
-    assert np.array_equal(result.history.fun[: saved.nit + 1], saved.history.fun)
-
-
-def assert_same_pairs(model, S, Y):
-    """Compare the newest pairs that both use; each may be scaled as a whole."""
-    own_S, own_Y = model.pairs()
-    for j in range(-min(S.shape[1], own_S.shape[1]), 0):
-        scale = S[0, j] / own_S[0, j]
-        assert_close(own_S[:, j] * scale, S[:, j], 1e-8)
-        assert_close(own_Y[:, j] * scale, Y[:, j], 1e-8)
 
 
 @pytest.mark.parametrize("name", VERSION_1)
@@ -74,7 +39,7 @@ def test_a_version_1_run_takes_the_step_of_its_own_model(tmp_path):
         )
         gamma = json.loads(str(file["header"]))["model"]["operator"]["gamma"]
         B = gamma * np.eye(12) + Q.T @ file["core"] @ Q
-    function = Recorded(stretched)
+    function = Recorded(objective)
     trsub.minimize(function, X0, jac=True, memory=3, checkpoint=path, maxiter=35)
     step, newton = function.points[1] - x, -sizes * np.linalg.solve(B, sizes * g)
     assert_close(step / step[0], newton / newton[0], 1e-7)
@@ -84,10 +49,10 @@ def test_a_version_1_run_takes_the_step_of_its_own_model(tmp_path):
 def test_a_version_1_run_resumes_with_the_maxcor_that_it_ignored(maxcor, tmp_path):
     path = shutil.copy(DATA / "run-v1-lbfgs-learned.npz", tmp_path)
     settings = {"jac": True, "maxcor": maxcor, "checkpoint": path}
-    saved = trsub.minimize(stretched, X0, **settings, maxiter=0)
+    saved = trsub.minimize(objective, X0, **settings, maxiter=0)
     assert saved.nit > 0
-    trsub.minimize(stretched, X0, **settings, maxiter=saved.nit + 5)
-    result = trsub.minimize(stretched, X0, **settings)
+    trsub.minimize(objective, X0, **settings, maxiter=saved.nit + 5)
+    result = trsub.minimize(objective, X0, **settings)
     assert (result.success, result.model.memory) == (True, maxcor)
 
 
@@ -104,4 +69,4 @@ def test_a_version_1_run_refuses_other_settings(change, message, tmp_path):
     path = shutil.copy(DATA / "run-v1-lbfgs-fixed.npz", tmp_path)
     settings = {"jac": True, "memory": 3, "scaling": 1 / W, "checkpoint": path} | change
     with pytest.raises(ValueError, match=message):
-        trsub.minimize(stretched, X0, **settings)
+        trsub.minimize(objective, X0, **settings)

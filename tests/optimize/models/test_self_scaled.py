@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy.optimize import rosen, rosen_der, rosen_hess
 
 import trsub
+from tests.optimize.functions import rescaled, rosenbrock
 from trsub.optimize.models import self_scaled
 
 MODEL = trsub.SelfScaledBFGS
@@ -60,7 +61,7 @@ def test_it_solves_rosenbrock_with_or_without_a_gradient(model):
 @pytest.mark.parametrize(("of_f", "of_x"), [(2.0**-400, 1), (2.0**300, 2.0**-100)])
 def test_units_change_nothing(of_f, of_x):
     result = trsub.minimize(
-        lambda x: (of_f * rosen(x / of_x), of_f / of_x * rosen_der(x / of_x)),
+        rescaled(rosenbrock, of_f, of_x),
         START * of_x,
         jac=True,
         model=MODEL,

@@ -12,8 +12,7 @@ from hypothesis import strategies as st
 from scipy.optimize import rosen, rosen_der
 
 import trsub
-from tests.optimize.functions import START, Recorded
-from tests.optimize.termination.test_stopping import rastrigin32
+from tests.optimize.functions import START, Recorded, distant_gaussian_value, rastrigin32
 from trsub import Status
 
 
@@ -60,7 +59,7 @@ def test_steps_shorten_where_truncation_dominates(gtol):
 
 @pytest.mark.parametrize("offset", [0, 1e4])
 def test_a_narrow_dip_far_from_the_origin(offset):
-    result = minimize(lambda x: offset - np.exp(-(((x - 1.5e9 - 3) / 6) ** 2)), 1.5e9)
+    result = minimize(lambda x: offset + distant_gaussian_value(x), 1.5e9)
     assert result.success
     assert result.x - 1.5e9 == pytest.approx(3, abs=1e-3)
 
@@ -198,7 +197,7 @@ def test_a_fixed_variable_costs_no_calls():
 
 @pytest.mark.parametrize("maxfev", range(2, 70, 5))
 def test_the_search_for_steps_keeps_to_the_budget(maxfev):
-    function = Recorded(lambda x: -np.exp(-(((x - 1.5e9 - 3) / 6) ** 2)))
+    function = Recorded(distant_gaussian_value)
     result = minimize(function, 1.5e9, maxfun=maxfev)
     assert result.nfev == len(function.points) <= maxfev
     assert result.status == Status.MAXFEV or result.fun < -0.999999

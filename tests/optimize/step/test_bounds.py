@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.optimize import Bounds, lsq_linear, rosen, rosen_der, rosen_hess
 
 import trsub
-from tests.optimize.functions import START, Recorded, rosenbrock
+from tests.optimize.functions import START, Recorded, linear_least_squares, rosenbrock
 from tests.oracles import ORDINARY_FORMS, assert_close
 from trsub.optimize.step.local_model import Step, projected_search
 
@@ -47,7 +47,7 @@ def boxed(function, x0, lower, upper, **options):
 
 def least_squares(rng, n, rows=None):
     A, b = rng.standard_normal((rows or n + 3, n)), 3 * rng.standard_normal(rows or n + 3)
-    return A, b, lambda x: (np.sum((A @ x - b) ** 2) / 2, (A @ x - b) @ A)
+    return A, b, linear_least_squares(A, b)
 
 
 @pytest.mark.parametrize(("start", "most"), [([1, 0], 1), ([0, 0], 5)])

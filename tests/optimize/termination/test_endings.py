@@ -7,7 +7,16 @@ import pytest
 from scipy.optimize import rosen, rosen_der
 
 import trsub
-from tests.optimize.functions import START, Recorded, quadratic, rosenbrock
+from tests.optimize.functions import (
+    START,
+    Recorded,
+    l1_distance,
+    linear_least_squares,
+    quadratic,
+    rescaled,
+    rosenbrock,
+    rosenbrock_plus,
+)
 from trsub import Status
 
 
@@ -123,7 +132,7 @@ def test_a_function_that_reuses_and_overwrites_arrays(minimize):
 
 @pytest.mark.parametrize("offset", [1e8, 1e16, -1e20])
 def test_progress_when_f_changes_at_rounding_level(minimize, offset):
-    result = minimize(lambda x: (offset + rosen(x), rosen_der(x)), START, gtol=1e-8)
+    result = minimize(rosenbrock_plus(offset), START, gtol=1e-8)
     assert result.success
     assert np.abs(rosen_der(result.x)).max() <= 1e-8
 
@@ -158,7 +167,7 @@ def test_progress_when_f_is_a_difference_of_large_terms(minimize):
 def test_units_do_not_matter(minimize, f, x):
     plain, scaled = (
         Recorded(rosenbrock),
-        Recorded(lambda z: (f * rosen(z / x), f / x * rosen_der(z / x))),
+        Recorded(rescaled(rosenbrock, f, x)),
     )
     expected, result = (
         minimize(plain, START),
@@ -188,16 +197,14 @@ def test_a_float32_objective(minimize, wrap):
 
 def test_a_gtol_below_the_gradients_noise_stalls(minimize, rng):
     A, b = rng.standard_normal((30, 20)), rng.standard_normal(30)
-    result = minimize(
-        lambda x: (np.sum((A @ x - b) ** 2), 2 * A.T @ (A @ x - b)), np.zeros(20), gtol=0
-    )
+    result = minimize(rescaled(linear_least_squares(A, b), 2), np.zeros(20), gtol=0)
     assert (result.success, result.status) == (False, Status.STALLED)
     assert result.optimality < 1e-12
     assert result.nfev < 1500
 
 
 def test_a_minimum_at_a_kink_is_a_success_that_says_so(minimize):
-    result = minimize(lambda x: (np.abs(x - 0.1).sum(), np.copysign(1, x - 0.1)), [1, -2])
+    result = minimize(l1_distance(0.1), [1, -2])
     assert (result.success, "kink" in result.message) == (True, True)
     assert result.fun < 1e-6
 

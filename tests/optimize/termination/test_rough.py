@@ -11,6 +11,7 @@ from scipy.optimize import rosen, rosen_der
 import trsub
 from benchmarks import rough_fits
 from benchmarks.rough_fits import Spending
+from tests.optimize.functions import rosenbrock_in_units
 from trsub import Status
 
 
@@ -124,11 +125,7 @@ def test_float32_that_hides_a_valley(x0):
 
 def test_four_variables_in_four_units():
     units = np.array([1e6, 1e-4, 1, 1e9])
-    result = trsub.minimize(
-        lambda x: (rosen(x / units) + 1, rosen_der(x / units) / units),
-        units / 2,
-        jac=True,
-    )
+    result = trsub.minimize(rosenbrock_in_units(units, offset=1), units / 2, jac=True)
     assert result.success
     assert result.fun == pytest.approx(1, abs=1e-7)
 

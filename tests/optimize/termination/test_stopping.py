@@ -8,26 +8,24 @@ from hypothesis import strategies as st
 from scipy.optimize import rosen, rosen_der
 
 import trsub
-from tests.optimize.functions import START, Recorded, quadratic, rosenbrock
+from tests.optimize.functions import (
+    START,
+    Recorded,
+    l1_distance,
+    linear_least_squares,
+    noisy_quadratic,
+    quadratic,
+    rastrigin32,
+    rescaled,
+    rosenbrock,
+    rosenbrock_in_units,
+    rosenbrock_plus,
+)
 from trsub import Status
 
 
 def minimize(function, x0, **options):
     return trsub.minimize(np.errstate(all="ignore")(function), x0, jac=True, **options)
-
-
-def rastrigin32(x):
-    x, turn = x.astype(np.float32), np.float32(2 * np.pi)
-    value = np.sum(10 + x * x - 10 * np.cos(turn * x))
-    return value, 2 * x + 10 * turn * np.sin(turn * x)
-
-
-def noisy_bowl(rng, f_noise=1e-6, g_noise=1e-4):
-    def function(x):
-        value = (1 + x @ x) * (1 + f_noise * rng.standard_normal())
-        return value, 2 * x + g_noise * rng.standard_normal(len(x))
-
-    return function
 
 
 @settings(max_examples=30)
@@ -38,10 +36,7 @@ def noisy_bowl(rng, f_noise=1e-6, g_noise=1e-4):
 )
 def test_success_at_the_minimizer_in_any_units(f_unit, x_unit, offset):
     f, x = 10.0**f_unit, 10.0**x_unit
-    result = minimize(
-        lambda z: (f * (offset + rosen(z / x)), f / x * rosen_der(z / x)),
-        x * np.array([-1.2, 1]),
-    )
+    result = minimize(rescaled(rosenbrock_plus(offset), f, x), x * np.array([-1.2, 1]))
     assert result.status == 0
     np.testing.assert_allclose(result.x / x, 1, atol=1e-3)
 
@@ -60,7 +55,7 @@ def test_small_units_do_not_succeed_at_the_start():
 
 @pytest.mark.parametrize("unit", [1e-30, 1e-9, 1e-4])
 def test_a_valley_after_a_distant_start(unit):
-    result = minimize(lambda x: (unit * rosen(x), unit * rosen_der(x)), [1e3, -1e3])
+    result = minimize(rescaled(rosenbrock, unit), [1e3, -1e3])
     assert result.success
     np.testing.assert_allclose(result.x, 1, atol=1e-2)
 
@@ -110,7 +105,7 @@ def test_well_scaled_problems_cost_little_more_than_with_gtol(function, x0):
 
 @pytest.mark.parametrize("offset", [1e8, 1e16])
 def test_slopes_lead_on_where_f_shows_nothing(offset):
-    result = minimize(lambda x: (offset + rosen(x), rosen_der(x)), START)
+    result = minimize(rosenbrock_plus(offset), START)
     assert result.success
     assert result.optimality <= 1e-5
 
@@ -131,9 +126,7 @@ def test_float32_succeeds_promptly(hidden, start):
 
 def test_large_units_succeed_at_rounding_and_keep_their_pairs(rng):
     A, b = 1e8 * rng.standard_normal((30, 4)), 1e8 * rng.standard_normal(30)
-    result = minimize(
-        lambda x: (np.sum((A @ x - b) ** 2), 2 * (A @ x - b) @ A), np.zeros(4)
-    )
+    result = minimize(rescaled(linear_least_squares(A, b), 2), np.zeros(4))
     assert (result.status, "rounding" in result.message) == (0, True)
     assert (result.nfev < 40, "kink" in result.message) == (True, False)
     assert result.model.n_pairs > 4
@@ -150,17 +143,13 @@ def test_a_variable_in_tiny_units_does_not_hide_another():
     np.testing.assert_allclose(result.x, [2e-9, 1], rtol=1e-5)
 
 
-def in_units(units):
-    return lambda x: (rosen(x / units), rosen_der(x / units) / units)
-
-
 @pytest.mark.parametrize("jac", [True, None])
 @pytest.mark.parametrize(
     "units", [[1e-6, 1e6], [2e11, 1e-3], [1e-8, 1, 1e8], [1e10, 1e-10, 1]], ids=str
 )
 def test_a_variable_in_huge_units_is_not_left_behind(units, jac):
     function, x0 = (
-        in_units(np.array(units)),
+        rosenbrock_in_units(np.array(units)),
         np.multiply(units, [-1.2, 1, 1][: len(units)]),
     )
     result = trsub.minimize(function if jac else lambda x: function(x)[0], x0, jac=jac)
@@ -171,13 +160,15 @@ def test_a_variable_in_huge_units_is_not_left_behind(units, jac):
 @pytest.mark.parametrize("options", [{"scaling": None}, {"model": trsub.SelfScaledBFGS}])
 def test_mixed_units_are_no_false_success_where_no_scaling_is_learnt(options):
     units = np.array([1e-6, 1e6])
-    result = minimize(in_units(units), units * [-1.2, 1], maxfev=2000, **options)
+    result = minimize(
+        rosenbrock_in_units(units), units * [-1.2, 1], maxfev=2000, **options
+    )
     assert result.success == (result.fun < 1e-8)
 
 
 def test_a_run_in_mixed_units_resumes_from_any_trial(tmp_path):
     units = np.array([1e-6, 1e6])
-    arguments = in_units(units), units * [-1.2, 1]
+    arguments = rosenbrock_in_units(units), units * [-1.2, 1]
     whole = minimize(*arguments)
     for maxfev in range(1, whole.nfev + 1):
         result = minimize(*arguments, maxfev=maxfev, checkpoint=tmp_path / "run.npz")
@@ -188,9 +179,9 @@ def test_a_run_in_mixed_units_resumes_from_any_trial(tmp_path):
 def test_a_noisy_objective_ends_soon(seed):
     rng, x0 = np.random.default_rng(seed), np.ones(50)
     runs = [
-        minimize(noisy_bowl(rng), x0),
-        minimize(noisy_bowl(rng), x0, gtol=1e-5),
-        minimize(noisy_bowl(rng, f_noise=0), x0),
+        minimize(noisy_quadratic(rng), x0),
+        minimize(noisy_quadratic(rng), x0, gtol=1e-5),
+        minimize(noisy_quadratic(rng, f_noise=0), x0),
     ]
     assert [run.status for run in runs] == [0, Status.STALLED, Status.STALLED]
     assert max(run.nfev for run in runs) < 120
@@ -211,10 +202,7 @@ def test_a_narrow_well_is_no_noise():
 @pytest.mark.parametrize("corner", [0, 0.1])
 @pytest.mark.parametrize("offset", [0, 1])
 def test_a_kink_succeeds_soon(unit, corner, offset):
-    def function(x):
-        return unit * (offset + np.abs(x - corner).sum()), np.copysign(unit, x - corner)
-
-    result = minimize(function, [1, -2, 0.5])
+    result = minimize(rescaled(l1_distance(corner, offset), unit), [1, -2, 0.5])
     assert result.success
     assert result.nfev < 400
     assert np.abs(result.x - corner).max() < 1e-8
@@ -322,7 +310,7 @@ def test_slopes_do_not_lead_uphill_for_ever():
 
 @pytest.mark.parametrize("seed", range(5))
 def test_ftol_is_not_met_by_a_step_that_raises_f(seed):
-    function = noisy_bowl(np.random.default_rng(seed), f_noise=1e-14, g_noise=0)
+    function = noisy_quadratic(np.random.default_rng(seed), f_noise=1e-14, g_noise=0)
     result = minimize(function, np.logspace(-9, -8, 5), ftol=1e-9, gtol=0, history=True)
     assert "ftol" not in result.message or result.fun <= result.history.fun[-2]
 

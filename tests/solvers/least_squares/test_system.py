@@ -6,6 +6,7 @@ import pytest
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from tests.oracles import read_only
 from tests.solvers.least_squares.problems import BySVD, noisy
 from trsub import solve_least_squares
 
@@ -18,19 +19,13 @@ def assert_right(found, A, b, radius):
     assert BySVD(A, np.ravel(b)).error(found.step, radius=radius) < 1e-4
 
 
-def read_only(array):
-    array = array.astype(float)
-    array.flags.writeable = False
-    return array
-
-
 @pytest.mark.parametrize(
     "convert",
     [
         np.ndarray.tolist,
         np.float32,
         np.asfortranarray,
-        read_only,
+        pytest.param(lambda a: read_only(a.astype(float)), id="read_only"),
         lambda a: np.repeat(a, 2, axis=-1)[..., ::2],
     ],
 )

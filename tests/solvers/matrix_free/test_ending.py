@@ -2,20 +2,17 @@
 
 import numpy as np
 import pytest
-import scipy.fft
 import scipy.optimize
 import scipy.sparse
 
 import trsub
-from tests.solvers.problem.test_norms import optimum
-from tests.solvers.shifted.test_sparse import laplacian
+from tests.oracles import optimum
+from tests.problems import beam, laplacian
 
 
 @pytest.mark.parametrize(("n", "share"), [(600, 0.5), (1000, 2.0)])
 def test_a_beam_is_formed_from_its_products(n, share):
-    B, g = laplacian(n) @ laplacian(n), np.random.default_rng(0).standard_normal(n)
-    values = (2 * np.sin(np.pi * np.arange(1, n + 1) / (2 * n + 2))) ** 4
-    a = scipy.fft.dst(g, type=1, norm="ortho")
+    B, g, values, a = beam(n)
     radius = share * np.linalg.norm(a / values)
     found = trsub.solve(B.dot, g, radius)
     assert found.converged

@@ -12,23 +12,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import trsub
+from tests.oracles import full, optimum
+from tests.problems import MATRIX_FORMS, problem_with_norm, random_norm
 from trsub import LSTRS, OBS, SSM, MoreSorensen, ShapeChanging, Steihaug
-
-
-def full(M):
-    M = M.toarray() if scipy.sparse.issparse(M) else np.asarray(M, float)
-    return np.diag(M) if M.ndim == 1 else M
-
-
-def optimum(B, g, radius, M):
-    """The maximum of the dual function, and the multiplier there."""
-    values, vectors = scipy.linalg.eigh(B, full(M))
-    least = max(0.0, -values[0])
-    a, gaps, low, high = vectors.T @ g, values + least, 1e-60, 1e60
-    for _ in range(80):
-        t = np.sqrt(low * high)
-        low, high = (t, high) if np.linalg.norm(a / (gaps + t)) > radius else (low, t)
-    return -(a @ (a / (gaps + high)) + (least + high) * radius**2) / 2, least + high
 
 
 def exact_optimum(B, g, radius, M):
@@ -44,42 +30,11 @@ def exact_optimum(B, g, radius, M):
         return float(-(mpmath.fdot(a, step) + (least + t) * radius**2) / 2)
 
 
-def norm_of(kind, n, rng):
-    weights = 10 ** rng.uniform(-1.5, 1.5, n)
-    if kind in ("equal", "two values", "weights"):
-        two = np.where(rng.random(n) < 0.6, 0.5, 7.0)
-        return {"equal": np.full(n, 3.0), "two values": two, "weights": weights}[kind]
-    line = scipy.sparse.diags_array([-1.0, 2.1, -1.0], offsets=[-1, 0, 1], shape=(n, n))
-    order, scale = rng.permutation(n), scipy.sparse.diags_array(np.sqrt(weights))
-    M = (scale @ line @ scale).tocsr()[order][:, order]
-    return M if kind == "sparse" else M.toarray()
-
-
-def problem(seed, kind, case, n=14, k=3):
-    """A compact B as its factors and dense, with g, the radius and M."""
-    rng = np.random.default_rng(seed)
-    M, Psi = norm_of(kind, n, rng), rng.standard_normal((n, k))
-    gamma, middle = rng.choice([-1.0, 0.0, 0.7]), np.diag(rng.uniform(-1, 1, k))
-    if case == "definite":
-        gamma, middle = 0.7, abs(middle)
-    B, g = gamma * np.eye(n) + Psi @ middle @ Psi.T, rng.standard_normal(n)
-    radius = 10 ** rng.uniform(-2, 2)
-    values, vectors = scipy.linalg.eigh(B, full(M))
-    gaps = values - values[0]
-    if case in ("hard", "nearly hard") and values[0] < -1e-6 and gaps[-1] > 1e-6:
-        a = rng.standard_normal(n) * (gaps > 1e-6)
-        radius = 2 * np.linalg.norm(a / np.maximum(gaps, 1e-6))
-        a[0] = 1e-8 * (case == "nearly hard")
-        g = full(M) @ vectors @ a
-    return (gamma, Psi, middle), B, g, radius, M
-
-
 def form_of(form, factors, B, unit=1.0):
     gamma, Psi, middle = factors
     if form == "compact":
         return trsub.CompactMatrix(gamma * unit, Psi, middle * unit)
-    kinds = {"dense": np.array, "sparse": scipy.sparse.csr_array}
-    return kinds.get(form, lambda A: A.dot)(B * unit)
+    return MATRIX_FORMS[form](B * unit)
 
 
 NORMS = ["equal", "two values", "weights", "dense", "sparse"]
@@ -95,7 +50,7 @@ FORMS = ["compact", "dense", "sparse", "function"]
     units=st.sampled_from([(1, 1, 1), (1e30, 1e-20, 1e45), (1e-40, 1e25, 1e-30)]),
 )
 def test_the_solution_is_global_in_any_units(form, kind, seed, case, units):
-    factors, B, g, radius, M = problem(seed, kind, case)
+    factors, B, g, radius, M = problem_with_norm(seed, kind, case)
     best, sigma = optimum(B, g, radius, M)
     f, x, m = units
     arguments = (form_of(form, factors, B, f / x**2), g * (f / x), radius * x * m)
@@ -119,7 +74,7 @@ def test_the_solution_is_global_in_any_units(form, kind, seed, case, units):
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("kind", ["weights", "dense", "sparse"])
 def test_a_stationary_point_in_the_hard_case_is_not_approved(form, kind):
-    factors, B, g, radius, M = problem(3, kind, "hard")
+    factors, B, g, radius, M = problem_with_norm(3, kind, "hard")
     operator = form_of(form, factors, B)
     assert trsub.solve(operator, g, radius, norm=M).is_hard
     values = scipy.linalg.eigvalsh(B, full(M))
@@ -137,7 +92,7 @@ def test_a_stationary_point_in_the_hard_case_is_not_approved(form, kind):
 @pytest.mark.parametrize("form", ["compact", "dense", "sparse"])
 @pytest.mark.parametrize("seed", range(4))
 def test_weights_may_span_twenty_powers_of_ten(form, seed):
-    factors, B, g, radius, _ = problem(seed, "weights", "any", n=8)
+    factors, B, g, radius, _ = problem_with_norm(seed, "weights", "any", n=8)
     weights = 10 ** np.random.default_rng(seed).uniform(-10, 10, 8)
     found = trsub.solve(form_of(form, factors, B), g, radius, norm=weights)
     assert found.converged
@@ -160,7 +115,7 @@ def test_no_false_alarm_on_a_singular_operator_with_graded_weights(radius):
 @pytest.mark.parametrize("kind", ["dense", "sparse"])
 def test_a_full_norm_keeps_the_accuracy_on_a_graded_matrix(form, kind):
     B, g = np.diag([1e17, -1, 2, 1e9, 3, 1]), np.ones(6)
-    M = norm_of(kind, 6, np.random.default_rng(0))
+    M = random_norm(kind, 6, np.random.default_rng(0))
     found = trsub.solve(form(B), g, 2.0, norm=M)
     assert found.converged
     assert found.value == pytest.approx(exact_optimum(B, g, 2.0, M), 1e-10)
@@ -219,7 +174,7 @@ class Aware(Logged):
     "solver", [MoreSorensen, SSM, LSTRS, ByEigenvalues, Wrapper, Logged, Aware]
 )
 def test_every_global_solver_takes_a_norm(solver, kind):
-    _, B, g, radius, M = problem(3, kind, "hard")
+    _, B, g, radius, M = problem_with_norm(3, kind, "hard")
     best, solver = optimum(B, g, radius, M)[0], solver()
     assert solver.solve(B, g, radius, norm=M).value == pytest.approx(best, 1e-7)
     if isinstance(solver, Logged):
@@ -230,7 +185,7 @@ def test_every_global_solver_takes_a_norm(solver, kind):
 
 @pytest.mark.parametrize("kind", NORMS)
 def test_steihaug_in_a_norm_is_steihaug_with_that_preconditioner(kind):
-    _, B, g, _, M = problem(1, kind, "definite")
+    _, B, g, _, M = problem_with_norm(1, kind, "definite")
     expected = Steihaug(preconditioner=np.linalg.inv(full(M))).solve(B, g, 1.0)
     found = Steihaug().solve(B.dot, g, 1.0, norm=M)
     np.testing.assert_allclose(found.step, expected.step, atol=1e-10)
@@ -238,7 +193,7 @@ def test_steihaug_in_a_norm_is_steihaug_with_that_preconditioner(kind):
 
 
 def test_a_solver_that_cannot_take_the_norm_says_which_can():
-    factors, B, g, _, weights = problem(0, "weights", "any")
+    factors, B, g, _, weights = problem_with_norm(0, "weights", "any")
     B = form_of("compact", factors, B)
     for solver in (OBS(), ShapeChanging(), Steihaug(preconditioner=np.eye(14))):
         with pytest.raises(TypeError, match=r"norm.*LSTRS, MoreSorensen, SSM, Steihaug"):
@@ -286,7 +241,7 @@ def test_a_singular_norm_is_refused_however_it_is_rounded(form):
 
 
 def test_ordinary_forms_of_the_norm():
-    _, B, g, _, _ = problem(0, "weights", "any", n=6)
+    _, B, g, _, _ = problem_with_norm(0, "weights", "any", n=6)
     weights, image = np.arange(1, 7), g.reshape(2, 3)
     expected = trsub.solve(B, g, 1.0, norm=weights.astype(float)).step.reshape(2, 3)
     weights.flags.writeable = False
@@ -307,7 +262,7 @@ def test_ordinary_forms_of_the_norm():
 
 @pytest.mark.parametrize("kind", ["weights", "sparse"])
 def test_single_precision_products_converge_in_a_norm(kind):
-    _, B, g, _, M = problem(0, kind, "any", n=40)
+    _, B, g, _, M = problem_with_norm(0, kind, "any", n=40)
 
     def product(v):
         return (B @ v).astype(np.float32)

@@ -12,19 +12,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import trsub
-from tests.solvers.problem.test_norms import optimum
+from tests.oracles import optimum
+from tests.problems import beam, laplacian, laplacian_with_penalty
 from trsub.solvers.linalg import cholesky, ordering
 from trsub.testing import shifted_laplacian
-
-
-def laplacian(*sides):
-    B = scipy.sparse.csr_array((1, 1))
-    for side in sides:
-        line = scipy.sparse.diags_array(
-            [-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side)
-        )
-        B = scipy.sparse.kronsum(B, line, format="csr")
-    return B
 
 
 def graph_laplacian(ends, other_ends, weights):
@@ -104,10 +95,8 @@ def test_the_count_of_entries_is_that_of_elimination_by_hand(seed, n, per_row):
 
 
 def test_the_beam():
-    n, g = 1000, np.random.default_rng(0).standard_normal(1000)
-    B = laplacian(n) @ laplacian(n)
-    values = (2 * np.sin(np.pi * np.arange(1, n + 1) / (2 * n + 2))) ** 4
-    a = scipy.fft.dst(g, type=1, norm="ortho")
+    n = 1000
+    B, g, values, a = beam(n)
     radius = np.linalg.norm(a / values) / 2
     found = trsub.solve(B, g, radius)
     assert found.converged
@@ -217,8 +206,7 @@ def test_the_callers_matrix_is_left_as_it_is():
 @pytest.mark.parametrize("solver", [None, trsub.SSM()])
 def test_boundary_conditions_by_penalty(solver):
     n = 400
-    K, g, radius = laplacian(n).tolil(), -np.ones(n), n**3 / 12.5
-    K[0, 0] = K[-1, -1] = 1e14
+    K, g, radius = laplacian_with_penalty(n, 1e14), -np.ones(n), n**3 / 12.5
     found = trsub.solve(K, g, radius, solver)
     assert found.value == pytest.approx(-n * (n - 1) * (n - 2) / 24, 1e-9)
     assert trsub.certify(K, g, radius, found)
