@@ -1,6 +1,7 @@
 """Libraries that call L-BFGS-B by name, inside replace_lbfgsb."""
 
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from unittest import mock
 
 import joblib
@@ -100,8 +101,12 @@ def test_holt_winters(rng):
 
 @pytest.mark.filterwarnings("ignore")  # overflow, and the failure to converge
 def test_holt_winters_does_not_crawl_where_differences_fail():
-    module = pytest.importorskip("statsmodels.tsa.holtwinters.tests.test_holtwinters")
-    model = module.ExponentialSmoothing(module.housing_data, trend="mul", seasonal="add")
+    module = pytest.importorskip("statsmodels.tsa.holtwinters")
+    path = Path(module.__file__).parent / "tests" / "results" / "housing-data.csv"
+    table = pytest.importorskip("pandas").read_csv(
+        path, index_col="DATE", parse_dates=True
+    )
+    model = module.ExponentialSmoothing(table.asfreq("MS"), trend="mul", seasonal="add")
     theirs, ours = by_both(model.fit)
     assert ours.sse <= theirs.sse * 1.001
     assert ours.mle_retvals.nfev < 6000
