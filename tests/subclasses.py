@@ -3,7 +3,7 @@
 import trsub
 
 
-class Partial(trsub.LBFGS):
+class ScaledCorrection(trsub.LBFGS):
     """Adds `phi` times the BFGS correction."""
 
     def __init__(self, n, memory=10, gamma=None, *, phi=1.0):

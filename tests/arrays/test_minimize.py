@@ -81,7 +81,7 @@ def test_a_checkpoint_resumes_bit_for_bit(name, variant, tmp_path):
 @pytest.mark.parametrize(
     "variant", ["default", "bounds", "preconditioner", "self-scaled"]
 )
-def test_a_usual_iteration_makes_at_most_four_short_transfers(variant, transfers):
+def test_a_usual_iteration_makes_at_most_four_small_transfers(variant, transfers):
     place = place_named("device1-64")
     for n in (700, 1400) if variant == "self-scaled" else (3000, 9000):
         weights, marks = np.geomspace(1, 1e4, n), []

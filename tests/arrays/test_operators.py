@@ -132,7 +132,7 @@ def test_long_sums_of_like_terms_keep_float32s_digits(name):
     assert_close(place.get(B @ ones), place.get(ones), 1e-5)
 
 
-def test_rounding_in_float32_is_no_curvature(rng):
+def test_rounding_in_float32_is_not_taken_for_curvature(rng):
     place = place_named("no_float64-32")
     for _ in range(20):
         s, y = np.linalg.qr(rng.standard_normal((30, 2)))[0].T
@@ -143,7 +143,7 @@ def test_rounding_in_float32_is_no_curvature(rng):
         assert not B.update(place.put(s), place.put(3 * s + y))
 
 
-def test_the_first_stored_pair_settles_device_and_precision():
+def test_the_first_stored_pair_determines_device_and_precision():
     double, single = place_named("device1-64"), place_named("no_float64-32")
     B = trsub.LBFGS(2, gamma=2.0, xp=double.xp)
     assert not B.update(double.put([1, 0]), double.put([-1, 0]))
@@ -191,7 +191,7 @@ def test_a_runs_model_stays_on_the_device(quick_place, model):
     assert_close(place.get(result.hess_inv @ place.put(CURVATURES * s)), s, 1e-3)
 
 
-def test_only_short_vectors_reach_the_host(rng, transfers):
+def test_no_vector_of_length_n_reaches_the_host(rng, transfers):
     place, seen = place_named("device1-64"), []
     for n in (300, 30_000):
         S, Y = map(place.put, pairs_of_diagonal_matrix(rng, n, 12))

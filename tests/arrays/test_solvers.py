@@ -198,7 +198,7 @@ def test_an_empty_operator_and_a_radius_of_zero(place):
     assert trsub.certify(B, g, 9.0, trsub.solve(B, g, 9.0)).ok
 
 
-def test_only_short_vectors_reach_the_host(rng, transfers):
+def test_no_vector_of_length_n_reaches_the_host(rng, transfers):
     place = place_named("device1-64")
     for n in (100, 10_000):
         B, _, g = spectral_problem(place, rng, [-1, 2, 3], 0.5, [0.1] * 3, n=n)

@@ -39,7 +39,7 @@ def test_any_rows_get_an_orthonormal_frame(n, m, first, digits, spread, seed):
     assert_represents(*basis.extended([("rows", rows)]), rows)
 
 
-def test_dependent_and_zero_rows_take_no_room(rng):
+def test_dependent_and_zero_rows_add_no_basis_vector(rng):
     a, b = rng.standard_normal((2, 5000))
     rows = np.array([a, 0 * a, a, b, a - 3 * b])
     basis, coordinates = basis_of(rows)
@@ -47,7 +47,7 @@ def test_dependent_and_zero_rows_take_no_room(rng):
     assert_represents(basis.frame, coordinates, rows)
 
 
-def test_rebuild_spares_earlier_views(rng):
+def test_rebuild_leaves_earlier_views_unchanged(rng):
     rows = rng.standard_normal((6, 4000))
     basis, coordinates = basis_of(rows)
     view = basis.view(np.eye(6))
@@ -57,14 +57,14 @@ def test_rebuild_spares_earlier_views(rng):
     assert_represents(view, coordinates, rows)
 
 
-@pytest.mark.parametrize("share", [1, 1e-4, 1e-8, 1e-12])
-def test_split_measures_a_small_outside_part(rng, share):
+@pytest.mark.parametrize("outside", [1, 1e-4, 1e-8, 1e-12])
+def test_split_measures_a_small_outside_part(rng, outside):
     rows = np.zeros((3, 50))
     rows[:, :3] = rng.standard_normal((3, 3))
     v = rows.sum(axis=0)
-    v[7] = share
+    v[7] = outside
     parts = basis_of(rows)[0].frame.split(v, "v")
-    assert parts.outside == pytest.approx(share, rel=1e-13)
+    assert parts.outside == pytest.approx(outside, rel=1e-13)
     assert_close(parts.combine(parts.inside, parts.outside), v, 1e-15)
 
 

@@ -67,7 +67,7 @@ ENDINGS = {
 
 
 @pytest.mark.parametrize("case", ENDINGS)
-def test_a_run_ends_in_the_same_words(ours, case):
+def test_a_run_ends_with_the_same_status_and_message(ours, case):
     call = {"fun": rosen, "x0": X0, "jac": rosen_der} | ENDINGS[case]
     result, expected = ours(**call), theirs(**call)
     assert set(result) == set(expected)
@@ -79,7 +79,7 @@ def test_a_run_ends_in_the_same_words(ours, case):
     assert result.hess_inv.todense().shape == (3, 3)
 
 
-def test_the_first_step_is_as_long(ours):
+def test_the_first_step_is_as_long_as_scipys(ours):
     lengths = []
     for minimize in ours, theirs:
         fun = Recorded(bowl)
@@ -160,7 +160,7 @@ def test_the_difference_steps(ours, jac, options):
 
 
 @pytest.mark.parametrize("jac", [None, "2-point", "3-point"])
-def test_a_tiny_start_is_no_tiny_step(ours, jac):
+def test_a_tiny_start_does_not_give_a_tiny_difference_step(ours, jac):
     result = ours(bowl, [1e-14, 3], jac=jac)
     np.testing.assert_allclose(result.x, 1, atol=1e-5)
 
@@ -238,7 +238,7 @@ def test_a_fixed_variable_has_no_differenced_slope(ours, jac):
         {"fun": lambda x, a: bowl(x - a), "args": np.arange(3)},
     ],
 )
-def test_loose_input(ours, call):
+def test_irregular_input_that_lbfgsb_tolerates(ours, call):
     call = {"fun": bowl, "x0": X0} | call
     result = ours(**call)
     assert result.success

@@ -100,7 +100,7 @@ def test_holt_winters(rng):
 
 
 @pytest.mark.filterwarnings("ignore")  # overflow, and the failure to converge
-def test_holt_winters_does_not_crawl_where_differences_fail():
+def test_holt_winters_takes_few_evaluations_where_differences_fail():
     module = pytest.importorskip("statsmodels.tsa.holtwinters")
     path = Path(module.__file__).parent / "tests" / "results" / "housing-data.csv"
     table = pytest.importorskip("pandas").read_csv(

@@ -208,7 +208,7 @@ def test_changing_batches_in_a_box_end_where_scipy_does(either_path):
 
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("fault", ["nan", "gradient", ValueError, KeyboardInterrupt])
-def test_a_fault_leaves_the_best_point_and_blocks_nothing(model, fault):
+def test_a_fault_leaves_the_best_point_and_allows_further_steps(model, fault):
     x, good = leaf(), []
     optimizer = TrustRegion([x], model=model)
 
@@ -278,7 +278,7 @@ def test_steps_with_a_wrong_gradient_say_so_and_become_cheap():
     assert optimizer.status is trsub.Status.WRONG_GRADIENT
 
 
-def test_a_radius_that_has_collapsed_does_not_hold_up_a_new_loss():
+def test_a_tiny_radius_does_not_delay_progress_on_a_new_loss():
     x = leaf([0.7])
     optimizer = TrustRegion([x])
     train(optimizer, lambda: (x.abs() ** 1.3).sum(), 2)
@@ -347,7 +347,7 @@ def test_a_saved_or_copied_optimizer_goes_on_exactly(options, dtype, either_path
     assert all(torch.equal(a, state["run"]["arrays"][k]) for k, a in before.items())
 
 
-def test_a_state_is_whole_after_every_trial_until_the_stall():
+def test_a_state_is_complete_after_every_trial_until_the_stall():
     x, y = leaf([0.3, -0.7], torch.float32), leaf([0.3, -0.7], torch.float32)
     optimizer, loaded = TrustRegion([x], max_eval=2), TrustRegion([y], max_eval=2)
 

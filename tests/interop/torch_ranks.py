@@ -45,7 +45,7 @@ def fit(net, optimizer, points, steps=STEPS, nan_at=None):
     return losses + torch.nn.utils.parameters_to_vector(tensors).tolist()
 
 
-def complaint(action):
+def error_message(action):
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
         try:
@@ -70,7 +70,7 @@ def scenarios(rank):
 
     net, optimizer = bare(group=dist.new_group([0, 1]))
     first = fit(net, optimizer, points, 1)[:1]
-    yield "unpicklable", complaint(lambda: pickle.dumps(optimizer))
+    yield "unpicklable", error_message(lambda: pickle.dumps(optimizer))
     yield "copied", first + fit(*copy.deepcopy((net, optimizer)), points, STEPS - 1)
     file = io.BytesIO()
     torch.save([net.state_dict(), optimizer.state_dict()], file)
@@ -84,11 +84,11 @@ def scenarios(rank):
     yield "resumed", first + fit(net, optimizer, points, STEPS - 1)
     yield "pickled", first + fit(*twins, points, STEPS - 1)
 
-    yield "no group", complaint(lambda: fit(*start(group=None), points))
-    yield "independent", complaint(lambda: fit(*bare(group=None), points))
-    yield "unequal", complaint(lambda: fit(*bare(seed=rank), points))
-    yield "sharded", complaint(lambda: start(sharded))
-    yield "flat shards", complaint(lambda: start(in_flat_shards))
+    yield "no group", error_message(lambda: fit(*start(group=None), points))
+    yield "independent", error_message(lambda: fit(*bare(group=None), points))
+    yield "unequal", error_message(lambda: fit(*bare(seed=rank), points))
+    yield "sharded", error_message(lambda: start(sharded))
+    yield "flat shards", error_message(lambda: start(in_flat_shards))
 
 
 def sharded(net):
@@ -105,10 +105,8 @@ def in_flat_shards(net):
 
 def run_rank(rank, folder):
     store = dist.FileStore(str(folder / "store"), 2)
-    patience = datetime.timedelta(seconds=120)
-    dist.init_process_group(
-        "gloo", store=store, rank=rank, world_size=2, timeout=patience
-    )
+    timeout = datetime.timedelta(seconds=120)
+    dist.init_process_group("gloo", store=store, rank=rank, world_size=2, timeout=timeout)
     (folder / f"{rank}.json").write_text(json.dumps(dict(scenarios(rank))))
     dist.barrier()
     dist.destroy_process_group()

@@ -27,11 +27,11 @@ RANK, SIZE = WORLD.rank, WORLD.size
 LAST = RANK == SIZE - 1
 
 
-def own_rows(n, lopsided=True):
-    """Lopsided, rank 0 is empty and rank 1 has fewer rows than any memory here."""
+def own_rows(n, unbalanced=True):
+    """Return this rank's rows. If `unbalanced`, rank 0 has none and rank 1 has few."""
     cuts = (
         [0, 0, 2, n // 3][:SIZE]
-        if lopsided
+        if unbalanced
         else [n * r * r // SIZE**2 for r in range(SIZE)]
     )
     return slice(*[*cuts, n][RANK : RANK + 2])
@@ -45,7 +45,7 @@ def agreed(value):
     return len(set(WORLD.allgather(value))) == 1
 
 
-def valley(n, rows):
+def coupled_quartic(n, rows):
     separable_part = quartic(np.logspace(0, 2, n)[rows])
 
     def function(x):
@@ -152,7 +152,7 @@ def weighted_norms(folder):
 
 def minimization(folder):
     n, rows = 50, own_rows(50)
-    function, x0 = valley(n, rows)
+    function, x0 = coupled_quartic(n, rows)
     weights = np.logspace(0, 2, n)[rows]
 
     def hessp(x, v):
@@ -177,10 +177,10 @@ def minimization(folder):
         for settings in [{}, {"model": trsub.LSR1}, {"preconditioner": lambda v: v}]:
             box = trsub.Box(0, upper[part])
             result = trsub.minimize(
-                *valley(size, part), jac=True, comm=WORLD, bounds=box, **settings
+                *coupled_quartic(size, part), jac=True, comm=WORLD, bounds=box, **settings
             )
             assert result.success
-            x, g = whole(result.x), whole(valley(size, part)[0](result.x)[1])
+            x, g = whole(result.x), whole(coupled_quartic(size, part)[0](result.x)[1])
             assert np.abs(np.clip(x - g, 0, upper) - x).max() <= 1e-5
             assert np.array_equal(whole(result.active_mask) == 1, x == upper)
 
@@ -205,7 +205,7 @@ def distributed_arrays(folder):
     import pylops_mpi
 
     values, n = np.linspace(1, 3, 25), 25
-    rows = own_rows(n, lopsided=False)
+    rows = own_rows(n, unbalanced=False)
     shapes = WORLD.allgather((len(values[rows]),))
     g = pylops_mpi.DistributedArray(n, local_shapes=shapes)
     g[:] = values[rows]
@@ -278,7 +278,7 @@ def distributed_arrays(folder):
 
 def bad_input(folder):
     rows = own_rows(30)
-    function, x0 = valley(30, rows)
+    function, x0 = coupled_quartic(30, rows)
     Psi, ones = np.vander(np.linspace(0, 1, 30), 2)[rows], np.ones(len(x0))
     B = trsub.LBFGS.from_pairs(Psi, 2 * Psi + 1, comm=WORLD)
     before, found = B @ ones, trsub.solve(B, x0, 1.0)
@@ -362,7 +362,7 @@ class Counting:
 def collectives(folder):
     sizes = []
     for n in (1000, 100_000):
-        comm, rows = Counting(), own_rows(n, lopsided=False)
+        comm, rows = Counting(), own_rows(n, unbalanced=False)
         problem = paper_experiment("4a", n)
         B = trsub.CompactMatrix(problem.gamma, problem.Psi[rows], problem.M, comm=comm)
         for g, count in [(problem.g, 1), (problem.Psi[:, 0] + 1e-9 * problem.g, 2)]:
@@ -372,7 +372,7 @@ def collectives(folder):
         sizes.append(comm.largest)
         comm.calls.clear()
         options = {"jac": True, "memory": 10, "maxiter": 60, "gtol": 0}
-        result = trsub.minimize(*valley(n, rows), comm=comm, **options)
+        result = trsub.minimize(*coupled_quartic(n, rows), comm=comm, **options)
         assert comm.calls.total() <= 3.6 * result.nfev, (comm.calls, result.nfev)
         assert comm.largest <= 23**2 + 3
     assert sizes[0] == sizes[1]
@@ -380,7 +380,7 @@ def collectives(folder):
 
 def minimize_with(path, **more):
     return trsub.minimize(
-        *valley(50, own_rows(50)), jac=True, comm=WORLD, checkpoint=path, **more
+        *coupled_quartic(50, own_rows(50)), jac=True, comm=WORLD, checkpoint=path, **more
     )
 
 

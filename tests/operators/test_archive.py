@@ -10,7 +10,7 @@ import pytest
 import trsub
 from tests.data import samples
 from tests.oracles import assert_close, recursion, sr1
-from tests.subclasses import Partial
+from tests.subclasses import ScaledCorrection
 
 
 class Seven(trsub.GammaRule):
@@ -46,10 +46,10 @@ def rewrite(path, header=None, **entries):
         (lambda: trsub.LSR1(20, 3, trsub.SafeGamma(1.3)), {}),
         (lambda: trsub.LBFGS(20, 3, 0.1), {}),
         (lambda: trsub.LBFGS(20, 3, Seven()), {"gamma": Seven()}),
-        (lambda: Partial(20, 3, phi=0.5), {"model": Partial}),
+        (lambda: ScaledCorrection(20, 3, phi=0.5), {"model": ScaledCorrection}),
         (
-            lambda: Partial(20, 3, phi=np.array(0.5)),
-            {"model": Partial(1, phi=np.array(0.5))},
+            lambda: ScaledCorrection(20, 3, phi=np.array(0.5)),
+            {"model": ScaledCorrection(1, phi=np.array(0.5))},
         ),
     ],
 )
@@ -75,10 +75,10 @@ def test_a_compact_matrix(path, rng, copied):
 
 
 def test_state_that_a_file_cannot_hold_is_asked_for(path):
-    Partial(4, phi=np.array(0.5)).save(path)
+    ScaledCorrection(4, phi=np.array(0.5)).save(path)
     with pytest.raises(ValueError, match=r"lacks the attributes \['phi'\]"):
-        trsub.load(path, Partial)
-    with pytest.raises(ValueError, match="class Partial"):
+        trsub.load(path, ScaledCorrection)
+    with pytest.raises(ValueError, match="class ScaledCorrection"):
         trsub.load(path, trsub.LBFGS)
 
 

@@ -141,7 +141,7 @@ def test_bad_factors(factors, change, message):
         trsub.CompactMatrix(*change(*factors))
 
 
-def test_asymmetry_is_weighed_by_the_columns():
+def test_asymmetry_is_measured_relative_to_the_column_norms():
     with pytest.raises(ValueError, match="not symmetric"):
         trsub.CompactMatrix(1.0, np.diag([1e-10, 1e10]), [[1e20, 1.0], [0.0, 1e-20]])
 

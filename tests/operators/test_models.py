@@ -13,7 +13,7 @@ from scipy.optimize import rosen, rosen_der
 import trsub
 import trsub.testing
 from tests.oracles import assert_close, bfgs, recursion
-from tests.subclasses import Partial
+from tests.subclasses import ScaledCorrection
 from trsub.operators.archive import identity
 from trsub.operators.compact import small_operator
 from trsub.operators.models import own_operator
@@ -32,16 +32,16 @@ class Slotted(trsub.GammaRule):
 @pytest.mark.parametrize(
     ("model", "memory", "expected"),
     [
-        (Partial, None, (7, 1.0)),
-        (Partial, 3, (3, 1.0)),
-        (Partial(5, 4, phi=0.5), None, (4, 0.5)),
-        (Partial(5, 4, phi=0.5), 4, (4, 0.5)),
-        (partial(Partial, phi=0.5), None, (7, 0.5)),
-        (partial(Partial, phi=0.5), 3, (3, 0.5)),
-        (partial(Partial, memory=4, gamma=2.0), None, (4, 1.0)),
-        (lambda n: Partial(n, 4), None, (4, 1.0)),
-        (lambda n, memory, gamma: Partial(n, memory, gamma), None, (7, 1.0)),
-        (lambda n, **rest: Partial(n, phi=0.5, **rest), 3, (3, 0.5)),
+        (ScaledCorrection, None, (7, 1.0)),
+        (ScaledCorrection, 3, (3, 1.0)),
+        (ScaledCorrection(5, 4, phi=0.5), None, (4, 0.5)),
+        (ScaledCorrection(5, 4, phi=0.5), 4, (4, 0.5)),
+        (partial(ScaledCorrection, phi=0.5), None, (7, 0.5)),
+        (partial(ScaledCorrection, phi=0.5), 3, (3, 0.5)),
+        (partial(ScaledCorrection, memory=4, gamma=2.0), None, (4, 1.0)),
+        (lambda n: ScaledCorrection(n, 4), None, (4, 1.0)),
+        (lambda n, memory, gamma: ScaledCorrection(n, memory, gamma), None, (7, 1.0)),
+        (lambda n, **rest: ScaledCorrection(n, phi=0.5, **rest), 3, (3, 0.5)),
     ],
 )
 def test_every_form_of_model(model, memory, expected):
@@ -52,7 +52,11 @@ def test_every_form_of_model(model, memory, expected):
 
 @pytest.mark.parametrize(
     "model",
-    [Partial(5, 3, 2.0), partial(Partial, memory=3, gamma=2), lambda n: Partial(n, 3, 2)],
+    [
+        ScaledCorrection(5, 3, 2.0),
+        partial(ScaledCorrection, memory=3, gamma=2),
+        lambda n: ScaledCorrection(n, 3, 2),
+    ],
 )
 def test_settings_that_contradict_the_model(model):
     with pytest.raises(ValueError, match=r"memory is 9, but .* memory of 3"):
@@ -97,7 +101,9 @@ def test_a_small_operator():
 
 def test_identity_covers_the_settings_of_a_users_classes():
     def described(phi, value):
-        return json.loads(json.dumps(identity(Partial(3, 2, Slotted(value), phi=phi))))
+        return json.loads(
+            json.dumps(identity(ScaledCorrection(3, 2, Slotted(value), phi=phi)))
+        )
 
     assert described(0.2, np.nan) == described(np.float64(0.2), np.nan)
     assert described(0.2, 1.0) != described(0.9, 1.0)

@@ -75,7 +75,7 @@ def test_a_pair_that_a_new_gamma_makes_ill_defined_is_left_out():
 @pytest.mark.parametrize(
     ("s", "y"), [([-1, -1], [-5, -5]), ([2], [7]), ([1, 0], [5, 1e-7]), ([1], [1])]
 )
-def test_gamma_may_absorb_a_pair(rule, s, y):
+def test_gamma_alone_may_satisfy_the_secant_equation(rule, s, y):
     B = trsub.LSR1(len(s), gamma=rule)
     assert B.update(s, y)
     assert_close(B @ s, y, 1e-7)
@@ -113,7 +113,7 @@ def test_degenerate_pairs_leave_b_usable(model, rule, rng):
         assert trsub.certify(B, s, 1.0, trsub.solve(B, s, 1.0)).backward_error < 1e-14
 
 
-def test_lbfgs_follows_curvature_that_falls_by_thirty_orders():
+def test_lbfgs_follows_curvature_that_decreases_by_many_orders_of_magnitude():
     B = trsub.LBFGS(1, 3)
     for curvature in [1e30, 1e10, 3.0, 1e-20, 2e-20, 3e-20, 4e-20]:
         assert B.update([1.0], [curvature])
@@ -189,7 +189,7 @@ def test_reset_copy_and_pickle_continue_bit_for_bit(model, rng):
         assert np.array_equal(operator.todense(), B.todense())
 
 
-def test_a_spectrum_outlives_updates(rng):
+def test_a_spectrum_stays_valid_after_updates(rng):
     S, Y = random_pairs(rng, (50, 30))
     B = trsub.LSR1.from_pairs(S[:, :3], Y[:, :3])
     spectrum = B.spectrum()

@@ -112,7 +112,7 @@ class Recorded:
 
 
 def rotated_bowl(seed, n, condition):
-    """Return the function and its Hessian."""
+    """Return a random convex quadratic with this condition number, and its Hessian."""
     rng = np.random.default_rng(seed)
     axes = np.linalg.qr(rng.standard_normal((n, n))).Q
     H, centre = axes * np.geomspace(1, condition, n) @ axes.T, rng.standard_normal(n)
@@ -120,7 +120,10 @@ def rotated_bowl(seed, n, condition):
 
 
 def pendulum(torques, dt=0.08):
-    """Swing it up by Euler's method. The Hessian is near a multiple of I."""
+    """Return the cost of swinging up a pendulum, integrated by Euler's method.
+
+    The Hessian is near a multiple of I.
+    """
     angle, speed, angles = 0.0, 0.0, []
     for torque in torques.tolist():
         angles.append(angle)
@@ -136,7 +139,7 @@ def pendulum(torques, dt=0.08):
 
 
 def graded_penalty(n=1500):
-    """Return a nearly round bowl, with a penalty on three equations of graded columns."""
+    """Return a well-conditioned sum plus a penalty on three badly scaled equations."""
     rng = np.random.default_rng(0)
     centre = rng.standard_normal(n)
     C = rng.standard_normal((3, n)) * np.geomspace(1e-3, 1, n)

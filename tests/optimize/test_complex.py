@@ -90,7 +90,7 @@ def test_errors(options, message):
 
 
 @pytest.mark.parametrize("has_gradient", [False, True])
-def test_a_hermitian_form_may_fall_to_zero(has_gradient, rng):
+def test_a_hermitian_form_may_decrease_to_zero(has_gradient, rng):
     A = rng.normal(size=(4, 3)) + 1j * rng.normal(size=(4, 3))
     H = A @ A.conj().T
 

@@ -65,7 +65,7 @@ class ByEigenvalues(trsub.SubproblemSolver):
         return "it is not dense" if B.dense is None else None
 
 
-class Strays(trsub.SubproblemSolver):
+class WrongStep(trsub.SubproblemSolver):
     """Gets the value of an ill-posed problem, but not its step."""
 
     def solve(self, B, g, radius):
@@ -80,7 +80,7 @@ class Strays(trsub.SubproblemSolver):
 
 def test_a_wrong_step_with_the_right_value_is_caught():
     with pytest.raises(AssertionError, match=r"On shaw .* the step is off"):
-        check_solver(Strays(), accuracy=1e-6)
+        check_solver(WrongStep(), accuracy=1e-6)
 
 
 def test_the_graded_problems_can_be_left_out_alone():

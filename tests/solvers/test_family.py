@@ -142,7 +142,7 @@ def test_easy_problems_need_few_products_and_no_factoring(
     assert found.matvecs <= most
 
 
-def test_the_proof_is_reported_and_can_be_switched_off():
+def test_the_verification_is_reported_and_can_be_switched_off():
     problem = shifted_laplacian(20)
     proved, quick = (
         trsub.SSM(verify=flag).solve(problem.B, problem.g, 5.0) for flag in (True, False)

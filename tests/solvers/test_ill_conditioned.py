@@ -1,4 +1,4 @@
-"""Graded, ill-posed and noisy problems: no solver or certificate may be fooled."""
+"""Graded, ill-posed and noisy problems: no wrong step may be reported as correct."""
 
 import numpy as np
 import pytest
@@ -59,7 +59,7 @@ def test_a_tiny_negative_gamma_is_not_rounding(solver):
     assert found.value == pytest.approx(-0.5, rel=1e-12)
 
 
-def test_a_faint_gradient_on_the_soft_variable_without_the_proof():
+def test_a_tiny_gradient_along_low_curvature_without_verification():
     found = trsub.SSM(verify=False).solve(lambda v: [1e20, 1] * v, [1, 1e-9], 1)
     assert found.value == pytest.approx(-5.05e-19, rel=1e-9, abs=0)
 
@@ -213,7 +213,7 @@ def test_lstrs_gets_the_step_of_an_ill_posed_problem_too_large_to_form():
 
 
 @each(trsub.MoreSorensen(), SSM)
-def test_a_singular_matrix_with_an_enormous_radius_never_goes_uphill(solver):
+def test_a_singular_matrix_with_an_enormous_radius_still_gives_a_decrease(solver):
     found = solver.solve(np.diag([0.0, 2.0]), [3, 4], 1e100)
     assert found.value < -1e40
     assert not found.converged

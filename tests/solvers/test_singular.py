@@ -1,4 +1,4 @@
-"""Of all the minimizers of a singular model, the shortest."""
+"""For a singular model, the solvers return the minimizer of least norm."""
 
 import numpy as np
 import pytest
@@ -35,7 +35,7 @@ def test_an_underdetermined_fit(form, shape, room, has_weights, rng):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_rounding_in_g_does_not_carry_the_step_away(seed):
+def test_rounding_in_g_adds_no_null_space_component_to_the_step(seed):
     rng = np.random.default_rng(seed)
     a = rng.standard_normal(3) * 10 ** rng.uniform(-1.5, 1.5, 3)
     shortest = 0.7 * a / (a @ a)
@@ -49,7 +49,7 @@ def test_a_stiff_variable_beside_a_singular_block():
     np.testing.assert_allclose(trsub.solve(B, [1, 1, 1], 100).step, [-1e-20, -0.5, -0.5])
 
 
-def test_a_faint_slope_along_the_null_space_is_still_followed():
+def test_a_tiny_gradient_along_the_null_space_is_still_followed():
     found = trsub.solve(np.ones((2, 2)), [1 + 1e-6, 1 - 1e-6], 100)
     assert found.case == "boundary"
     assert found.value == pytest.approx(-0.5 - 2**0.5 * 1e-4, 1e-7)

@@ -143,16 +143,16 @@ def test_a_solver_that_gives_up_still_ends_on_the_sphere():
         assert np.linalg.norm(found.step) == pytest.approx(1e8, 1e-14)
 
 
-@pytest.mark.parametrize("share", [0.0, 1.0])
-def test_steihaug_reaches_the_sphere(share):
+@pytest.mark.parametrize("factor", [0.0, 1.0])
+def test_steihaug_reaches_the_sphere(factor):
     B, g, _ = definite()
-    g, A = share * g, B.todense()
+    g, A = factor * g, B.todense()
     found = Steihaug().solve(B, g, 10.0, equality=True)
     p = found.step
     assert np.linalg.norm(p) == pytest.approx(10.0, 1e-14)
     assert found.value == pytest.approx(g @ p + p @ A @ p / 2)
     assert found.multiplier is None
-    for direction in (g, np.linalg.solve(A, g)) if share else ():
+    for direction in (g, np.linalg.solve(A, g)) if factor else ():
         other = direction * (-10 / np.linalg.norm(direction))
         assert found.value <= g @ other + other @ A @ other / 2 + 1e-10
 

@@ -56,7 +56,7 @@ def test_copies_of_a_run_go_on_alike(place):
         np.testing.assert_array_equal(descend(place, other, 8), expected)
 
 
-def test_a_sweep_makes_one_short_transfer(transfers):
+def test_a_sweep_makes_one_small_transfer(transfers):
     place = place_named("no_float64-32")
     v = place.put(np.arange(50_000) % 3)
     space = space_of("v", v, xp=place.xp)

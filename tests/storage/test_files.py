@@ -24,7 +24,7 @@ def operator(gamma, n=3):
     return trsub.CompactMatrix(gamma, np.ones(n), 1.0)
 
 
-def test_a_second_writer_spares_the_first_ones_partial_file(path, monkeypatch):
+def test_a_second_writer_keeps_the_first_ones_partial_file(path, monkeypatch):
     fsync, writes = os.fsync, []
 
     def save_in_between(descriptor):

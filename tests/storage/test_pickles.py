@@ -101,7 +101,9 @@ def test_a_renamed_field_is_saved_under_its_old_key(monkeypatch):
 @clones
 @pytest.mark.parametrize("age", [0, 1, 12])
 @pytest.mark.parametrize("has_asked", [False, True])
-def test_a_run_and_its_clone_go_on_alike_and_apart(clone, age, has_asked):
+def test_a_run_and_its_clone_continue_identically_and_independently(
+    clone, age, has_asked
+):
     run = samples.advanced(trsub.TrustRegion(X0, bounds=trsub.Box(-1.5, 2.0)), age)
     point = run.ask() if has_asked else None
     twin = clone(run)
@@ -178,7 +180,7 @@ def test_a_subclass_of_a_frozen_class_keeps_its_attributes(clone):
     assert (twin.maxiter, twin.calls) == (7, 3)
 
 
-def test_a_field_that_is_younger_than_the_pickle_has_its_default():
+def test_a_field_that_was_added_after_the_pickle_has_its_default():
     solver = trsub.SSM.__new__(trsub.SSM)
     solver.__setstate__({"tol": 0.25})
     assert attrs.asdict(solver) == attrs.asdict(trsub.SSM(tol=0.25))

@@ -5,7 +5,7 @@ import pytest
 
 import trsub
 from tests.oracles import assert_close, bfgs, recursion, sr1
-from tests.subclasses import NoSecant, Partial
+from tests.subclasses import NoSecant, ScaledCorrection
 from trsub.testing import check_quasi_newton, paper_experiment
 
 
@@ -61,10 +61,10 @@ def test_experiments_are_seeded_and_named():
 @pytest.mark.parametrize(
     "form",
     [
-        lambda phi: Partial(10**6, phi=phi),
-        lambda phi: partial(Partial, phi=phi),
-        lambda phi: partial(Partial, memory=2, gamma=3.0, phi=phi),
-        lambda phi: lambda n, memory, gamma: Partial(n, memory, gamma, phi=phi),
+        lambda phi: ScaledCorrection(10**6, phi=phi),
+        lambda phi: partial(ScaledCorrection, phi=phi),
+        lambda phi: partial(ScaledCorrection, memory=2, gamma=3.0, phi=phi),
+        lambda phi: lambda n, memory, gamma: ScaledCorrection(n, memory, gamma, phi=phi),
     ],
 )
 def test_a_type_with_a_parameter_in_each_form(form):

@@ -1,4 +1,4 @@
-"""What is read off the inner products of the pairs, against the long vectors."""
+"""Quantities computed from the pairs' inner products, against the full vectors."""
 
 import numpy as np
 import pytest
@@ -22,7 +22,7 @@ def test_misalignment_is_the_median_principal_angle(seed, m, repeats):
 
 
 @given(seed=st.integers(0, 99), m=st.integers(1, 9), doubtful=st.integers(0, 9))
-def test_the_mix_makes_the_last_steps_conjugate(seed, m, doubtful):
+def test_the_linear_combination_makes_the_last_steps_conjugate(seed, m, doubtful):
     rng = np.random.default_rng(seed)
     S, curvatures = rng.standard_normal((m, 30)), rng.uniform(1, 9, 30)
     mix = conjugating_mix(S @ (S * curvatures).T, doubtful)

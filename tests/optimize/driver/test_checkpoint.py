@@ -26,7 +26,7 @@ from tests.optimize.functions import (
 )
 
 
-def rough_bowl(x):
+def reproducibly_noisy_quadratic(x):
     return noisy_quadratic(np.random.default_rng(x.view(np.uint32)))(x)
 
 
@@ -55,7 +55,7 @@ SETTINGS = {
         "x0": [1.5e9],
     },
     "probes": {"fun": rastrigin32, "x0": [1.1, 2.1]},
-    "noise": {"fun": rough_bowl, "x0": np.ones(20)},
+    "noise": {"fun": reproducibly_noisy_quadratic, "x0": np.ones(20)},
     "kink": {"fun": kinked, "x0": [1, -2]},
     "kink by differences": {"fun": lambda x: kinked(x)[0], "jac": None, "x0": [1, -2]},
     "ftol": {"ftol": 1e-2},
@@ -256,7 +256,7 @@ def nan_after(calls):
         (lambda: lambda x: (rosen(x), -rosen_der(x)), trsub.Status.WRONG_GRADIENT),
     ],
 )
-def test_a_run_that_failed_goes_on_once_the_function_is_mended(path, broken, status):
+def test_a_run_that_failed_resumes_once_the_function_is_corrected(path, broken, status):
     failed = minimize(fun=broken(), checkpoint=path)
     assert failed.status == status
     result = minimize(checkpoint=path)
@@ -264,7 +264,7 @@ def test_a_run_that_failed_goes_on_once_the_function_is_mended(path, broken, sta
     assert np.array_equal(result.history.fun[: failed.nit + 1], failed.history.fun)
 
 
-def test_a_function_that_is_still_broken_does_not_spoil_the_file(path):
+def test_a_function_that_is_still_broken_does_not_corrupt_the_file(path):
     minimize(checkpoint=path, maxiter=5)
     result = minimize(fun=nan_after(0), checkpoint=path)
     assert result.status == trsub.Status.NOT_FINITE_AT_START
@@ -291,7 +291,7 @@ def test_a_file_from_another_objective_is_noticed(path, other, maxiter):
     assert minimize(fun=other, checkpoint=path).fun == result.fun
 
 
-def test_a_file_from_before_the_gradient_was_mended_is_noticed(path):
+def test_a_file_from_before_the_gradient_was_corrected_is_noticed(path):
     minimize(fun=lambda x: (rosen(x), 0.5 * rosen_der(x)), checkpoint=path, maxiter=5)
     with pytest.warns(OptimizeWarning, match="its gradient differs"):
         result = minimize(checkpoint=path, maxiter=5)
@@ -351,7 +351,7 @@ def fail_to_write(monkeypatch, error):
     monkeypatch.setattr(os, "replace", fail)
 
 
-def test_the_result_outlives_a_full_disk(path, monkeypatch):
+def test_the_result_is_returned_when_the_disk_is_full(path, monkeypatch):
     with pytest.warns(RuntimeWarning, match="not saved.*No space"):
         result = minimize(
             checkpoint=path, callback=lambda x: fail_to_write(monkeypatch, errno.ENOSPC)

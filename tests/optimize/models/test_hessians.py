@@ -107,7 +107,9 @@ def test_a_minimizer_without_second_derivatives():
     assert result.success
 
 
-def test_a_run_that_is_saved_between_two_escapes_goes_on_with_a_shorter_one(tmp_path):
+def test_a_run_saved_between_negative_curvature_steps_resumes_with_a_shorter_one(
+    tmp_path,
+):
     def run(**options):
         return trsub.minimize(
             lambda x: (np.sum(1e5 * x**4 - x**2), 4e5 * x**3 - 2 * x),

@@ -58,7 +58,7 @@ def test_steps_shorten_where_truncation_dominates(gtol):
 
 
 @pytest.mark.parametrize("offset", [0, 1e4])
-def test_a_narrow_dip_far_from_the_origin(offset):
+def test_a_narrow_gaussian_far_from_the_origin(offset):
     result = minimize(lambda x: offset + distant_gaussian_value(x), 1.5e9)
     assert result.success
     assert result.x - 1.5e9 == pytest.approx(3, abs=1e-3)
@@ -76,7 +76,7 @@ def test_a_peak_on_a_time_axis():
     np.testing.assert_allclose(result.x - [0, 1.7e9, 0], [4, 43, 9], atol=1e-3)
 
 
-def test_an_exact_fit_in_mixed_units_is_no_false_alarm():
+def test_an_exact_fit_in_mixed_units_reports_success():
     t, units = np.linspace(0, 5, 40), 2.57866913 * np.array([1e-2, 1e2, 1])
 
     def squares(z):
@@ -122,7 +122,7 @@ def test_float32(wrap, start):
     assert minimize(lambda x: wrap(rastrigin32(x)[0]), result.x).success
 
 
-def test_a_valley_in_float32_is_no_false_alarm(rng):
+def test_rosenbrock_in_float32_reports_success(rng):
     for x0 in rng.uniform(-2, 2, (20, 2)):
         result = minimize(lambda x: np.float32(1 + rosen(x.astype(np.float32))), x0)
         assert result.success

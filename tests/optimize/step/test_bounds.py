@@ -58,7 +58,7 @@ def test_no_curvature(minimize, start, most):
     assert result.nfev <= most
 
 
-def test_all_variables_held_after_one_step(minimize):
+def test_all_bounds_active_after_one_step(minimize):
     result = minimize(lambda x: (x @ x, 2 * x), [1.5, 1.5], 1, 2)
     assert (result.success, list(result.x), result.nfev) == (True, [1, 1], 2)
     assert list(result.active_mask) == [-1, -1]
@@ -263,7 +263,9 @@ def test_bad_bounds(bounds, message):
 
 
 @pytest.mark.parametrize(("room", "is_halved"), [(1e-3, True), (0.1, False)])
-def test_a_step_that_loses_nearly_all_by_clipping_is_shortened(room, is_halved):
+def test_a_step_that_loses_nearly_all_its_decrease_by_projection_is_shortened(
+    room, is_halved
+):
     def clipped(t):
         """Return a step on ``t**2 / 2 - t``, whose best length is 1, up to a bound."""
         moved = min(t, room)

@@ -138,7 +138,9 @@ def test_progress_when_f_changes_at_rounding_level(minimize, offset):
 
 
 @pytest.mark.parametrize("offset", [1e6, 1e12])
-def test_a_large_constant_does_not_throw_a_start_at_zero_far_away(minimize, offset):
+def test_a_large_constant_does_not_cause_a_huge_step_from_a_start_at_zero(
+    minimize, offset
+):
     result = minimize(
         lambda x: (offset + np.cos(x + 1).sum(), -np.sin(x + 1)), np.zeros(5)
     )

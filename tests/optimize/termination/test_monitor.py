@@ -34,7 +34,7 @@ def judge(monitor, trial, sy, decrease, at, trial_point=None):
 
 
 def newton_step(monitor, g, new_g, decrease=None):
-    """Show a step on ``1 + x**2 / 2``, whose gradient is x."""
+    """Return the verdict on a step from x = g to x = new_g on ``1 + x**2 / 2``."""
     length, reduction = g - new_g, (g * g - new_g * new_g) / 2
     trial = Trial(1.0, length, reduction, reduction, -g * length)
     at = point(1 + new_g**2 / 2, new_g)
@@ -56,7 +56,7 @@ def test_ftol_needs_a_decrease(decrease, verdict):
     assert newton_step(new_monitor(ftol=1e-9), 1e-8, 1e-9, decrease) is verdict
 
 
-def test_increases_in_proportion_to_the_slope_lead_to_a_probe_and_blame_the_gradient():
+def test_increases_proportional_to_the_slope_give_a_probe_and_then_wrong_gradient():
     monitor, at = new_monitor(), point(1.0, 1.0)
     verdicts = [
         judge(monitor, Trial(t, t, -t, t / 2, -t), 0.0, -t, at, at)
@@ -72,18 +72,21 @@ def test_ftol_is_not_met_by_a_step_to_the_far_side_of_the_minimum():
     assert judge(new_monitor(ftol=1e-9), across, 4.0, 1e-12, point(1.5, 1)) is None
 
 
-@pytest.mark.parametrize(("precision", "rise"), [(1e-16, 0.0), (1e-6, 1e-9)])
-def test_slopes_that_promise_what_f_never_shows_are_no_progress(precision, rise):
+@pytest.mark.parametrize(("precision", "increase"), [(1e-16, 0.0), (1e-6, 1e-9)])
+def test_a_decrease_estimated_from_slopes_that_f_never_shows_is_no_progress(
+    precision, increase
+):
     monitor, trial = new_monitor(gtol=0), Trial(1e-6, 1e-6, 1e-6, 1e-6, -1e-6)
     monitor.record_evaluation(precision, cost=1.0)
     monitor._remaining.total_decrease = 1.0
     verdicts = [
-        judge(monitor, trial, 0.0, -rise, point(1 + k * rise, 1.0)) for k in range(20)
+        judge(monitor, trial, 0.0, -increase, point(1 + k * increase, 1.0))
+        for k in range(20)
     ]
     assert Remedy.MEASURE_NOISE in verdicts
 
 
-def test_the_gradients_that_are_kept_do_not_pile_up():
+def test_the_number_of_stored_gradients_is_bounded():
     nearby = NearbyGradients(space_of("x", [0.0]))
     for g in np.linspace(1, 2, 200):
         nearby.add(Iterate(np.ones(1), 1.0, np.array([g]), None, g, g))
@@ -108,7 +111,7 @@ def test_gradients_from_far_apart_are_no_kink():
 
 
 @pytest.mark.parametrize(("slope", "is_minimum"), [(3e-3, False), (3e-5, True)])
-def test_a_kink_that_still_slopes_is_no_minimum(slope, is_minimum):
+def test_a_kink_with_a_descent_direction_is_no_minimum(slope, is_minimum):
     nearby = NearbyGradients(space_of("x", [0.0, 0.0]))
     for side in (1, -1):
         nearby.add(Iterate(np.ones(2), 1.0, np.array([side, slope]), None, 1.0, 1.0))

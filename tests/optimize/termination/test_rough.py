@@ -16,7 +16,7 @@ from trsub import Status
 
 
 def minimize(function, x0, has_gradient, noise=0.0, **options):
-    """Run, and check that little is spent after f is final."""
+    """Minimize, and check that few evaluations follow the last real decrease of f."""
     spending = Spending(function, has_gradient)
     with np.errstate(all="ignore"):
         result = trsub.minimize(spending, x0, jac=has_gradient, **options)
@@ -50,14 +50,14 @@ def test_a_median_regression_in_fifty_variables_ends():
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_a_kink_is_not_blamed_on_the_solver(seed):
+def test_a_kink_is_not_reported_as_a_wrong_solver(seed):
     function, x0, excess = rough_fits.support_vectors(seed)
     result = minimize(function, x0, True, solver=trsub.OBS())
     assert result.status in (Status.CONVERGED, Status.STALLED)
     assert excess(result.x) < (1e-5 if result.success else 1e-2)
 
 
-def test_the_polish_of_differential_evolution_keeps_a_kink():
+def test_a_start_near_a_kink_as_in_the_polish_of_differential_evolution():
     def function(x):
         return 1 + np.abs(x - [0.3, -0.2]).sum()
 
@@ -105,7 +105,7 @@ def test_a_jump_in_one_variable_is_no_noise_in_another():
     assert result.x[1] == pytest.approx(1, abs=1e-3)
 
 
-def test_no_success_high_in_a_noisy_valley():
+def test_no_success_far_from_the_minimum_of_noisy_rosenbrock():
     for seed in range(12):
         rng = np.random.default_rng(seed)
         result = trsub.minimize(
@@ -174,7 +174,7 @@ def test_a_value_of_a_complex_type_without_an_imaginary_part():
 
 @pytest.mark.parametrize("gtol", [None, 0])
 @pytest.mark.parametrize("seed", range(4))
-def test_separable_classes_in_float32_are_no_false_alarm(seed, gtol):
+def test_separable_classes_in_float32_report_no_false_failure(seed, gtol):
     rng = np.random.default_rng(seed)
     A = rng.standard_normal((60, 4)).astype(np.float32)
     labels = A @ [1, -2, 0.5, 1] > 0
@@ -190,7 +190,7 @@ def test_separable_classes_in_float32_are_no_false_alarm(seed, gtol):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_noise_in_f_and_g_is_no_kink_high_in_a_valley(seed):
+def test_noise_in_f_and_g_is_not_taken_for_a_kink(seed):
     rng = np.random.default_rng(seed)
 
     def function(x):
@@ -213,8 +213,8 @@ def test_noise_that_shrinks_with_f_is_measured_again(seed):
     np.testing.assert_allclose(result.x, 1, atol=1e-2)
 
 
-def test_a_slow_run_gets_more_patience():
-    """With a large constant only the gradient shows progress, and by fits."""
+def test_a_slow_run_is_allowed_more_trials_before_it_stalls():
+    """With a large constant only the gradient shows progress, and not monotonically."""
     curvatures = np.logspace(0, 4, 400)
     result = trsub.minimize(
         lambda x: (1 + curvatures @ x**2 / 2, curvatures * x),
@@ -228,7 +228,7 @@ def test_a_slow_run_gets_more_patience():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_noise_measured_high_up_does_not_end_a_run_in_a_valley(seed):
+def test_noise_measured_at_large_f_does_not_end_a_run_at_small_f(seed):
     rng = np.random.default_rng(seed)
     result = trsub.minimize(
         lambda x: rosen(x) * (1 + 1e-6 * rng.standard_normal()), [30, -20]
@@ -245,7 +245,7 @@ def test_curvatures_of_noisy_forward_differences_do_not_end_a_run_at_its_start()
         assert not result.success or result.fun < 1e-4 * rosen([30, -20])
 
 
-def test_differences_do_not_lead_off_the_best_point():
+def test_a_run_with_differences_returns_the_best_point():
     def rippled(x):
         return rosen(x) + 1e-3 * np.sin(1e9 * x).sum()
 
@@ -253,7 +253,7 @@ def test_differences_do_not_lead_off_the_best_point():
     assert result.fun <= result.history.fun.min() + 1e-12
 
 
-def test_coarse_values_are_surveyed_without_changing_the_signs_of_x():
+def test_the_noise_probe_of_coarse_values_keeps_the_signs_of_x():
     def function(x):
         value = 1e9 + (math.log(x[0]) - 1) ** 2 + x[1] ** 2
         return float(np.float32(value)), [2 * (math.log(x[0]) - 1) / x[0], 2 * x[1]]
@@ -262,7 +262,7 @@ def test_coarse_values_are_surveyed_without_changing_the_signs_of_x():
     np.testing.assert_allclose(result.x, [np.e, 0], atol=1e-8)
 
 
-def test_a_plateau_is_not_surveyed_so_far_that_f_overflows():
+def test_a_plateau_is_not_probed_so_far_that_f_overflows():
     def function(x):
         return 1 + 1 / (1 + math.exp(x))
 

@@ -62,7 +62,9 @@ def test_a_valley_after_a_distant_start(unit):
 
 @pytest.mark.parametrize("flat", [1e-6, 1e-9])
 @pytest.mark.parametrize("offset", [0, 1])
-def test_a_flat_direction_behind_an_abrupt_arrival(flat, offset):
+def test_a_direction_of_low_curvature_is_minimized_after_the_other_has_converged(
+    flat, offset
+):
     result = minimize(quadratic(np.array([1, flat]), offset), [0, 0])
     assert result.success
     np.testing.assert_allclose(result.x, 1, atol=1e-3)
@@ -104,7 +106,7 @@ def test_well_scaled_problems_cost_little_more_than_with_gtol(function, x0):
 
 
 @pytest.mark.parametrize("offset", [1e8, 1e16])
-def test_slopes_lead_on_where_f_shows_nothing(offset):
+def test_gradients_give_progress_where_rounding_hides_the_decrease_of_f(offset):
     result = minimize(rosenbrock_plus(offset), START)
     assert result.success
     assert result.optimality <= 1e-5
@@ -147,7 +149,7 @@ def test_a_variable_in_tiny_units_does_not_hide_another():
 @pytest.mark.parametrize(
     "units", [[1e-6, 1e6], [2e11, 1e-3], [1e-8, 1, 1e8], [1e10, 1e-10, 1]], ids=str
 )
-def test_a_variable_in_huge_units_is_not_left_behind(units, jac):
+def test_a_variable_in_huge_units_also_converges(units, jac):
     function, x0 = (
         rosenbrock_in_units(np.array(units)),
         np.multiply(units, [-1.2, 1, 1][: len(units)]),
@@ -188,7 +190,7 @@ def test_a_noisy_objective_ends_soon(seed):
     assert max(np.abs(run.x).max() for run in runs) < 1e-3
 
 
-def test_a_narrow_well_is_no_noise():
+def test_a_narrow_gaussian_is_not_taken_for_noise():
     def function(x):
         well = np.exp(-(((x - 5) / 1e-4) ** 2))
         return 100 - well, 2e8 * (x - 5) * well
@@ -275,8 +277,8 @@ def test_bad_options(options, message):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
-def test_no_success_on_the_floor_of_a_valley_that_the_steps_have_only_crossed(seed):
-    """NIST's model Bennett5, where max|g| falls to 1e-6 after 30 steps, far too soon."""
+def test_no_success_in_a_narrow_valley_before_any_step_along_it(seed):
+    """NIST's model Bennett5, where max|g| is 1e-6 after 30 steps, far from the fit."""
     t, rng = np.linspace(7.4, 12.3, 50), np.random.default_rng(seed)
     truth = [-2524, 46.7, 0.932]
 
@@ -301,8 +303,8 @@ def test_no_success_on_the_floor_of_a_valley_that_the_steps_have_only_crossed(se
     assert result.fun == pytest.approx(2 * best.cost, rel=1e-6)
 
 
-def test_slopes_do_not_lead_uphill_for_ever():
-    """Each step's rise is lost in the constant, and the gradient has the wrong sign."""
+def test_steps_accepted_by_their_slopes_do_not_increase_f_indefinitely():
+    """Rounding hides each step's increase of f, and the gradient has the wrong sign."""
     result = minimize(lambda x: (1e14 + np.sqrt(1 + x @ x), -np.sign(x)), [1.0])
     assert not result.success
     assert result.fun <= 1e14 + np.sqrt(2) + 1
@@ -321,7 +323,7 @@ def test_a_loss_that_reaches_zero_only_at_infinity():
 
 
 @pytest.mark.parametrize("offset", [-7, 0])
-def test_a_huge_first_fall_does_not_hide_a_valley(offset):
+def test_a_huge_first_decrease_does_not_cause_early_success(offset):
     def function(x):
         value = offset + np.cosh(x[0]) + rosen(x[1:])
         return value, [np.sinh(x[0]), *rosen_der(x[1:])]
@@ -331,7 +333,7 @@ def test_a_huge_first_fall_does_not_hide_a_valley(offset):
     assert result.optimality <= 1e-5
 
 
-def test_a_weak_variable_in_huge_units_is_not_left_behind():
+def test_a_variable_of_small_weight_in_huge_units_also_converges():
     weights, units = np.array([1, 3, 1e-3]), np.array([1, 1, 1e14])
 
     def function(x):

@@ -26,9 +26,9 @@ def with_singular_values(rng, m, n, values, is_complex=False):
     return orthonormal(m) * values @ orthonormal(n).conj().T
 
 
-def noisy(rng, clean, level):
+def noisy(rng, clean, relative_noise):
     """Return the data, and the norm of their noise."""
-    noise, size = rng.standard_normal(clean.shape), level * np.linalg.norm(clean)
+    noise, size = rng.standard_normal(clean.shape), relative_noise * np.linalg.norm(clean)
     return clean + noise * (size / np.linalg.norm(noise)), size
 
 

@@ -50,16 +50,16 @@ def assert_solves(found, A, b, reference=None, accuracy=1e-4, **bound):
     st.booleans(),
     st.integers(0, 99),
 )
-def test_any_shape_and_rank(sizes, least, share, max_bytes, is_complex, seed):
+def test_any_shape_and_rank(sizes, least, radius_ratio, max_bytes, is_complex, seed):
     rng, (m, n, _) = np.random.default_rng(seed), sizes
     A = with_singular_values(rng, m, n, np.geomspace(1, least, min(sizes)), is_complex)
     b = rng.standard_normal(m)
     reference = BySVD(A, b, cutoff=1e-10)
-    radius = share * norm(reference.step(0))
+    radius = radius_ratio * norm(reference.step(0))
     found = solve_least_squares(A, b, radius, max_bytes=max_bytes)
     assert_solves(found, A, b, reference, radius=radius)
-    assert (found.multiplier == 0) == (share > 1)
-    residual = reference.rest + min(share, 0.9) * (norm(b) - reference.rest)
+    assert (found.multiplier == 0) == (radius_ratio > 1)
+    residual = reference.rest + min(radius_ratio, 0.9) * (norm(b) - reference.rest)
     found = solve_least_squares(A, b, residual=residual, max_bytes=max_bytes)
     assert_solves(found, A, b, reference, residual=residual)
 
@@ -169,7 +169,7 @@ def test_units_change_nothing(of_A, of_b, rng):
         assert found.multiplier == pytest.approx(plain.multiplier * of_A * of_A, 1e-6, 0)
 
 
-def test_radii_out_of_all_proportion():
+def test_radii_that_are_extreme_relative_to_the_data():
     found = solve_least_squares(1e-200 * np.eye(2), [3e200, 4e200], 1)
     assert [*found.step, found.multiplier] == pytest.approx([0.6, 0.8, 5])
     found = solve_least_squares(1e10 * np.eye(2), [3, 4], 1e308)
@@ -178,7 +178,7 @@ def test_radii_out_of_all_proportion():
         solve_least_squares(1e-200 * np.eye(2), [3e200, 4e200], residual=1)
 
 
-def test_a_step_that_rounding_decides_is_not_called_converged(rng):
+def test_a_step_dominated_by_rounding_is_not_called_converged(rng):
     b, noise = noisy(rng, SHAW @ SIGNAL, 1e-2)
     single = in_single_precision(SHAW)
     for A, radius in ((SHAW, 1e12), (single, 1e3)):
@@ -190,7 +190,7 @@ def test_a_step_that_rounding_decides_is_not_called_converged(rng):
     assert BySVD(SHAW, b).error(found.step, residual=noise) < 1e-4
 
 
-def test_no_false_alarm_on_an_ill_conditioned_consistent_system(rng):
+def test_an_ill_conditioned_consistent_system_is_reported_as_converged(rng):
     A = with_singular_values(rng, 40, 70, np.linspace(1, 1e-9, 40))
     b = A @ rng.standard_normal(70)
     assert_solves(solve_least_squares(A, b, 1e3, max_bytes=0), A, b, radius=1e3)
@@ -257,8 +257,8 @@ def test_a_large_basis_is_reorthogonalised_only_where_that_pays(monkeypatch, rng
         "_orthogonalised",
         lambda self, v: passes.append(1) or original(self, v),
     )
-    even, falling = np.linspace(1e-3, 1, 400), np.arange(1.0, 401) ** -2
-    for values, radius, pays in ((even, 100, False), (falling, 1e4, True)):
+    even, decaying = np.linspace(1e-3, 1, 400), np.arange(1.0, 401) ** -2
+    for values, radius, pays in ((even, 100, False), (decaying, 1e4, True)):
         A, b = np.diag(values), rng.standard_normal(400)
         passes.clear()
         found = solve_least_squares(A, b, radius)

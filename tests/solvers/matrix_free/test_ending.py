@@ -10,10 +10,10 @@ from tests.oracles import optimum
 from tests.problems import beam, laplacian
 
 
-@pytest.mark.parametrize(("n", "share"), [(600, 0.5), (1000, 2.0)])
-def test_a_beam_is_formed_from_its_products(n, share):
+@pytest.mark.parametrize(("n", "radius_ratio"), [(600, 0.5), (1000, 2.0)])
+def test_a_beam_is_formed_from_its_products(n, radius_ratio):
     B, g, values, a = beam(n)
-    radius = share * np.linalg.norm(a / values)
+    radius = radius_ratio * np.linalg.norm(a / values)
     found = trsub.solve(B.dot, g, radius)
     assert found.converged
     assert found.matvecs < 7 * n
@@ -51,7 +51,7 @@ def cosine(x):
     return own - J.T @ scipy.sparse.diags_array(np.cos(u)) @ J, -J.T @ np.sin(u)
 
 
-def test_a_certificate_by_products_does_not_blame_a_right_step():
+def test_a_certificate_by_products_does_not_reject_a_correct_step():
     # Near a minimizer, the direction of least curvature lies in the smallest row.
     x = scipy.optimize.minimize(
         lambda x: (np.cos(x[:-1] ** 2 - x[1:] / 2).sum(), cosine(x)[1]),

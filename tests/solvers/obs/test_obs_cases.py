@@ -55,7 +55,7 @@ def test_exactly_one_handler_applies_and_is_exact(entries, radius, gamma_last):
     assert backward_error(np.diag(values), a, radius, found) < 2e-14
 
 
-def test_newton_rises_from_the_start_of_theorem_3():
+def test_newton_iterates_increase_from_the_start_of_theorem_3():
     values, a = np.array([-2.0, 1, 3]), np.array([1.0, 4, 5])
     iterates = solve_on_boundary(DiagonalProblem(values, a, 1.0), "").iterates
     assert iterates[0] == pytest.approx(max(np.abs(a) - values))
@@ -63,7 +63,7 @@ def test_newton_rises_from_the_start_of_theorem_3():
     assert np.all(np.diff(iterates) >= 0)
 
 
-def test_newton_reports_its_cap_with_a_feasible_step():
+def test_newton_reports_its_iteration_limit_with_a_feasible_step():
     found = solve_on_boundary(DiagonalProblem([-2, 1, 3], [1, 4, 5], 1.0), "", 1)
     assert not found.converged
     assert np.linalg.norm(found.step) <= 1 + 1e-15

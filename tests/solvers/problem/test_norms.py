@@ -100,7 +100,7 @@ def test_weights_may_span_twenty_powers_of_ten(form, seed):
 
 
 @pytest.mark.parametrize("radius", [1e2, 3e2, 1e3])
-def test_no_false_alarm_on_a_singular_operator_with_graded_weights(radius):
+def test_certify_does_not_reject_a_solution_for_a_singular_b_with_graded_weights(radius):
     weights = np.array([1e-6, 5e3, 6e-2, 4e-2, 1e6, 2e7, 2e5])
     for seed in range(30):
         g = np.random.default_rng(seed).standard_normal(7)

@@ -1,4 +1,4 @@
-"""The short way for a few variables, against mpmath."""
+"""The solver for small dense problems, against mpmath."""
 
 import numpy as np
 import pytest
@@ -44,7 +44,7 @@ def test_what_it_returns_is_exact(n, span, definite, radius, along_lowest, f, se
         ([-1, 2, 3], [0, 1, 1], 5.0, "hard"),
     ],
 )
-def test_ordinary_problems_take_it(values, g, radius, case, rng):
+def test_solve_uses_it_for_ordinary_problems(values, g, radius, case, rng):
     Q = np.linalg.qr(rng.standard_normal((3, 3)))[0]
     B, g = (Q * values) @ Q.T, Q @ g
     found = trsub.solve(B, g, radius)

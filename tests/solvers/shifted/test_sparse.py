@@ -125,7 +125,7 @@ def test_products_come_first_where_the_factor_is_costly():
     assert trsub.certify(plate, g, 1e4, found)
 
 
-def test_a_tree_is_soon_handed_over_to_its_cheap_factor(rng):
+def test_a_tree_soon_switches_from_products_to_its_cheap_factorization(rng):
     B, g = binary_tree(20_000, rng), rng.standard_normal(20_000)
     found = trsub.solve(B, g, 1e6)
     assert found.matvecs < 1500
