@@ -13,8 +13,11 @@ import pytest
 from mpi4py import MPI
 
 import trsub
-from tests.optimize.driver import test_kept_files as kept
-from tests.oracles import assert_close, backward_error, dense, recursion, sr1
+from tests.optimize.driver import version_1 as stored
+from tests.optimize.functions import quartic
+from tests.oracles import assert_close, backward_error, dense, optimum, recursion, sr1
+from tests.problems import problem_with_norm, random_pairs
+from tests.subclasses import NoSecant
 from trsub.space import Ranks
 from trsub.storage import files as storage
 from trsub.testing import EXPERIMENTS, paper_experiment
@@ -24,11 +27,11 @@ RANK, SIZE = WORLD.rank, WORLD.size
 LAST = RANK == SIZE - 1
 
 
-def own_rows(n, lopsided=True):
-    """Lopsided, rank 0 is empty and rank 1 has fewer rows than any memory here."""
+def own_rows(n, unbalanced=True):
+    """Return this rank's rows. If `unbalanced`, rank 0 has none and rank 1 has few."""
     cuts = (
         [0, 0, 2, n // 3][:SIZE]
-        if lopsided
+        if unbalanced
         else [n * r * r // SIZE**2 for r in range(SIZE)]
     )
     return slice(*[*cuts, n][RANK : RANK + 2])
@@ -42,23 +45,15 @@ def agreed(value):
     return len(set(WORLD.allgather(value))) == 1
 
 
-def valley(n, rows):
-    weights = np.logspace(0, 2, n)[rows]
+def coupled_quartic(n, rows):
+    separable_part = quartic(np.logspace(0, 2, n)[rows])
 
     def function(x):
-        shifted = x - 1
-        total = WORLD.allreduce(shifted.sum())
-        value = (
-            WORLD.allreduce(weights @ (shifted**2 / 2 + shifted**4 / 4)) + total**2 / n
-        )
-        return value, weights * (shifted + shifted**3) + 2 * total / n
+        total = WORLD.allreduce((x - 1).sum())
+        value, gradient = separable_part(x)
+        return WORLD.allreduce(value) + total**2 / n, gradient + 2 * total / n
 
     return function, np.linspace(-1, 3, n)[rows]
-
-
-class Halved(trsub.LBFGS):
-    def correction(self, B, s, y, earlier):
-        return super().correction(B, s, y, earlier) / 2
 
 
 def subproblems(folder):
@@ -87,9 +82,8 @@ def subproblems(folder):
                 )
 
     rng, rows = np.random.default_rng(0), own_rows(30)
-    S = rng.standard_normal((30, 14))
-    Y = S * rng.uniform(1, 4, S.shape)
-    for model in (trsub.LSR1, Halved):
+    S, Y = random_pairs(rng, (30, 14), high=4)
+    for model in (trsub.LSR1, NoSecant):
         B = model.from_pairs(S[rows, :2], Y[rows, :2], memory=3, comm=WORLD)
         for s, y in zip(S.T[2:], Y.T[2:], strict=True):
             assert B.update(s[rows], y[rows])
@@ -132,12 +126,12 @@ def devices(folder):
 def weighted_norms(folder):
     from pylops_mpi import DistributedArray
 
-    from tests.solvers.problem.test_norms import optimum, problem
-
     rows = own_rows(14)
     for kind in ("equal", "two values", "weights"):
         for seed, case in ((1, "definite"), (3, "hard")):
-            (gamma, Psi, middle), A, g, radius, weights = problem(seed, kind, case)
+            (gamma, Psi, middle), A, g, radius, weights = problem_with_norm(
+                seed, kind, case
+            )
             best, M = optimum(A, g, radius, weights)[0], weights[rows]
             B = trsub.CompactMatrix(gamma, Psi[rows], middle, comm=WORLD)
             for form, accuracy in ((B, 1e-11), (B.matvec, 1e-8)):
@@ -158,7 +152,7 @@ def weighted_norms(folder):
 
 def minimization(folder):
     n, rows = 50, own_rows(50)
-    function, x0 = valley(n, rows)
+    function, x0 = coupled_quartic(n, rows)
     weights = np.logspace(0, 2, n)[rows]
 
     def hessp(x, v):
@@ -183,10 +177,10 @@ def minimization(folder):
         for settings in [{}, {"model": trsub.LSR1}, {"preconditioner": lambda v: v}]:
             box = trsub.Box(0, upper[part])
             result = trsub.minimize(
-                *valley(size, part), jac=True, comm=WORLD, bounds=box, **settings
+                *coupled_quartic(size, part), jac=True, comm=WORLD, bounds=box, **settings
             )
             assert result.success
-            x, g = whole(result.x), whole(valley(size, part)[0](result.x)[1])
+            x, g = whole(result.x), whole(coupled_quartic(size, part)[0](result.x)[1])
             assert np.abs(np.clip(x - g, 0, upper) - x).max() <= 1e-5
             assert np.array_equal(whole(result.active_mask) == 1, x == upper)
 
@@ -211,7 +205,7 @@ def distributed_arrays(folder):
     import pylops_mpi
 
     values, n = np.linspace(1, 3, 25), 25
-    rows = own_rows(n, lopsided=False)
+    rows = own_rows(n, unbalanced=False)
     shapes = WORLD.allgather((len(values[rows]),))
     g = pylops_mpi.DistributedArray(n, local_shapes=shapes)
     g[:] = values[rows]
@@ -284,7 +278,7 @@ def distributed_arrays(folder):
 
 def bad_input(folder):
     rows = own_rows(30)
-    function, x0 = valley(30, rows)
+    function, x0 = coupled_quartic(30, rows)
     Psi, ones = np.vander(np.linspace(0, 1, 30), 2)[rows], np.ones(len(x0))
     B = trsub.LBFGS.from_pairs(Psi, 2 * Psi + 1, comm=WORLD)
     before, found = B @ ones, trsub.solve(B, x0, 1.0)
@@ -368,7 +362,7 @@ class Counting:
 def collectives(folder):
     sizes = []
     for n in (1000, 100_000):
-        comm, rows = Counting(), own_rows(n, lopsided=False)
+        comm, rows = Counting(), own_rows(n, unbalanced=False)
         problem = paper_experiment("4a", n)
         B = trsub.CompactMatrix(problem.gamma, problem.Psi[rows], problem.M, comm=comm)
         for g, count in [(problem.g, 1), (problem.Psi[:, 0] + 1e-9 * problem.g, 2)]:
@@ -378,7 +372,7 @@ def collectives(folder):
         sizes.append(comm.largest)
         comm.calls.clear()
         options = {"jac": True, "memory": 10, "maxiter": 60, "gtol": 0}
-        result = trsub.minimize(*valley(n, rows), comm=comm, **options)
+        result = trsub.minimize(*coupled_quartic(n, rows), comm=comm, **options)
         assert comm.calls.total() <= 3.6 * result.nfev, (comm.calls, result.nfev)
         assert comm.largest <= 23**2 + 3
     assert sizes[0] == sizes[1]
@@ -386,7 +380,7 @@ def collectives(folder):
 
 def minimize_with(path, **more):
     return trsub.minimize(
-        *valley(50, own_rows(50)), jac=True, comm=WORLD, checkpoint=path, **more
+        *coupled_quartic(50, own_rows(50)), jac=True, comm=WORLD, checkpoint=path, **more
     )
 
 
@@ -462,16 +456,16 @@ def files_on_local_disks(folder):
 def version_1(folder):
     rows = slice(*[0, 5, 12][RANK : RANK + 2])
     if RANK == 0:
-        for file in kept.DATA.glob("run-v1-ranks.npz*"):
+        for file in stored.DATA.glob("run-v1-ranks.npz*"):
             shutil.copy(file, folder)
     WORLD.Barrier()
 
     def function(x):
-        value, gradient = kept.stretched(whole(x))
+        value, gradient = stored.objective(whole(x))
         return value, gradient[rows]
 
-    settings = {"fun": function, "x0": kept.X0[rows], "comm": WORLD}
-    kept.assert_goes_on("ranks", folder / "run-v1-ranks.npz", settings, rows)
+    settings = {"fun": function, "x0": stored.X0[rows], "comm": WORLD}
+    stored.assert_goes_on("ranks", folder / "run-v1-ranks.npz", settings, rows)
 
 
 def crash_while_saving(folder):

@@ -20,10 +20,15 @@ EVERY_KIND = [
 @pytest.mark.parametrize(
     ("solver", "accuracy", "kinds"),
     [
-        (trsub.OBS(), 1e-13, ["compact"]),
-        (trsub.MoreSorensen(), 1e-10, ["compact", "dense", "sparse"]),
-        (trsub.SSM(), 1e-8, EVERY_KIND),
-        (trsub.LSTRS(), 1e-6, EVERY_KIND),
+        pytest.param(trsub.OBS(), 1e-13, ["compact"], marks=pytest.mark.slow),
+        pytest.param(
+            trsub.MoreSorensen(),
+            1e-10,
+            ["compact", "dense", "sparse"],
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(trsub.SSM(), 1e-8, EVERY_KIND, marks=pytest.mark.slow),
+        pytest.param(trsub.LSTRS(), 1e-6, EVERY_KIND, marks=pytest.mark.slow),
         (trsub.Steihaug(), None, EVERY_KIND),
     ],
     ids=lambda value: type(value).__name__,
@@ -60,7 +65,7 @@ class ByEigenvalues(trsub.SubproblemSolver):
         return "it is not dense" if B.dense is None else None
 
 
-class Strays(trsub.SubproblemSolver):
+class WrongStep(trsub.SubproblemSolver):
     """Gets the value of an ill-posed problem, but not its step."""
 
     def solve(self, B, g, radius):
@@ -75,7 +80,7 @@ class Strays(trsub.SubproblemSolver):
 
 def test_a_wrong_step_with_the_right_value_is_caught():
     with pytest.raises(AssertionError, match=r"On shaw .* the step is off"):
-        check_solver(Strays(), accuracy=1e-6)
+        check_solver(WrongStep(), accuracy=1e-6)
 
 
 def test_the_graded_problems_can_be_left_out_alone():

@@ -1,8 +1,6 @@
 """What each release stored, against what that release saw in it."""
 
 import copy
-import functools
-import json
 import pickle
 import shutil
 import subprocess
@@ -14,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 
 import trsub
 from tests.data import samples, users
+from tests.storage.expected import assert_matches, expected
 
 DATA = samples.unpacked()
 ROOT = samples.ARCHIVES.parents[1]
@@ -24,20 +23,18 @@ def stored(pattern):
     return [f"{path.parent.name}/{path.stem}" for path in paths]
 
 
+def runs(names):
+    """Return the names as test parameters, with those from 0.3.0 marked as slow."""
+    return [
+        pytest.param(name, marks=pytest.mark.slow if name.startswith("0.3.0/") else ())
+        for name in names
+    ]
+
+
 PICKLES = stored("*.pkl")
 LOOPS = [name for name in PICKLES if "loop" in name and not name.endswith("asked")]
 # A user's formula is slow, so its runs are followed only this far.
 FEW_TRIALS = 30
-
-
-@functools.cache
-def _expected(release):
-    return json.loads((DATA / release / "expected.json").read_text())
-
-
-def expected(name):
-    release, _, key = name.partition("/")
-    return _expected(release)[key]
 
 
 def load(name):
@@ -48,21 +45,6 @@ def load(name):
     if holds_scipys and "__setstate__" in vars(LinearOperator):
         pytest.skip("This SciPy refuses the operators that earlier ones pickled.")
     return pickle.loads((DATA / f"{name}.pkl").read_bytes())
-
-
-def assert_matches(seen, wanted, tolerance=1e-9, where=""):
-    """Compare all that was seen then; today's objects may have more."""
-    if isinstance(wanted, dict):
-        for key, value in wanted.items():
-            assert_matches(seen[key], value, tolerance, f"{where}.{key}")
-    elif isinstance(wanted, list) and not (wanted and isinstance(wanted[0], float)):
-        for index, pair in enumerate(zip(seen, wanted, strict=True)):
-            assert_matches(*pair, tolerance, f"{where}[{index}]")
-    elif isinstance(wanted, list | float):
-        size = np.abs(np.nan_to_num(wanted, posinf=0)).max()
-        np.testing.assert_allclose(seen, wanted, 0, tolerance * size, err_msg=where)
-    else:
-        assert seen == wanted, where
 
 
 def assert_is_whole(thing, name):
@@ -86,7 +68,7 @@ def test_an_old_pickle_is_whole_and_so_is_its_new_pickle(name):
         assert_is_whole(loaded, name)
 
 
-@pytest.mark.parametrize("name", LOOPS)
+@pytest.mark.parametrize("name", runs(LOOPS))
 def test_an_old_trust_region_goes_on_to_a_minimum(name):
     run = load(name)
     f, optimality = run.fun, run.optimality
@@ -97,7 +79,7 @@ def test_an_old_trust_region_goes_on_to_a_minimum(name):
     assert run.optimality <= min(optimality, 1 if name.endswith("torch-loop") else 1e-2)
 
 
-@pytest.mark.parametrize("name", [name for name in PICKLES if name.endswith("asked")])
+@pytest.mark.parametrize("name", runs(n for n in PICKLES if n.endswith("asked")))
 def test_an_old_trust_region_takes_the_evaluation_that_it_asked_for(name):
     run = load(name)
     f = run.fun
@@ -146,7 +128,7 @@ def test_a_process_that_has_not_imported_trsub_finds_a_module_that_is_gone():
     assert subprocess.check_output(command, input=given, cwd=ROOT).split() == [b"55"]
 
 
-@pytest.mark.parametrize("name", [n for n in stored("run-*.npz") if "ranks" not in n])
+@pytest.mark.parametrize("name", runs(n for n in stored("run-*.npz") if "ranks" not in n))
 def test_a_checkpoint_goes_on(name, tmp_path):
     path = shutil.copy(DATA / f"{name}.npz", tmp_path)
     settings = samples.checkpoints()[name.partition("run-")[2]] | {"checkpoint": path}
@@ -164,7 +146,7 @@ def test_a_checkpoint_goes_on(name, tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["optimizer", "state-dict"])
-@pytest.mark.parametrize("sample", stored("optimizer-*.pt"))
+@pytest.mark.parametrize("sample", runs(stored("optimizer-*.pt")))
 def test_a_torch_optimizer_goes_on(sample, kind):
     torch = pytest.importorskip("torch")
     release, _, name = sample.partition("/optimizer-")

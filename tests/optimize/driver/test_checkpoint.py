@@ -14,17 +14,23 @@ from scipy.optimize import OptimizeWarning, rosen, rosen_der, rosen_hess_prod
 
 import trsub
 from tests.data import samples
-from tests.optimize.functions import START, Recorded, rosenbrock
-from tests.optimize.termination.test_stopping import noisy_bowl, rastrigin32
+from tests.optimize.functions import (
+    START,
+    Recorded,
+    distant_gaussian_value,
+    l1_distance,
+    noisy_quadratic,
+    rastrigin32,
+    rosenbrock,
+    rosenbrock_plus,
+)
 
 
-def rough_bowl(x):
-    return noisy_bowl(np.random.default_rng(x.view(np.uint32)))(x)
+def reproducibly_noisy_quadratic(x):
+    return noisy_quadratic(np.random.default_rng(x.view(np.uint32)))(x)
 
 
-def corner(x):
-    return 1 + np.abs(x - 0.1).sum(), np.copysign(1, x - 0.1)
-
+kinked = l1_distance(0.1, offset=1)
 
 SETTINGS = {
     "default": {},
@@ -44,14 +50,14 @@ SETTINGS = {
         "gtol": 1e-4,
     },
     "tuned differences": {
-        "fun": lambda x: -np.exp(-(((x - 1.5e9 - 3) / 6) ** 2)),
+        "fun": distant_gaussian_value,
         "jac": None,
         "x0": [1.5e9],
     },
     "probes": {"fun": rastrigin32, "x0": [1.1, 2.1]},
-    "noise": {"fun": rough_bowl, "x0": np.ones(20)},
-    "kink": {"fun": corner, "x0": [1, -2]},
-    "kink by differences": {"fun": lambda x: corner(x)[0], "jac": None, "x0": [1, -2]},
+    "noise": {"fun": reproducibly_noisy_quadratic, "x0": np.ones(20)},
+    "kink": {"fun": kinked, "x0": [1, -2]},
+    "kink by differences": {"fun": lambda x: kinked(x)[0], "jac": None, "x0": [1, -2]},
     "ftol": {"ftol": 1e-2},
     "saddle": {
         "fun": lambda x: (np.cos(50 * x).sum(), -50 * np.sin(50 * x)),
@@ -81,6 +87,7 @@ def assert_same_run(result, expected):
         assert np.array_equal(result.model.todense(), expected.model.todense())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", SETTINGS.values(), ids=SETTINGS)
 def test_stopping_at_every_evaluation_changes_no_bit(settings, path):
     whole = minimize(**settings)
@@ -249,7 +256,7 @@ def nan_after(calls):
         (lambda: lambda x: (rosen(x), -rosen_der(x)), trsub.Status.WRONG_GRADIENT),
     ],
 )
-def test_a_run_that_failed_goes_on_once_the_function_is_mended(path, broken, status):
+def test_a_run_that_failed_resumes_once_the_function_is_corrected(path, broken, status):
     failed = minimize(fun=broken(), checkpoint=path)
     assert failed.status == status
     result = minimize(checkpoint=path)
@@ -257,7 +264,7 @@ def test_a_run_that_failed_goes_on_once_the_function_is_mended(path, broken, sta
     assert np.array_equal(result.history.fun[: failed.nit + 1], failed.history.fun)
 
 
-def test_a_function_that_is_still_broken_does_not_spoil_the_file(path):
+def test_a_function_that_is_still_broken_does_not_corrupt_the_file(path):
     minimize(checkpoint=path, maxiter=5)
     result = minimize(fun=nan_after(0), checkpoint=path)
     assert result.status == trsub.Status.NOT_FINITE_AT_START
@@ -269,7 +276,7 @@ def test_a_function_that_is_still_broken_does_not_spoil_the_file(path):
     "other",
     [
         lambda x: rosenbrock(x - 0.5),
-        lambda x: (rosen(x) + 1, rosen_der(x)),
+        rosenbrock_plus(1),
         lambda x: (rosen(x) + 1e-3 * x @ x, rosen_der(x) + 2e-3 * x),
     ],
 )
@@ -284,7 +291,7 @@ def test_a_file_from_another_objective_is_noticed(path, other, maxiter):
     assert minimize(fun=other, checkpoint=path).fun == result.fun
 
 
-def test_a_file_from_before_the_gradient_was_mended_is_noticed(path):
+def test_a_file_from_before_the_gradient_was_corrected_is_noticed(path):
     minimize(fun=lambda x: (rosen(x), 0.5 * rosen_der(x)), checkpoint=path, maxiter=5)
     with pytest.warns(OptimizeWarning, match="its gradient differs"):
         result = minimize(checkpoint=path, maxiter=5)
@@ -344,7 +351,7 @@ def fail_to_write(monkeypatch, error):
     monkeypatch.setattr(os, "replace", fail)
 
 
-def test_the_result_outlives_a_full_disk(path, monkeypatch):
+def test_the_result_is_returned_when_the_disk_is_full(path, monkeypatch):
     with pytest.warns(RuntimeWarning, match="not saved.*No space"):
         result = minimize(
             checkpoint=path, callback=lambda x: fail_to_write(monkeypatch, errno.ENOSPC)
@@ -358,6 +365,7 @@ def test_a_finished_run_writes_nothing(path, monkeypatch):
     assert_same_run(minimize(checkpoint=path), first)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", SETTINGS.values(), ids=SETTINGS)
 def test_the_manual_lists_all_that_a_file_holds(settings, path):
     minimize(**settings, checkpoint=path)

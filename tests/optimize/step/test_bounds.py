@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.optimize import Bounds, lsq_linear, rosen, rosen_der, rosen_hess
 
 import trsub
-from tests.optimize.functions import START, Recorded, rosenbrock
+from tests.optimize.functions import START, Recorded, linear_least_squares, rosenbrock
 from tests.oracles import ORDINARY_FORMS, assert_close
 from trsub.optimize.step.local_model import Step, projected_search
 
@@ -47,7 +47,7 @@ def boxed(function, x0, lower, upper, **options):
 
 def least_squares(rng, n, rows=None):
     A, b = rng.standard_normal((rows or n + 3, n)), 3 * rng.standard_normal(rows or n + 3)
-    return A, b, lambda x: (np.sum((A @ x - b) ** 2) / 2, (A @ x - b) @ A)
+    return A, b, linear_least_squares(A, b)
 
 
 @pytest.mark.parametrize(("start", "most"), [([1, 0], 1), ([0, 0], 5)])
@@ -58,7 +58,7 @@ def test_no_curvature(minimize, start, most):
     assert result.nfev <= most
 
 
-def test_all_variables_held_after_one_step(minimize):
+def test_all_bounds_active_after_one_step(minimize):
     result = minimize(lambda x: (x @ x, 2 * x), [1.5, 1.5], 1, 2)
     assert (result.success, list(result.x), result.nfev) == (True, [1, 1], 2)
     assert list(result.active_mask) == [-1, -1]
@@ -263,7 +263,9 @@ def test_bad_bounds(bounds, message):
 
 
 @pytest.mark.parametrize(("room", "is_halved"), [(1e-3, True), (0.1, False)])
-def test_a_step_that_loses_nearly_all_by_clipping_is_shortened(room, is_halved):
+def test_a_step_that_loses_nearly_all_its_decrease_by_projection_is_shortened(
+    room, is_halved
+):
     def clipped(t):
         """Return a step on ``t**2 / 2 - t``, whose best length is 1, up to a bound."""
         moved = min(t, room)
