@@ -1,4 +1,7 @@
-"""The interface through which all work on long vectors goes."""
+"""The interface for all operations on n-vectors.
+
+The docstring of ``trsub.space`` defines the terms that are used here.
+"""
 
 import contextlib
 import functools
@@ -16,24 +19,32 @@ from trsub.space.layout import Layout, local_part
 from trsub.space.ranks import Ranks
 from trsub.space.rows import Rows, Vector
 
-#: New long vectors; numbers or short arrays to be summed; numbers to be maximized.
+#: What a kernel or a sweep returns: ``(vectors, sums, maxima)``. The vectors are new
+#: flat vectors, the sums are numbers or small arrays, and the maxima are numbers.
 Swept: TypeAlias = tuple[Sequence[Vector], Sequence[Any], Sequence[Any]]
 
-_TINY = [math.pow(np.finfo(name).smallest_normal, 0.9) for name in ("float64", "float32")]
+# The least normal number to the power 0.9: about 1e-277 in float64 and 7e-35 in float32.
+# Unlike the least normal number itself, its inverse is far from overflow.
+_TINY_DOUBLE = math.pow(np.finfo(np.float64).smallest_normal, 0.9)
+_TINY_SINGLE = math.pow(np.finfo(np.float32).smallest_normal, 0.9)
 
 
 class Space(ABC):
-    """The long vectors of one problem: flat, and split over ranks.
+    """The n-vectors of one problem, and the operations on them.
 
-    Algorithms write their entrywise work as kernels in the array API standard,
-    and :meth:`sweep` runs them. They never see a block or a rank.
+    Algorithms call these methods, and write any other entrywise work as kernels in the
+    array API standard, which :meth:`sweep` runs. They need not know how the entries are
+    divided into blocks or among ranks.
 
-    ``HostSpace`` implements it with NumPy, and ``DeviceSpace`` with other libraries.
+    ``HostSpace`` implements the interface with NumPy, and ``DeviceSpace`` with other
+    libraries. An argument ``name`` is what error messages call the user's value.
 
     Attributes
     ----------
     n : int
-        The number of entries on this rank.
+        The number of entries of a flat vector on this rank.
+    dtype : dtype
+        The working precision, which is the type of the flat vectors.
     """
 
     def __init__(self, layout: Layout, ranks: Ranks) -> None:
@@ -42,23 +53,23 @@ class Space(ABC):
 
     @property
     def xp(self) -> Any:
-        """The library's namespace, as the array API standard has it."""
+        """The library's namespace of the array API standard."""
         return self.library.xp
 
     @functools.cached_property
     def dimension(self) -> int:
-        """The number of entries on all ranks, which must all ask the first time."""
+        """The number of entries on all ranks. The first access is collective."""
         return int(self.ranks.total(self.n))
 
-    # Between the user and the space.
+    # Conversions between the user's layout and flat vectors.
 
     def take(self, name: str, value: object) -> tuple[Vector, float]:
         """Return a flat copy of a user's array, and the machine epsilon of its type."""
         return self.layout.take(name, value)
 
     def vector(self, name: str, value: object) -> Vector:
-        """Return a user's real array of any shape as a vector, possibly a view."""
-        if self._is_vector(value):
+        """Return a user's real array of any shape as a flat vector, possibly a view."""
+        if self._is_flat_vector(value):
             return value
         array = self.library.array(name, local_part(value))
         if math.prod(array.shape) != self.n:
@@ -66,49 +77,60 @@ class Space(ABC):
         return self.library.flat(array)
 
     def restore_like(self, value: object, v: Vector) -> Any:
-        """Return v in the shape and type of a user's real array."""
-        if self._is_vector(value):
+        """Return the flat vector v in the layout of the user's real array ``value``."""
+        if self._is_flat_vector(value):
             return v
         return Layout.of("v", value, self.library).restore(v)
 
-    def _is_vector(self, value: Any) -> bool:
+    def _is_flat_vector(self, value: Any) -> bool:
         """Tell quickly whether a user's array needs no check and no conversion."""
         is_flat = type(value) is np.ndarray and value.shape == (self.n,)
-        is_dense = is_flat and value.dtype == float and value.flags.c_contiguous
-        return is_dense and self.library.is_numpy
+        is_contiguous_double = (
+            is_flat and value.dtype == float and value.flags.c_contiguous
+        )
+        return is_contiguous_double and self.library.is_numpy
 
     def spread(self, name: str, value: object, missing: float = math.nan) -> Vector:
-        """Return a copy of one number for all entries, or of a number for each.
+        """Return a user's number, or numbers for each variable, as a new array.
 
-        One number stays one, with no axis. None stands for ``missing``. In a
-        complex space, a real number holds for both parts of its entry.
+        This is for arguments such as bounds. One real number gives a 0-dimensional
+        array, and anything else a flat vector. None is replaced by ``missing``. In a
+        complex space, a real number applies to the real and to the imaginary part.
         """
         return self.layout.spread(name, value, missing)
 
     def give(self, v: Vector) -> Any:
-        """Return a copy in the form that the user knows."""
+        """Return a copy of the flat vector v in the user's layout."""
         return self.layout.restore(self.library.copy(v))
 
     def restore(self, v: Vector) -> Any:
-        """Return v itself in that form."""
+        """Return the flat vector v in the user's layout, possibly as a view."""
         return self.layout.restore(v)
 
     def number(self, name: str, value: object) -> Any:
-        """Return a user's number if it can wait on its device, and else None."""
+        """Return a user's number as a 0-dimensional array on the device, or None.
+
+        Such an array can reach the host with the results of the next sweep, which saves
+        a transfer. None means that the caller must convert ``value`` to a float now.
+        """
         return None
 
     def small_algebra(self) -> contextlib.AbstractContextManager[None]:
-        """Return the context for SciPy, whose idle threads slow other libraries down."""
+        """Return a context for calling SciPy's linear algebra on small matrices.
+
+        Unless the user's library is NumPy, the context limits SciPy's BLAS to one thread,
+        because its idle threads would slow that library down.
+        """
         return contextlib.nullcontext() if self.library.is_numpy else one_blas_thread()
 
-    # Between the host and the space.
+    # Transfers between the host and the device.
 
     def upload(self, array: Any, dtype: Any = None) -> Any:
-        """Return a NumPy array as one of this space, possibly without a copy."""
+        """Return a NumPy array as an array of the library, possibly without a copy."""
         return self.library.upload(array, dtype)
 
     def download(self, array: Any) -> Any:
-        """Return an array of this space as one of NumPy, possibly without a copy."""
+        """Return an array of the library as a NumPy array, possibly without a copy."""
         return self.library.download(array)
 
     # Making and converting vectors.
@@ -118,30 +140,31 @@ class Space(ABC):
         """Return a constant vector."""
 
     def generator(self, *seed: int) -> np.random.Generator:
-        """Return a source of random entries, on the host, that is this rank's own."""
+        """Return a NumPy random generator whose stream differs on each rank."""
         return np.random.default_rng([*seed, self.ranks.rank])
 
     @abstractmethod
     def cast(self, v: Vector, dtype: Any = None) -> Vector:
-        """Return v in this precision, by default that of x; v itself if it has it."""
+        """Return v in ``dtype``, by default the working precision; possibly v itself."""
 
     @abstractmethod
     def rows(self, array: Any) -> Rows:
-        """Return rows that own this matrix."""
+        """Return a k-by-n array as :class:`Rows`, which may then modify it."""
 
     @abstractmethod
     def empty(self, count: int) -> Any:
-        """Return room for so many vectors, as the rows of a matrix."""
+        """Return a ``count``-by-n array whose entries are yet to be written."""
 
     def epsilon(self, dtype: Any = None) -> float:
-        """Return the machine epsilon of a type, by default that of x."""
+        """Return the machine epsilon of ``dtype``, by default the working precision."""
         return self.library.epsilon if dtype is None else float(self.xp.finfo(dtype).eps)
 
     def tiny(self, dtype: Any = None) -> float:
-        """Return a number whose inverse leaves room to spare in a type."""
-        return _TINY[self.epsilon(dtype) > _checks.EPS]
+        """Return a tiny number whose inverse is still far from overflow in ``dtype``."""
+        return _TINY_SINGLE if self.epsilon(dtype) > _checks.EPS else _TINY_DOUBLE
 
-    # Arithmetic with host numbers. A target may be overwritten with the result.
+    # Arithmetic with scalars from the host. The argument ``target`` may or may not be
+    # overwritten with the result, so the caller must use the returned vector.
 
     @abstractmethod
     def divide(self, v: Vector, divisor: float) -> Vector:
@@ -161,19 +184,25 @@ class Space(ABC):
 
     @abstractmethod
     def add_to_entry(self, target: Vector, index: int | None, amount: float) -> Vector:
-        """Return ``target`` with one entry raised; None is one of another rank."""
+        """Return ``target`` with ``amount`` added to the entry ``index``.
+
+        ``index`` is None on the ranks that do not hold that entry.
+        """
 
     @abstractmethod
     def combine(
         self, rows: Any, weights: Array, v: Vector, factor: float, overwrite: bool = False
     ) -> Vector:
-        """Return ``factor * (weights @ rows + v)``; v may be None, or the target."""
+        """Return ``factor * (weights @ rows + v)``, where None for v means zero.
 
-    # Products with the rows of a matrix, each from one pass and one reduction.
+        With ``overwrite``, the result may be written to v.
+        """
+
+    # Products with rows. Each takes one pass over the entries and one reduction.
 
     @abstractmethod
     def project(self, rows: Any, v: Vector) -> Array:
-        """Return ``rows @ v`` followed by v'v."""
+        """Return one array that holds ``rows @ v`` followed by v'v."""
 
     @abstractmethod
     def subtract(self, rows: Any, weights: Array, v: Vector) -> tuple[Vector, Array]:
@@ -181,11 +210,11 @@ class Space(ABC):
 
     @abstractmethod
     def row_products(self, rows: Rows, new: slice) -> Array:
-        """Return the products of the ``new`` rows with all rows up to their last."""
+        """Return ``rows[new] @ rows[:new.stop].T``."""
 
     @abstractmethod
     def load_rows(self, rows: Rows, new: slice, groups: Sequence[Any]) -> Array:
-        """Copy some matrices to the ``new`` rows, and return :meth:`row_products`."""
+        """Stack the matrices ``groups`` in ``rows[new]``; return :meth:`row_products`."""
 
     @abstractmethod
     def mix_rows(
@@ -196,26 +225,29 @@ class Space(ABC):
         source: Any,
         factors: Sequence[tuple[slice, Vector]] = (),
     ) -> Array:
-        """Write ``mix @ source`` to the ``new`` rows, and return :meth:`row_products`.
+        """Write ``mix @ source`` to ``rows[new]``, and return :meth:`row_products`.
 
-        ``source`` may overlap them. Each of the ``factors`` multiplies some rows
-        of the result entry by entry.
+        ``source`` may overlap ``rows[new]``. For each ``(some, v)`` in ``factors``, the
+        rows ``some`` of ``mix @ source`` are first multiplied entrywise by v.
         """
 
     def short_column(self, mix: Array, rows: Any) -> tuple[int | None, Array]:
-        """Return a short column of the orthonormal ``mix @ rows``, after its index.
+        """Return the index and the entries of a column of Q that has a small norm.
 
-        The index is None on the ranks that do not hold it.
+        ``Q = mix @ rows`` must have orthonormal rows. Column i of Q holds the coordinates
+        of the unit vector e_i, so a small norm means that e_i is far from the span of Q.
+        The index is None on the ranks that do not hold the column.
         """
-        # The squared lengths of all columns sum to len(mix), so a few hold a small one.
-        head = mix @ self.download(rows[:, : min(4 * len(mix) + 1, self.n)])
-        shares = (head * head).sum(axis=0)
-        owner = self.ranks.gather([shares.min(initial=np.inf)]).argmin()
-        index = int(shares.argmin()) if owner == self.ranks.rank else None
-        own = np.zeros(len(mix)) if index is None else head[:, index]
-        return index, self.ranks.sum(own)
+        # The squared norms of all columns sum to k = len(mix). Among any 4k + 1 columns,
+        # one therefore has a norm below 1/2.
+        candidates = mix @ self.download(rows[:, : min(4 * len(mix) + 1, self.n)])
+        squared_norms = (candidates * candidates).sum(axis=0)
+        owner = self.ranks.gather([squared_norms.min(initial=np.inf)]).argmin()
+        index = int(squared_norms.argmin()) if owner == self.ranks.rank else None
+        local_column = np.zeros(len(mix)) if index is None else candidates[:, index]
+        return index, self.ranks.sum(local_column)
 
-    # Reductions over all ranks.
+    # Reductions. All but largest, inner and is_finite are over all ranks.
 
     def totals(self, numbers: Sequence[Any]) -> list[float]:
         """Return the sum over ranks of each number."""
@@ -231,11 +263,15 @@ class Space(ABC):
 
     @abstractmethod
     def dots(self, *pairs: tuple[Vector, Vector]) -> list[float]:
-        """Return some inner products from one reduction, by BLAS's plain sums."""
+        """Return u'v of each pair, in one reduction.
+
+        Unlike :meth:`dot`, this does not sum in chunks on the host, and so is faster but
+        less accurate on long vectors.
+        """
 
     @abstractmethod
     def max_norms(self, *vectors: Vector) -> list[float]:
-        """Return max|v| of each vector, or NaN if it holds one."""
+        """Return max|v| of each vector, which is NaN if the vector contains NaN."""
 
     @abstractmethod
     def norm(self, v: Vector) -> float:
@@ -243,14 +279,18 @@ class Space(ABC):
 
     @abstractmethod
     def largest(self, v: Vector) -> Any:
-        """Return max|v| of one block, for a kernel; NaN passes through."""
+        """Return max|v| of one block, for use in a kernel; NaN if v contains NaN."""
 
     @abstractmethod
     def inner(self, u: Vector, v: Vector) -> Any:
-        """Return u'v of one block, for a kernel."""
+        """Return u'v of one block, for use in a kernel."""
 
     def gram_change(self, rows: Rows, old: Vector, new: Vector) -> Any:
-        """Return how the rows' Gram matrix changes when a few entries of a mask do."""
+        """Return ``rows @ diag(new - old) @ rows.T``, for masks of zeros and ones.
+
+        This is the change of the Gram matrix over the variables in the mask. It is cheap
+        if the masks differ in few entries.
+        """
 
         def kernel(rows: Rows, old: Vector, new: Vector) -> Swept:
             return (), (rows.gram(new - old),), ()
@@ -263,33 +303,47 @@ class Space(ABC):
 
     @abstractmethod
     def sweep(self, kernel: Callable[..., Swept], *operands: Any) -> Swept:
-        """Run a kernel over the entries, in one pass and with at most one reduction.
+        """Apply a kernel to all entries, in one pass and with at most one reduction.
 
-        The kernel gets a block of each vector and of each :class:`Rows` among
-        the operands, and the others as they are. It may write to the rows, but
-        not to the vectors. The vectors that it returns are joined. Its sums
-        and maxima are reduced, and come back as NumPy values.
+        The kernel is called as ``kernel(*operands)``, possibly several times, with each
+        flat vector and each :class:`Rows` restricted to a block of entries. Every array
+        with an axis counts as a flat vector, and other operands are passed unchanged. The
+        kernel may write to the rows, but not to the vectors.
+
+        The kernel returns ``(vectors, sums, maxima)`` for its block. The sweep returns
+        the same for the whole space: the vectors are concatenated, and the sums and
+        maxima are reduced over all blocks and ranks, and are on the host. For example::
+
+            def kernel(x, s):
+                return (x + s,), (space.inner(s, s),), (space.largest(s),)
+
+            (point,), (squared_norm,), (max_norm,) = space.sweep(kernel, x, s)
         """
 
-    def _reduced(self, sums: Sequence[Any], maxima: Sequence[Any]) -> tuple[Any, Any]:
+    def _reduce_over_ranks(
+        self, sums: Sequence[Any], maxima: Sequence[Any]
+    ) -> tuple[Any, Any]:
+        """Return the sums and the maxima over all ranks, from one collective call."""
         packed = pack([*maxima, *sums])
         if not maxima:
             return unpack(self.ranks.sum(packed), sums), ()
-        table, count = self.ranks.gather(packed), len(maxima)
-        return unpack(table[:, count:].sum(axis=0), sums), table[:, :count].max(axis=0)
+        by_rank, count = self.ranks.gather(packed), len(maxima)
+        total_sums = unpack(by_rank[:, count:].sum(axis=0), sums)
+        return total_sums, by_rank[:, :count].max(axis=0)
 
 
 def pack(parts: Sequence[Any]) -> Array:
-    """Return numbers and short arrays as one message."""
+    """Return numbers and small arrays, concatenated into one float64 vector."""
     return np.concatenate([np.ravel(part) for part in parts], dtype=np.float64)
 
 
-def unpack(message: Array, like: Sequence[Any]) -> list[Any]:
-    """Undo :func:`pack`."""
+def unpack(packed: Array, like: Sequence[Any]) -> list[Any]:
+    """Return a vector from :func:`pack` as parts with the shapes of those in ``like``."""
     parts, start = [], 0
     for part in like:
         shape = tuple(part.shape) if hasattr(part, "shape") else np.shape(part)
         stop = start + math.prod(shape)
-        parts.append(message[start:stop].reshape(shape)[()])
+        # The index () turns a 0-dimensional array into a number.
+        parts.append(packed[start:stop].reshape(shape)[()])
         start = stop
     return parts

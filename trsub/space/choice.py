@@ -1,4 +1,4 @@
-"""Makes a space, in the implementation that suits its library."""
+"""Constructs a space, and chooses the implementation that suits its library."""
 
 from typing import Any
 
@@ -24,12 +24,15 @@ def space_of(
 ) -> Space:
     """Return the space of a user's array or pytree, in the library ``xp``.
 
-    With ``allow_complex``, a complex array is taken as real pairs.
+    With ``allow_complex``, each complex entry counts as two real ones. This call is
+    collective.
     """
     ranks = Ranks(comm_of(value) if comm is None else comm)
     with ranks.together():
         layout = layout_of(name, value, xp, allow_complex)
-    if ranks.size == 1:  # else the ranks might choose differently
+    # The fastest library depends on the number of entries, so several ranks might not
+    # agree on it.
+    if ranks.size == 1:
         layout = attrs.evolve(layout, library=layout.library.quickest(layout.entries))
     space = space_over(layout, ranks)
     space.dimension = int(ranks.total(space.n))
@@ -39,7 +42,7 @@ def space_of(
 def flat_space(
     n: int, ranks: Ranks, library: Library = NUMPY, dimension: int | None = None
 ) -> Space:
-    """Return the space of plain vectors with n entries on this rank."""
+    """Return the space whose layout is a real vector with n entries on this rank."""
     space = space_over(Layout((n,), None, library), ranks)
     if dimension is not None:
         space.dimension = dimension
@@ -48,5 +51,5 @@ def flat_space(
 
 def space_over(layout: Layout, ranks: Ranks) -> Space:
     """Return the space of a layout, without communicating."""
-    kind = HostSpace if layout.library.xp is np else DeviceSpace
-    return kind(layout, ranks)
+    implementation = HostSpace if layout.library.xp is np else DeviceSpace
+    return implementation(layout, ranks)

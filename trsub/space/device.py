@@ -1,7 +1,7 @@
-"""Long vectors in torch, JAX, CuPy or another library of the array API standard.
+"""The space of vectors in torch, JAX, CuPy or another library of the array API standard.
 
-A kernel runs once on whole vectors, which stay on their device. Its sums and
-maxima reach the host together, in one short message.
+A kernel runs once, on whole vectors, which stay on their device. Its sums and maxima
+are copied to the host together, in one small transfer.
 """
 
 import functools
@@ -19,16 +19,27 @@ from trsub.space.library import DeviceLibrary
 from trsub.space.ranks import Ranks
 from trsub.space.rows import Rows, Vector
 
-# The most entries in a temporary copy of some columns of the rows.
+# A temporary copy of some columns of the rows has at most this number of entries.
 _TEMPORARY_ENTRIES = 2**24
-# Long sums are formed in runs of this length, as one running sum would lose digits.
-_RUN = 1024
-# Rows with so many entries are multiplied by a vector in so many blocks at once.
-_BATCHED_ENTRIES, _BLOCKS = 2**22, 16
+# Inner products are summed in chunks of this length, and the chunks' sums then added,
+# because a single running sum would lose digits. See the docstring of ``kernels``.
+_CHUNK = 1024
+# An inner product of up to this length is formed as a single sum.
+_MAX_UNCHUNKED = 2 * _CHUNK
+# On a CPU, torch may use only one thread for a matrix-vector product, but it uses all for
+# a batch of them. Rows with at least this number of entries are multiplied as a batch.
+_BATCHED_ENTRIES = 2**22
+# The number of blocks of columns in such a batch.
+_BATCH_SIZE = 16
+# A sum of squares below ``tiny`` to this power may have lost terms to underflow. That is
+# about 3e-222 in float64 and 5e-28 in float32.
+_UNDERFLOW_EXPONENT = 0.8
+# ``gram_change`` first gathers n/k columns of the k rows, and this number more.
+_EXTRA_GATHERED_COLUMNS = 64
 
 
 class DeviceRows(Rows):
-    """Rows that are changed in place where the library can, and else replaced."""
+    """Rows that are modified in place if the library allows it, and else replaced."""
 
     __slots__ = ("_library",)
 
@@ -41,13 +52,13 @@ class DeviceRows(Rows):
         return type(self), (self._library.copy(self.data),)
 
     def put(self, index: int, v: Vector) -> Vector:
-        """Overwrite one row, and return it in the precision of the rows."""
+        """Set the row ``index`` to v, and return v in the precision of the rows."""
         v = self._library.xp.astype(v, self.data.dtype, copy=False)
         self.write(index, v)
         return v
 
     def multiply(self, rows: slice, factors: Vector) -> None:
-        """Multiply some rows entry by entry."""
+        """Multiply each row of ``data[rows]`` entrywise by ``factors``."""
         factors = self._library.xp.astype(factors, self.data.dtype, copy=False)
         if self._library.is_mutable:
             self.data[rows, :] *= factors
@@ -56,63 +67,70 @@ class DeviceRows(Rows):
 
     def times(self, v: Vector) -> Any:
         """Return ``data @ v``."""
-        xp, (blocks, whole) = self._library.xp, self._blocks()
-        if not whole:
+        xp = self._library.xp
+        batch, stop = self._batch_of_column_blocks()
+        if not stop:
             return self.data @ v
-        parts = xp.reshape(v[:whole], (_BLOCKS, 1, -1)) @ blocks.mT
-        return xp.sum(parts, axis=(0, 1)) + self.data[:, whole:] @ v[whole:]
+        parts = xp.reshape(v[:stop], (_BATCH_SIZE, 1, -1)) @ batch.mT
+        return xp.sum(parts, axis=(0, 1)) + self.data[:, stop:] @ v[stop:]
 
     def combined(self, weights: Any) -> Vector:
         """Return ``weights @ data``."""
-        xp, (blocks, whole) = self._library.xp, self._blocks()
-        if not whole:
+        xp = self._library.xp
+        batch, stop = self._batch_of_column_blocks()
+        if not stop:
             return weights @ self.data
-        parts = xp.broadcast_to(weights, (_BLOCKS, 1, weights.shape[0])) @ blocks
-        head, rest = xp.reshape(parts, (-1,)), self.data[:, whole:]
+        parts = xp.broadcast_to(weights, (_BATCH_SIZE, 1, weights.shape[0])) @ batch
+        head, rest = xp.reshape(parts, (-1,)), self.data[:, stop:]
         return xp.concat([head, weights @ rest]) if rest.shape[1] else head
 
     def gram(self, weights: Vector | None) -> Any:
-        """Return ``data @ diag(weights) @ data.T``."""
-        data, (count, n) = self.data, self.data.shape
+        """Return ``data @ diag(weights) @ data.T``, where None means weights of 1."""
+        data = self.data
+        count, n = data.shape
         if weights is None or n == 0:
             return data @ data.mT
-        spans = _spans(count, n)
+        spans = _column_spans(count, n)
         return sum((data[:, span] * weights[span]) @ data[:, span].mT for span in spans)
 
-    def resized(self, count: int, most: int) -> "DeviceRows":
-        """Return the first ``count`` rows; any new ones are zero."""
+    def resized(self, count: int, max_count: int) -> "DeviceRows":
+        """Return the first ``count`` rows, with rows of zeros appended if necessary."""
         library, data, buffer = self._library, self.data, self._buffer
-        old, n = data.shape
+        old_count, n = data.shape
         zeros = functools.partial(
             library.xp.zeros, dtype=data.dtype, device=library.device
         )
         if not library.is_mutable:
-            buffer = library.xp.concat([data, zeros((max(count - old, 0), n))])
+            buffer = library.xp.concat([data, zeros((max(count - old_count, 0), n))])
         elif count > buffer.shape[0]:
-            # Unlike the host, a device hands out all that is reserved.
-            buffer = zeros((max(most if 4 * count > most else 2 * count, count), n))
-            buffer[:old, :] = data
+            # Unlike on the host, reserved memory is in use even before it is written to.
+            # So the capacity doubles, until over a quarter of the maximum is needed.
+            capacity = max_count if 4 * count > max_count else 2 * count
+            buffer = zeros((max(capacity, count), n))
+            buffer[:old_count, :] = data
         return DeviceRows(buffer[:count, :], buffer)
 
     def write(self, rows: int | slice, values: Any) -> None:
-        """Overwrite some rows with values of their type."""
+        """Set ``data[rows] = values``; the values must have the type of ``data``."""
         if self._library.is_mutable:
             self.data[rows, :] = values
         else:
             self.data = self._buffer = self.data.at[rows].set(values)
 
-    def _blocks(self) -> tuple[Any, int]:
-        """Return a view as a batch of column blocks and the columns in it, if it pays.
+    def _batch_of_column_blocks(self) -> tuple[Any, int]:
+        """Return ``(batch, stop)``: a view of ``data[:, :stop]`` as a stack of blocks.
 
-        On a CPU, torch may give one matrix-vector product a single thread, while it
-        shares out a batch of them.
+        The result is ``(None, 0)`` if a batched product would not be faster.
         """
-        xp, (count, n) = self._library.xp, self.data.shape
+        xp = self._library.xp
+        count, n = self.data.shape
         if count * n < _BATCHED_ENTRIES or str(self._library.device) != "cpu":
             return None, 0
-        whole = n - n % _BLOCKS
-        blocks = xp.reshape(self.data[:, :whole], (count, _BLOCKS, whole // _BLOCKS))
-        return xp.permute_dims(blocks, (1, 0, 2)), whole
+        stop = n - n % _BATCH_SIZE
+        blocks = xp.reshape(
+            self.data[:, :stop], (count, _BATCH_SIZE, stop // _BATCH_SIZE)
+        )
+        return xp.permute_dims(blocks, (1, 0, 2)), stop
 
 
 class DeviceSpace(Space):
@@ -122,14 +140,14 @@ class DeviceSpace(Space):
 
     def __init__(self, layout: Layout, ranks: Ranks) -> None:
         super().__init__(layout, ranks)
-        # Thresholds follow the precision, and all ranks must take the same branches.
+        # Tolerances depend on the precision, and all ranks must take the same branches.
         ranks.expect_equal(precision=self.epsilon())
 
     def number(self, name: str, value: Any) -> Any:
-        """Leave one number of this space's type on its device, for the next sweep."""
+        """Return a user's number as a 0-dimensional array on the device, or None."""
         library = self.library
-        is_own = library.owns(value) and value.dtype == self.dtype
-        if is_own and math.prod(value.shape) == 1 and self.ranks.size == 1:
+        has_working_type = library.owns(value) and value.dtype == self.dtype
+        if has_working_type and math.prod(value.shape) == 1 and self.ranks.size == 1:
             return library.reshape(library.array(name, value), ())
         return None
 
@@ -139,29 +157,29 @@ class DeviceSpace(Space):
         return self.xp.full((self.n,), value, dtype=dtype, device=self.library.device)
 
     def cast(self, v: Vector, dtype: Any = None) -> Vector:
-        """Return v in this precision, by default that of x; v itself if it has it."""
+        """Return v in ``dtype``, by default the working precision; possibly v itself."""
         dtype = self.dtype if dtype is None else dtype
         return v if v.dtype == dtype else self.xp.astype(v, dtype)
 
     def rows(self, array: Any) -> Rows:
-        """Return rows that own this matrix."""
+        """Return a k-by-n array as :class:`Rows`, which may then modify it."""
         return DeviceRows(array)
 
     def empty(self, count: int) -> Any:
-        """Return room for so many vectors, as the rows of a matrix."""
+        """Return a ``count``-by-n array whose entries are yet to be written."""
         return self.xp.zeros(
             (count, self.n), dtype=self.dtype, device=self.library.device
         )
 
     def divide(self, v: Vector, divisor: float) -> Vector:
         """Return ``v / divisor`` as a new vector."""
-        for part in self._in_range(divisor):
+        for part in self._representable_factors(divisor):
             v = v / part
         return v
 
     def scale(self, target: Vector, factor: float) -> Vector:
         """Return ``factor * target`` as a new vector."""
-        for part in self._in_range(factor):
+        for part in self._representable_factors(factor):
             target = target * part
         return target
 
@@ -175,7 +193,7 @@ class DeviceSpace(Space):
         return self.add_scaled(-v, factor, target)
 
     def add_to_entry(self, target: Vector, index: int | None, amount: float) -> Vector:
-        """Return ``target`` with one entry raised; None is one of another rank."""
+        """Return ``target`` with ``amount`` added at ``index``, unless that is None."""
         if index is None:
             return target
         if not self.library.is_mutable:
@@ -186,15 +204,17 @@ class DeviceSpace(Space):
     def combine(
         self, rows: Any, weights: Array, v: Vector, factor: float, overwrite: bool = False
     ) -> Vector:
-        """Return ``factor * (weights @ rows + v)``; v may be None."""
+        """Return ``factor * (weights @ rows + v)`` as a new vector."""
         result = self.upload(weights) @ rows
         if v is not None:
             result += v
         return result if factor == 1 else self.scale(result, factor)
 
     def project(self, rows: Any, v: Vector) -> Array:
-        """Return ``rows @ v`` followed by v'v."""
-        return pack(self._summed([self._products(v[None, :], rows), self.inner(v, v)]))
+        """Return one array that holds ``rows @ v`` followed by v'v."""
+        return pack(
+            self._sum_over_ranks([self._products(v[None, :], rows), self.inner(v, v)])
+        )
 
     def subtract(self, rows: Any, weights: Array, v: Vector) -> tuple[Vector, Array]:
         """Return ``r = v - weights @ rows`` and ``project(rows, r)``."""
@@ -202,12 +222,12 @@ class DeviceSpace(Space):
         return residual, self.project(rows, residual)
 
     def row_products(self, rows: Rows, new: slice) -> Array:
-        """Return the products of the ``new`` rows with all rows up to their last."""
+        """Return ``rows[new] @ rows[:new.stop].T``."""
         products = self._products(rows.data[new, :], rows.data[: new.stop, :])
-        return np.asarray(self._summed([products])[0])
+        return np.asarray(self._sum_over_ranks([products])[0])
 
     def load_rows(self, rows: Rows, new: slice, groups: Sequence[Any]) -> Array:
-        """Copy some matrices to the ``new`` rows, and return :meth:`row_products`."""
+        """Stack the matrices ``groups`` in ``rows[new]``; return :meth:`row_products`."""
         start = new.start
         for group in groups:
             rows.write(slice(start, start + group.shape[0]), self.upload(group))
@@ -222,10 +242,10 @@ class DeviceSpace(Space):
         source: Any,
         factors: Sequence[tuple[slice, Vector]] = (),
     ) -> Array:
-        """Write ``mix @ source`` to the ``new`` rows, and return :meth:`row_products`."""
+        """Write ``mix @ source`` to ``rows[new]``, and return :meth:`row_products`."""
         weights = self.upload(mix)
         if self.library.is_mutable:
-            for span in _spans(len(mix), self.n):
+            for span in _column_spans(len(mix), self.n):
                 rows.data[new, span] = weights @ source[:, span]
         else:
             rows.write(new, weights @ source)
@@ -235,122 +255,141 @@ class DeviceSpace(Space):
 
     def totals(self, numbers: Sequence[Any]) -> list[float]:
         """Return the sum over ranks of each number."""
-        return super().totals(self._fetched(numbers))
+        return super().totals(self._to_host(numbers))
 
     def extremes(self, v: Vector) -> tuple[float, float]:
         """Return the least and the largest entry."""
-        ends = (-self.xp.min(v), self.xp.max(v)) if self.n else (-math.inf, -math.inf)
-        negated, most = self.sweep(lambda: ((), (), ends))[2]
-        return -float(negated), float(most)
+        # As min(v) = -max(-v), one maximum over the ranks gives both.
+        local = (-self.xp.min(v), self.xp.max(v)) if self.n else (-math.inf, -math.inf)
+        negated_minimum, maximum = self.sweep(lambda: ((), (), local))[2]
+        return -float(negated_minimum), float(maximum)
 
     def dot(self, u: Vector, v: Vector) -> float:
         """Return the inner product."""
         return self.dots((u, v))[0]
 
     def dots(self, *pairs: tuple[Vector, Vector]) -> list[float]:
-        """Return some inner products from one reduction."""
+        """Return u'v of each pair, in one transfer and one reduction."""
         with np.errstate(all="ignore"):  # for libraries that are built on NumPy
             return self.totals([self.inner(u, v) for u, v in pairs])
 
     def max_norms(self, *vectors: Vector) -> list[float]:
-        """Return max|v| of each vector, or NaN if it holds one."""
+        """Return max|v| of each vector, which is NaN if the vector contains NaN."""
         local = [self.largest(v) for v in vectors]
         return list(map(float, self.sweep(lambda: ((), (), local))[2]))
 
     def norm(self, v: Vector) -> float:
         """Return the 2-norm, free of overflow and underflow."""
-        squares = self.dot(v, v)
-        if self.tiny() ** 0.8 < squares < math.inf:
-            return math.sqrt(squares)
-        (size,) = self.max_norms(v)
-        if not 0 < size < math.inf:
-            return size
-        scaled = self.divide(v, size)
-        return size * math.sqrt(self.dot(scaled, scaled))
+        squared_norm = self.dot(v, v)
+        if self.tiny() ** _UNDERFLOW_EXPONENT < squared_norm < math.inf:
+            return math.sqrt(squared_norm)
+        (max_norm,) = self.max_norms(v)
+        if not 0 < max_norm < math.inf:
+            return max_norm
+        scaled = self.divide(v, max_norm)
+        return max_norm * math.sqrt(self.dot(scaled, scaled))
 
     def largest(self, v: Vector) -> Any:
-        """Return max|v|, for a kernel; NaN passes through."""
+        """Return max|v| on the device, for use in a kernel; NaN if v contains NaN."""
         return self.xp.max(self.xp.abs(v)) if self.n else 0.0
 
     def inner(self, u: Vector, v: Vector) -> Any:
-        """Return u'v, for a kernel."""
-        return u @ v if self.n <= 2 * _RUN else self.xp.sum(u * v)
+        """Return u'v on the device, for use in a kernel."""
+        return u @ v if self.n <= _MAX_UNCHUNKED else self.xp.sum(u * v)
 
     def gram_change(self, rows: Rows, old: Vector, new: Vector) -> Any:
-        """Return how the rows' Gram matrix changes when a few entries of a mask do.
+        """Return ``rows @ diag(new - old) @ rows.T``, for masks of zeros and ones.
 
-        Counting those first would cost a transfer. So a fixed number of columns is
-        gathered, at about the cost of one pass, and more only if that was too few.
+        Only the columns where the masks differ are needed, but counting them first would
+        cost a transfer to the host. So a fixed number of columns is gathered, at about
+        the cost of one pass over a vector, and more only if that number was too small.
         """
         xp, change = self.xp, new - old
-        counts = xp.cumulative_sum(xp.astype(change != 0, xp.int32), dtype=xp.int32)
-        room = self.n // rows.data.shape[0] + 64
-        while 4 * room < self.n and self.ranks.size == 1:
-            numbers = xp.arange(1, room + 1, dtype=xp.int32, device=self.library.device)
-            is_real = numbers <= counts[-1]
-            found = xp.searchsorted(counts, numbers)
-            places = xp.where(is_real, found, xp.zeros_like(found))
-            columns = xp.take(rows.data, places, axis=1)
-            weights = xp.take(change, places) * self.cast(is_real, change.dtype)
-            gram, count = self._fetched([(columns * weights) @ columns.mT, counts[-1]])
-            if count <= room:
+        changes_so_far = xp.cumulative_sum(
+            xp.astype(change != 0, xp.int32), dtype=xp.int32
+        )
+        capacity = self.n // rows.data.shape[0] + _EXTRA_GATHERED_COLUMNS
+        # From a quarter of all columns on, the product over all of them is used instead.
+        while 4 * capacity < self.n and self.ranks.size == 1:
+            # Find the index of the first, second, ... change. The slots beyond the last
+            # change are padded with column 0 and a weight of zero.
+            slots = xp.arange(1, capacity + 1, dtype=xp.int32, device=self.library.device)
+            is_used = slots <= changes_so_far[-1]
+            found = xp.searchsorted(changes_so_far, slots)
+            indices = xp.where(is_used, found, xp.zeros_like(found))
+            columns = xp.take(rows.data, indices, axis=1)
+            weights = xp.take(change, indices) * self.cast(is_used, change.dtype)
+            gram = (columns * weights) @ columns.mT
+            gram, changes = self._to_host([gram, changes_so_far[-1]])
+            if changes <= capacity:
                 return gram
-            room <<= math.ceil(math.log2(count / room))  # JAX compiles for each size
+            # Growing by powers of two keeps the sizes few, and JAX compiles for each.
+            capacity <<= math.ceil(math.log2(changes / capacity))
         return super().gram_change(rows, old, new)
 
     def is_finite(self, v: Vector) -> bool:
         """Tell whether this rank's entries are free of NaN and inf."""
-        return math.isfinite(self._fetched([self.largest(v)])[0])
+        return math.isfinite(self._to_host([self.largest(v)])[0])
 
     def sweep(self, kernel: Callable[..., Swept], *operands: Any) -> Swept:
         """Run a kernel, with at most one transfer to the host and one reduction."""
         vectors, sums, maxima = kernel(*operands)
-        fetched = self._fetched([*sums, *maxima])
-        sums, maxima = fetched[: len(sums)], fetched[len(sums) :]
-        if self.ranks.size > 1 and fetched:
-            sums, maxima = self._reduced(sums, maxima)
+        on_host = self._to_host([*sums, *maxima])
+        sums, maxima = on_host[: len(sums)], on_host[len(sums) :]
+        if self.ranks.size > 1 and on_host:
+            sums, maxima = self._reduce_over_ranks(sums, maxima)
         return vectors, sums, maxima
 
-    def _in_range(self, factor: float) -> tuple[float, ...]:
-        """Return a number as factors that the type holds, as it does their inverses."""
+    def _representable_factors(self, factor: float) -> tuple[float, ...]:
+        """Return one or two numbers whose product is ``factor``.
+
+        A float64 from the host, or its inverse, may be out of range in the working
+        precision. It is then split into two factors of about its square root.
+        """
         factor, tiny = float(factor), self.tiny()
         if tiny < abs(factor) < 1 / tiny or factor == 0:
             return (factor,)
-        half = math.ldexp(1.0, math.frexp(factor)[1] // 2)
-        return half, factor / half
+        power_of_two = math.ldexp(1.0, math.frexp(factor)[1] // 2)
+        return power_of_two, factor / power_of_two
 
     def _products(self, left: Any, right: Any) -> Any:
-        """Return ``left @ right.T``, fastest if ``left`` has the fewer rows."""
-        xp, whole = self.xp, self.n - self.n % _RUN
-        if whole <= 2 * _RUN:
+        """Return ``left @ right.T``, summed in chunks; fastest if left has fewer rows."""
+        xp = self.xp
+        stop = self.n - self.n % _CHUNK  # the end of the last complete chunk
+        if stop <= _MAX_UNCHUNKED:
             return left @ right.mT
 
-        def runs(rows: Any) -> Any:
-            shape = (rows.shape[0], whole // _RUN, _RUN)
-            return xp.permute_dims(xp.reshape(rows[:, :whole], shape), (1, 0, 2))
+        def chunks(rows: Any) -> Any:
+            shape = (rows.shape[0], stop // _CHUNK, _CHUNK)
+            return xp.permute_dims(xp.reshape(rows[:, :stop], shape), (1, 0, 2))
 
         if xp.__name__ == "jax.numpy":
-            total = jax_arrays.sum_of_runs(_RUN)(left, right)
+            total = jax_arrays.compiled_chunked_product(_CHUNK)(left, right)
         else:
-            total = xp.sum(runs(left) @ runs(right).mT, axis=0)
-        return total + left[:, whole:] @ right[:, whole:].mT if whole < self.n else total
+            total = xp.sum(chunks(left) @ chunks(right).mT, axis=0)
+        return total + left[:, stop:] @ right[:, stop:].mT if stop < self.n else total
 
-    def _summed(self, parts: Sequence[Any]) -> Sequence[Any]:
+    def _sum_over_ranks(self, parts: Sequence[Any]) -> Sequence[Any]:
+        """Return on the host the sum over ranks of each number or small array."""
         return self.sweep(lambda: ((), parts, ()))[1]
 
-    def _fetched(self, parts: Sequence[Any]) -> list[Any]:
-        """Return numbers and short arrays in NumPy's float64, after one transfer."""
-        xp, on_host = self.xp, (float, int, np.generic, np.ndarray)
-        remote = [part for part in parts if not isinstance(part, on_host)]
-        if not remote:
+    def _to_host(self, parts: Sequence[Any]) -> list[Any]:
+        """Return numbers and small arrays on the host, after at most one transfer.
+
+        Those that were on the device become float64, and the others stay as they are.
+        """
+        xp = self.xp
+        host_types = (float, int, np.generic, np.ndarray)
+        on_device = [part for part in parts if not isinstance(part, host_types)]
+        if not on_device:
             return list(parts)
-        flat = [xp.reshape(self.cast(part), (-1,)) for part in remote]
-        message = self.download(xp.concat(flat) if len(flat) > 1 else flat[0])
-        arrived = iter(unpack(message.astype(np.float64), remote))
-        return [part if isinstance(part, on_host) else next(arrived) for part in parts]
+        flat = [xp.reshape(self.cast(part), (-1,)) for part in on_device]
+        packed = self.download(xp.concat(flat) if len(flat) > 1 else flat[0])
+        copies = iter(unpack(packed.astype(np.float64), on_device))
+        return [part if isinstance(part, host_types) else next(copies) for part in parts]
 
 
-def _spans(count: int, n: int) -> list[slice]:
-    """Return blocks of columns for a temporary copy of so many rows."""
+def _column_spans(count: int, n: int) -> list[slice]:
+    """Return slices that cover n columns, each small enough to copy ``count`` rows of."""
     width = _TEMPORARY_ENTRIES // max(count, 1)
     return [slice(start, min(start + width, n)) for start in range(0, n, width)]

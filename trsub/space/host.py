@@ -1,4 +1,4 @@
-"""Long vectors in host memory, on which NumPy works in blocks that fit the cache."""
+"""The space of NumPy vectors, which are processed in blocks that fit in the cache."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,27 +10,28 @@ from trsub.space import kernels
 from trsub.space.base import Space, Swept
 from trsub.space.rows import Rows, Vector
 
-# Temporaries of this many entries stay in the cache.
-_BLOCK = 32_768
+# A kernel receives this number of entries at a time, so that its temporary arrays stay
+# in the cache.
+_BLOCK_SIZE = 32_768
 
 
 class HostSpace(Space):
-    """The space whose vectors are arrays of NumPy."""
+    """The space whose flat vectors are NumPy arrays."""
 
     def full(self, value: float, dtype: Any = None) -> Vector:
         """Return a constant vector."""
         return np.full(self.n, value, dtype or self.dtype)
 
     def cast(self, v: Vector, dtype: Any = None) -> Vector:
-        """Return v in this precision, by default that of x; v itself if it has it."""
+        """Return v in ``dtype``, by default the working precision; possibly v itself."""
         return v.astype(dtype or self.dtype, copy=False)
 
     def rows(self, array: Any) -> Rows:
-        """Return rows that own this matrix."""
+        """Return a k-by-n array as :class:`Rows`, which may then modify it."""
         return Rows(array)
 
     def empty(self, count: int) -> Any:
-        """Return room for so many vectors, as the rows of a matrix."""
+        """Return a ``count``-by-n array whose entries are yet to be written."""
         return np.empty((count, self.n), self.dtype)
 
     def divide(self, v: Vector, divisor: float) -> Vector:
@@ -49,11 +50,11 @@ class HostSpace(Space):
 
     def turn(self, target: Vector, factor: float, v: Vector) -> Vector:
         """Return ``factor * target - v``."""
-        kernels.turn(target, factor, v)
+        kernels.scale_and_subtract(target, factor, v)
         return target
 
     def add_to_entry(self, target: Vector, index: int | None, amount: float) -> Vector:
-        """Return ``target`` with one entry raised; None is one of another rank."""
+        """Return ``target`` with ``amount`` added at ``index``, unless that is None."""
         if index is not None:
             target[index] += amount
         return target
@@ -61,11 +62,11 @@ class HostSpace(Space):
     def combine(
         self, rows: Any, weights: Array, v: Vector, factor: float, overwrite: bool = False
     ) -> Vector:
-        """Return ``factor * (weights @ rows + v)``; v may be None, or the target."""
+        """Return ``factor * (weights @ rows + v)``, written to v if ``overwrite``."""
         return kernels.combine(rows, weights, v, factor, overwrite)
 
     def project(self, rows: Any, v: Vector) -> Array:
-        """Return ``rows @ v`` followed by v'v."""
+        """Return one array that holds ``rows @ v`` followed by v'v."""
         return self.ranks.sum(kernels.project(rows, v))
 
     def subtract(self, rows: Any, weights: Array, v: Vector) -> tuple[Vector, Array]:
@@ -74,11 +75,11 @@ class HostSpace(Space):
         return residual, self.ranks.sum(products)
 
     def row_products(self, rows: Rows, new: slice) -> Array:
-        """Return the products of the ``new`` rows with all rows up to their last."""
+        """Return ``rows[new] @ rows[:new.stop].T``."""
         return self.ranks.sum(kernels.row_products(rows.data[: new.stop], new.start))
 
     def load_rows(self, rows: Rows, new: slice, groups: Sequence[Any]) -> Array:
-        """Copy some matrices to the ``new`` rows, and return :meth:`row_products`."""
+        """Stack the matrices ``groups`` in ``rows[new]``; return :meth:`row_products`."""
         return self.ranks.sum(kernels.load_rows(rows.data[: new.stop], new.start, groups))
 
     def mix_rows(
@@ -89,27 +90,28 @@ class HostSpace(Space):
         source: Any,
         factors: Sequence[tuple[slice, Vector]] = (),
     ) -> Array:
-        """Write ``mix @ source`` to the ``new`` rows, and return :meth:`row_products`."""
+        """Write ``mix @ source`` to ``rows[new]``, and return :meth:`row_products`."""
         data = rows.data[: new.stop]
         return self.ranks.sum(kernels.mix_rows(data, new.start, mix, source, factors))
 
     def extremes(self, v: Vector) -> tuple[float, float]:
         """Return the least and the largest entry."""
-        ends = [-v.min(initial=np.inf), v.max(initial=-np.inf)]
-        negated, most = self.ranks.gather(ends).max(axis=0).tolist()
-        return -negated, most
+        # As min(v) = -max(-v), one maximum over the ranks gives both.
+        local = [-v.min(initial=np.inf), v.max(initial=-np.inf)]
+        negated_minimum, maximum = self.ranks.gather(local).max(axis=0).tolist()
+        return -negated_minimum, maximum
 
     def dot(self, u: Vector, v: Vector) -> float:
         """Return the inner product."""
         return self.ranks.dot(u, v)
 
     def dots(self, *pairs: tuple[Vector, Vector]) -> list[float]:
-        """Return some inner products from one reduction, by BLAS's plain sums."""
+        """Return u'v of each pair, in one reduction and without summing in chunks."""
         local = [float(u.dot(v)) for u, v in pairs]
         return local if self.ranks.size == 1 else self.totals(local)
 
     def max_norms(self, *vectors: Vector) -> list[float]:
-        """Return max|v| of each vector, or NaN if it holds one."""
+        """Return max|v| of each vector, which is NaN if the vector contains NaN."""
         local = [kernels.largest(v) for v in vectors]
         return list(self.ranks.gather(local).max(axis=0).tolist())
 
@@ -118,12 +120,13 @@ class HostSpace(Space):
         return self.ranks.norm(v)
 
     def largest(self, v: Vector) -> Any:
-        """Return max|v| of one block, for a kernel; NaN passes through."""
-        sizes = np.abs(v)
-        return sizes.item(sizes.argmax()) if len(v) else 0.0  # max takes longer to start
+        """Return max|v| of one block, for use in a kernel; NaN if v contains NaN."""
+        magnitudes = np.abs(v)
+        # A call of argmax has less overhead than a call of max.
+        return magnitudes.item(magnitudes.argmax()) if len(v) else 0.0
 
     def inner(self, u: Vector, v: Vector) -> Any:
-        """Return u'v of one block, for a kernel."""
+        """Return u'v of one block, for use in a kernel."""
         return u.dot(v)
 
     def is_finite(self, v: Vector) -> bool:
@@ -131,25 +134,33 @@ class HostSpace(Space):
         return kernels.is_finite(v)
 
     def sweep(self, kernel: Callable[..., Swept], *operands: Any) -> Swept:
-        """Run a kernel over the entries, in one pass and with at most one reduction."""
-        if self.n <= _BLOCK:
+        """Apply a kernel to all entries, in one pass and with at most one reduction."""
+        if self.n <= _BLOCK_SIZE:
             swept = kernel(*operands)
         else:
-            swept = self._in_blocks(kernel, operands)
+            swept = self._apply_in_blocks(kernel, operands)
         if self.dtype is np.float32:
-            swept = _in_own_precisions(*swept)
-        if self.ranks.size == 1 or not (swept[1] or swept[2]):
+            swept = _cast_for_float32_space(*swept)
+        if self.ranks.size == 1:
             return swept
-        return swept[0], *self._reduced(swept[1], swept[2])
+        vectors, sums, maxima = swept
+        if not (sums or maxima):
+            return swept
+        return vectors, *self._reduce_over_ranks(sums, maxima)
 
-    def _in_blocks(self, kernel: Callable[..., Swept], operands: Sequence[Any]) -> Swept:
+    def _apply_in_blocks(
+        self, kernel: Callable[..., Swept], operands: Sequence[Any]
+    ) -> Swept:
+        """Return the kernel's results for this rank, combined over the blocks."""
         vectors: list[Vector] = []
         sums: list[Any] = []
         maxima = []
-        for start in range(0, self.n, _BLOCK):
-            span = slice(start, start + _BLOCK)
-            parts, block_sums, block_maxima = kernel(*[_cut(a, span) for a in operands])
-            vectors = vectors or [np.empty(self.n, part.dtype) for part in parts]
+        for start in range(0, self.n, _BLOCK_SIZE):
+            span = slice(start, start + _BLOCK_SIZE)
+            blocks = [_block_of(operand, span) for operand in operands]
+            parts, block_sums, block_maxima = kernel(*blocks)
+            if not vectors:
+                vectors = [np.empty(self.n, part.dtype) for part in parts]
             for vector, part in zip(vectors, parts, strict=True):
                 vector[span] = part
             if sums:
@@ -160,14 +171,15 @@ class HostSpace(Space):
         return vectors, sums, list(np.max(maxima, axis=0))
 
 
-def _in_own_precisions(vectors: Sequence[Vector], *reduced: Sequence[Any]) -> Swept:
-    """Return a sweep's numbers in float64, and its vectors in no more than float32."""
+def _cast_for_float32_space(vectors: Sequence[Vector], *reduced: Sequence[Any]) -> Swept:
+    """Return a sweep's sums and maxima in float64, and its float64 vectors in float32."""
     sums, maxima = ([np.float64(part) for part in parts] for parts in reduced)
-    narrow = [v.astype(np.float32) if v.dtype == np.float64 else v for v in vectors]
-    return narrow, sums, maxima
+    single = [v.astype(np.float32) if v.dtype == np.float64 else v for v in vectors]
+    return single, sums, maxima
 
 
-def _cut(operand: Any, span: slice) -> Any:
+def _block_of(operand: Any, span: slice) -> Any:
+    """Return the entries ``span`` of a vector or of rows; any other operand as it is."""
     if type(operand) is Rows:
         return Rows(operand.data[:, span])
     return operand[span] if getattr(operand, "ndim", 0) else operand

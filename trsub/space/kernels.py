@@ -1,7 +1,16 @@
-"""Cache-blocked BLAS on one rank's rows.
+"""BLAS-like routines for NumPy vectors and rows, on this rank's entries only.
 
-Long sums are formed in short runs whose results are then added. One running
-sum over millions of like terms would lose three digits.
+The n columns are divided at two levels.
+
+- A *block* is a range of columns. A routine does all of its work on one block before
+  the next, so that it makes only one pass over main memory.
+- A *chunk* is a range of 1024 columns within a block. An inner product is formed as
+
+      u'v = sum over the chunks c of u[c]'v[c],
+
+  because a single running sum over millions of similar terms would lose three digits.
+
+A *span* is the slice that selects a block.
 """
 
 import math
@@ -11,64 +20,88 @@ import numpy as np
 
 from trsub._checks import Array
 
-_RUN = 1024
-# OpenBLAS gives a matrix-vector product a second thread from about 460,000 entries.
-_BLOCK_ENTRIES = 1_000_000
-_MAX_MATRIX_WIDTH = 32 * _RUN
-_ENTRYWISE_WIDTH = 32 * _RUN
-_MANY_ROWS = 32
-# A smaller sum of squares may have lost terms to underflow; by the bytes of an entry.
-_LEAST_SQUARES = {8: 1e-280, 4: 1e-27}
+# The number of terms in each partial sum of an inner product.
+_CHUNK = 1024
+# An inner product of up to this length is formed as a single sum.
+_MAX_UNCHUNKED = 2 * _CHUNK
 
-# Up to this many vectors, a matrix-vector product for each beats one matrix product.
+# A block of the rows has about this number of entries. OpenBLAS uses a second thread for
+# a matrix-vector product only from about 460,000 entries on.
+_BLOCK_ENTRIES = 1_000_000
+# With fewer rows than this, the blocks become no wider.
+_MIN_ROWS_FOR_WIDTH = 4
+# However many rows there are, a block is at least this number of chunks wide.
+_MIN_CHUNKS_PER_BLOCK = 6
+# The largest width of a block in a matrix-matrix product.
+_MAX_MATRIX_WIDTH = 32 * _CHUNK
+# The width of a block for entrywise work, whose temporary arrays then stay in the cache.
+_ENTRYWISE_WIDTH = 32 * _CHUNK
+
+# For up to this number of vectors, a matrix-vector product for each is faster than one
+# matrix-matrix product.
 _FEW_VECTORS = 2
+# NumPy computes ``A @ A.T`` by BLAS's syrk. With fewer rows than this, a general product
+# is used instead, because syrk is several times slower on few rows.
+_MIN_ROWS_FOR_SYRK = 32
+# Scratch rows are padded by this number of entries. Otherwise their stride could be a
+# large power of two, and they would compete for the same cache sets.
+_SCRATCH_PADDING = 8
+
+# For each item size in bytes: a smaller v'v may have lost terms to underflow.
+_MIN_SAFE_SQUARED_NORM = {8: 1e-280, 4: 1e-27}
+# A larger v'v is close to overflow.
+_MAX_SAFE_SQUARED_NORM = 1e300
 
 
 def _spans(n: int, width: int) -> Iterator[slice]:
-    """Cover range(n) by spans of whole runs, and one short span at the end."""
-    whole = n - n % _RUN if n > 2 * _RUN else 0
-    for start in range(0, whole, width):
-        yield slice(start, min(start + width, whole))
-    if whole < n:
-        yield slice(whole, n)
+    """Yield spans of complete chunks, at most ``width`` wide, and one for the rest."""
+    stop = n - n % _CHUNK if n > _MAX_UNCHUNKED else 0
+    for start in range(0, stop, width):
+        yield slice(start, min(start + width, stop))
+    if stop < n:
+        yield slice(stop, n)
 
 
-def _width(rows: int) -> int:
-    return max(_BLOCK_ENTRIES // max(rows, 4) // _RUN, 6) * _RUN
+def _matvec_width(rows: int) -> int:
+    """Return the width of a block for a product of this number of rows with a vector."""
+    chunks = _BLOCK_ENTRIES // max(rows, _MIN_ROWS_FOR_WIDTH) // _CHUNK
+    return max(chunks, _MIN_CHUNKS_PER_BLOCK) * _CHUNK
 
 
-def _block_width(rows: int, written: int) -> int:
-    """Return the width for writing some rows, and multiplying them by all."""
-    few = written <= _FEW_VECTORS
-    return _width(rows) if few else min(_width(rows), _MAX_MATRIX_WIDTH)
+def _row_products_width(rows: int, new_rows: int) -> int:
+    """Return the width of a block for the products of the new rows with all rows."""
+    width = _matvec_width(rows)
+    return width if new_rows <= _FEW_VECTORS else min(width, _MAX_MATRIX_WIDTH)
 
 
-def _vector_spans(rows: int, n: int) -> Iterator[slice]:
-    return _spans(n, _width(rows))
+def _matvec_spans(rows: int, n: int) -> Iterator[slice]:
+    """Yield the spans for a product of a ``rows``-by-n matrix with a vector."""
+    return _spans(n, _matvec_width(rows))
 
 
-def _cache_spans(n: int) -> Iterator[slice]:
-    """Yield blocks for entrywise work, whose temporaries then stay in cache."""
+def _entrywise_spans(n: int) -> Iterator[slice]:
+    """Yield the spans for entrywise work on vectors of length n."""
     return (slice(i, i + _ENTRYWISE_WIDTH) for i in range(0, n, _ENTRYWISE_WIDTH))
 
 
-def _runs(block: Array) -> Array:
+def _chunks(block: Array) -> Array:
+    """Return a view of a block as a stack of matrices, one for each chunk."""
     rows, width = block.shape
-    return block.reshape(rows, width // _RUN, _RUN).transpose(1, 0, 2)
+    return block.reshape(rows, width // _CHUNK, _CHUNK).transpose(1, 0, 2)
 
 
 def dot(u: Array, v: Array) -> float:
-    """Return u'v; overflow gives inf or NaN, quietly."""
-    whole = len(u) - len(u) % _RUN
-    if whole <= 2 * _RUN:
+    """Return u'v. Overflow gives inf or NaN, without a warning."""
+    stop = len(u) - len(u) % _CHUNK  # the end of the last complete chunk
+    if stop <= _MAX_UNCHUNKED:
         return float(np.vdot(u, v))
     with np.errstate(all="ignore"):
-        runs = np.vecdot(u[:whole].reshape(-1, _RUN), v[:whole].reshape(-1, _RUN))
-        return float(runs.sum() + np.vdot(u[whole:], v[whole:]))
+        sums = np.vecdot(u[:stop].reshape(-1, _CHUNK), v[:stop].reshape(-1, _CHUNK))
+        return float(sums.sum() + np.vdot(u[stop:], v[stop:]))
 
 
 def largest(v: Array) -> float:
-    """Return max|v| without a temporary, or NaN if v holds one."""
+    """Return max|v| without a temporary array; NaN if v contains NaN."""
     return max(float(v.max(initial=0.0)), -float(v.min(initial=0.0)))
 
 
@@ -79,53 +112,59 @@ def is_finite(v: Array) -> bool:
 
 def norm(v: Array) -> float:
     """Return the 2-norm, free of overflow and underflow."""
-    squares = dot(v, v)
-    if _LEAST_SQUARES.get(v.itemsize, math.inf) < squares < 1e300:
-        return math.sqrt(squares)
-    size = largest(v)
-    if not 0 < size < math.inf:
-        return size
-    scaled = v / size
-    return size * math.sqrt(dot(scaled, scaled))
+    squared_norm = dot(v, v)
+    least_safe = _MIN_SAFE_SQUARED_NORM.get(v.itemsize, math.inf)
+    if least_safe < squared_norm < _MAX_SAFE_SQUARED_NORM:
+        return math.sqrt(squared_norm)
+    max_norm = largest(v)
+    if not 0 < max_norm < math.inf:
+        return max_norm
+    scaled = v / max_norm
+    return max_norm * math.sqrt(dot(scaled, scaled))
 
 
-def _inner(left: Array, right: Array) -> Array:
-    """Return ``left @ right.T`` for one block."""
-    if left.shape[1] <= 2 * _RUN:
+def _chunked_product(left: Array, right: Array) -> Array:
+    """Return ``left @ right.T`` for one block, summed in chunks."""
+    if left.shape[1] <= _MAX_UNCHUNKED:
         return left @ right.T
-    products: Array = (_runs(left) @ _runs(right).mT).sum(axis=0)
+    products: Array = (_chunks(left) @ _chunks(right).mT).sum(axis=0)
     return products
 
 
-def _against_all(block: Array, first: int) -> Array:
-    """Return the products of the rows from ``first`` on with all rows."""
-    if first == 0 and 1 < len(block) < _MANY_ROWS and block.shape[1] > 2 * _RUN:
-        # NumPy would call syrk, which is several times slower on few rows.
+def _block_row_products(block: Array, first: int) -> Array:
+    """Return ``block[first:] @ block.T``."""
+    is_small_gram_matrix = first == 0 and 1 < len(block) < _MIN_ROWS_FOR_SYRK
+    if is_small_gram_matrix and block.shape[1] > _MAX_UNCHUNKED:
+        # Without the first row, the two factors differ, and NumPy does not call syrk.
         gram = np.empty((len(block), len(block)))
-        gram[1:] = _inner(block[1:], block)
+        gram[1:] = _chunked_product(block[1:], block)
         gram[0, 1:] = gram[1:, 0]
         gram[0, 0] = dot(block[0], block[0])
         return gram
     if len(block) - first <= _FEW_VECTORS:
         return np.array([_times_vector(block, row) for row in block[first:]])
-    return _inner(block[first:], block)
+    return _chunked_product(block[first:], block)
 
 
 def row_products(
     rows: Array, first: int, fill: Callable[[slice], None] | None = None
 ) -> Array:
-    """Return ``rows[first:] @ rows.T``, letting ``fill`` write each block before."""
+    """Return ``rows[first:] @ rows.T``.
+
+    ``fill(span)``, if given, writes ``rows[first:, span]`` just before that block is
+    multiplied, so that writing and multiplying take one pass.
+    """
     count, n = rows.shape
     parts = []
-    for span in _spans(n, _block_width(count, count - first)):
+    for span in _spans(n, _row_products_width(count, count - first)):
         if fill is not None:
             fill(span)
-        parts.append(_against_all(rows[:, span], first))
-    return _add_up(parts, (count - first, count))
+        parts.append(_block_row_products(rows[:, span], first))
+    return _sum_over_blocks(parts, (count - first, count))
 
 
 def load_rows(rows: Array, first: int, groups: Sequence[Array]) -> Array:
-    """Copy the groups to ``rows[first:]``, and return :func:`row_products`."""
+    """Stack the matrices ``groups`` in ``rows[first:]``; return :func:`row_products`."""
 
     def fill(span: slice) -> None:
         start = first
@@ -143,10 +182,14 @@ def mix_rows(
     source: Array,
     factors: Sequence[tuple[slice, Array]],
 ) -> Array:
-    """Write ``mix @ source`` to ``rows[first:]``, and return :func:`row_products`."""
-    width = min(_block_width(len(rows), len(mix)), rows.shape[1])
-    # The extra columns keep the rows out of each other's cache sets.
-    scratch = np.empty((len(mix), width + 8))
+    """Write ``mix @ source`` to ``rows[first:]``, and return :func:`row_products`.
+
+    For each ``(some, v)`` in ``factors``, the rows ``some`` of ``mix @ source`` are first
+    multiplied entrywise by v.
+    """
+    width = min(_row_products_width(len(rows), len(mix)), rows.shape[1])
+    # Each block is formed here first, because ``source`` may overlap ``rows[first:]``.
+    scratch = np.empty((len(mix), width + _SCRATCH_PADDING))
 
     def fill(span: slice) -> None:
         block = scratch[:, : span.stop - span.start]
@@ -163,20 +206,23 @@ def mix_rows(
 
 
 def _times_vector(block: Array, v: Array) -> Array:
+    """Return ``block @ v``."""
     if len(block) > 1 and block.strides[1] == block.itemsize:
-        return block @ v  # The BLAS kernel for this layout sums in runs itself.
-    return _inner(block, v[None])[:, 0]
+        # For contiguous rows, BLAS itself forms partial sums.
+        return block @ v
+    return _chunked_product(block, v[None])[:, 0]
 
 
-def _add_up(parts: list[Array], shape: tuple[int, ...]) -> Array:
-    """Return the pairwise sum of the blocks' results."""
+def _sum_over_blocks(parts: list[Array], shape: tuple[int, ...]) -> Array:
+    """Return the sum of the blocks' results, by pairwise summation; zeros if none."""
     if len(parts) <= 1:
         return parts[0] if parts else np.zeros(shape)
     total: Array = np.stack(parts, axis=-1).sum(axis=-1)
     return total
 
 
-def _with_square(block: Array, v: Array) -> Array:
+def _project_block(block: Array, v: Array) -> Array:
+    """Return one array that holds ``block @ v`` followed by v'v."""
     result = np.empty(len(block) + 1)
     result[-1] = dot(v, v)
     result[:-1] = _times_vector(block, v)
@@ -184,28 +230,31 @@ def _with_square(block: Array, v: Array) -> Array:
 
 
 def project(rows: Array, v: Array) -> Array:
-    """Return ``rows @ v`` followed by v'v, in one pass."""
-    parts = [_with_square(rows[:, s], v[s]) for s in _vector_spans(*rows.shape)]
-    return _add_up(parts, (len(rows) + 1,))
+    """Return one array that holds ``rows @ v`` followed by v'v, in one pass."""
+    parts = [_project_block(rows[:, s], v[s]) for s in _matvec_spans(*rows.shape)]
+    return _sum_over_blocks(parts, (len(rows) + 1,))
 
 
 def subtract(rows: Array, weights: Array, v: Array) -> tuple[Array, Array]:
     """Return ``r = v - weights @ rows`` and ``project(rows, r)``, in one pass."""
     residual = np.empty(len(v))
     parts = []
-    for span in _vector_spans(*rows.shape):
+    for span in _matvec_spans(*rows.shape):
         block, out = rows[:, span], residual[span]
         np.subtract(v[span], np.matmul(weights, block, out=out), out=out)
-        parts.append(_with_square(block, out))
-    return residual, _add_up(parts, (len(rows) + 1,))
+        parts.append(_project_block(block, out))
+    return residual, _sum_over_blocks(parts, (len(rows) + 1,))
 
 
 def combine(
     rows: Array, weights: Array, v: Array | None, factor: float, overwrite: bool = False
 ) -> Array:
-    """Return ``factor * (weights @ rows + v)``, in one pass and if asked in v."""
+    """Return ``factor * (weights @ rows + v)``, in one pass; None for v means zero.
+
+    With ``overwrite``, the result is written to v.
+    """
     result = v if overwrite and v is not None else np.empty(rows.shape[1])
-    for span in _vector_spans(*rows.shape):
+    for span in _matvec_spans(*rows.shape):
         out = result[span]
         if result is v:
             out += weights @ rows[:, span]
@@ -223,16 +272,16 @@ def add_scaled(target: Array, factor: float, v: Array) -> None:
     if len(v) <= _ENTRYWISE_WIDTH:
         target += factor * v
         return
-    for span in _cache_spans(len(v)):
+    for span in _entrywise_spans(len(v)):
         part = target[span]
         part += factor * v[span]
 
 
-def turn(target: Array, factor: float, v: Array) -> None:
+def scale_and_subtract(target: Array, factor: float, v: Array) -> None:
     """Replace ``target`` by ``factor * target - v``, in one pass."""
     if len(v) <= _ENTRYWISE_WIDTH:
         target *= factor
         target -= v
         return
-    for span in _cache_spans(len(v)):
-        turn(target[span], factor, v[span])
+    for span in _entrywise_spans(len(v)):
+        scale_and_subtract(target[span], factor, v[span])

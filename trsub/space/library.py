@@ -1,4 +1,9 @@
-"""The array library, device and precision in which long vectors are kept."""
+"""The array library, device and precision in which flat vectors are stored.
+
+- :class:`Library` is NumPy, and the base class of the other two.
+- :class:`DeviceLibrary` is any other library of the array API standard.
+- :class:`HostedLibrary` computes with NumPy for a user of torch or JAX on the CPU.
+"""
 
 import importlib
 from collections.abc import Sequence
@@ -10,10 +15,11 @@ from trsub import _checks
 from trsub.space import jax_arrays
 from trsub.space.tree import Leaf
 
-# Sums of squares in this range leave room, in float32, for the products formed from them.
-_SAFE_SINGLE_SQUARES = (1e-14, 1e14)
-# On longer vectors NumPy's BLAS starts threads, which then compete with those of torch.
-_SHORT_FOR_TORCH = 2048
+# The value of ``Library.safe_squares`` in float32.
+_SAFE_SQUARES_IN_FLOAT32 = (1e-14, 1e14)
+# NumPy does the work for torch only on vectors of up to this length. On longer ones,
+# NumPy's BLAS starts threads, which then compete with those of torch.
+_MAX_HOSTED_TORCH_ENTRIES = 2048
 
 
 class Library:
@@ -21,15 +27,17 @@ class Library:
 
     xp: Any = np
     dtype: Any = np.float64
+    #: Whether the user's arrays are NumPy's, and not only the flat vectors.
     is_numpy = True
     #: The machine epsilon of ``dtype``.
     epsilon = _checks.EPS
-    #: Sums of squares in this range leave room for the products formed from them.
+    #: If v'v is in this range, the products that are formed from it neither overflow nor
+    #: underflow. A vector outside the range must be rescaled first.
     safe_squares = (1e-140, 1e140)
 
     @property
     def outer(self) -> "Library":
-        """The library of the arrays that the user sees."""
+        """The library of the user's arrays, which need not be the one that computes."""
         return self
 
     def owns(self, value: object) -> bool:
@@ -37,23 +45,23 @@ class Library:
         return isinstance(value, np.ndarray)
 
     def export(self, array: Any) -> Any:
-        """Return an array of this library as one of ``outer``, possibly shared."""
+        """Return an array of this library in the user's library, possibly as a view."""
         return array
 
     def split(self, flat: Any, leaves: Sequence[Leaf]) -> list[Any]:
-        """Return the parts of a flat array as arrays of ``outer``, possibly shared."""
-        return [self.export(leaf.cut(self.xp, flat)) for leaf in leaves]
+        """Return the leaves in a flat array, in the user's library; possibly views."""
+        return [self.export(leaf.extract(self.xp, flat)) for leaf in leaves]
 
     def quickest(self, entries: int) -> "Library":
-        """Return the library that should do the work on vectors of this length."""
+        """Return the fastest library for computing with vectors of this length."""
         return self
 
     def like(self, value: object) -> "Library":
-        """Return this library with the device and precision of one of its arrays."""
+        """Return this library with the device and precision of the array ``value``."""
         return self
 
     def array(self, name: str, value: object, allow_complex: bool = False) -> Any:
-        """Return a user's value as an array of numbers, without copying one."""
+        """Return a user's value as an array of numbers; an array is not copied."""
         return _checks.real_array(name, value, allow_complex)
 
     def is_complex(self, array: Any) -> bool:
@@ -65,7 +73,7 @@ class Library:
         return _checks.precision(array)
 
     def flat(self, array: Any, copy: bool = False) -> Any:
-        """Return a real array as a vector of ``dtype``."""
+        """Return a real array as a flat vector of ``dtype``."""
         return np.array(array, self.dtype, copy=copy or None, order="C").reshape(-1)
 
     def to_pairs(self, array: Any) -> Any:
@@ -74,7 +82,7 @@ class Library:
         return pairs.reshape(-1).view(self.dtype)
 
     def from_pairs(self, v: Any) -> Any:
-        """Undo :meth:`to_pairs`, possibly without a copy."""
+        """Return the complex vector ``v[0::2] + 1j * v[1::2]``, possibly as a view."""
         return np.ascontiguousarray(v, self.dtype).view(self._complex_dtype())
 
     def copy(self, array: Any) -> Any:
@@ -117,12 +125,15 @@ class DeviceLibrary(Library):
     def __init__(self, like: Any) -> None:
         import array_api_compat as compat
 
-        self.xp, self.device = compat.array_namespace(like), compat.device(like)
-        self.dtype, self.epsilon = like.dtype, float(self.xp.finfo(like.dtype).eps)
+        self.xp = compat.array_namespace(like)
+        self.device = compat.device(like)
+        self.dtype = like.dtype
+        self.epsilon = float(self.xp.finfo(like.dtype).eps)
         if self.epsilon > _checks.EPS:
-            self.safe_squares = _SAFE_SINGLE_SQUARES
+            self.safe_squares = _SAFE_SQUARES_IN_FLOAT32
         self.is_mutable = compat.is_writeable_array(like)
-        self._is_torch, self._place = compat.is_torch_array(like), str(self.device)
+        self._device_name = str(self.device)
+        self._is_torch = compat.is_torch_array(like)
         self._is_jax = jax_arrays.is_array(like)
         if self._is_jax:
             self.device = jax_arrays.device_of(like)
@@ -136,34 +147,38 @@ class DeviceLibrary(Library):
         return _belongs_to(self.xp, value)
 
     def split(self, flat: Any, leaves: Sequence[Leaf]) -> list[Any]:
-        """Return the parts of a flat array, possibly as views."""
+        """Return the leaves in a flat array, possibly as views."""
         if self._is_jax:
-            return jax_arrays.splitter()(jax_arrays.placed(flat, self.device), leaves)
-        return super().split(self.share(flat), leaves)
+            on_device = jax_arrays.device_put(flat, self.device)
+            return jax_arrays.compiled_split()(on_device, leaves)
+        return super().split(self.from_numpy(flat), leaves)
 
-    def share(self, array: Any) -> Any:
-        """Return an array of NumPy in its own type, on the same memory if that can be."""
+    def from_numpy(self, array: Any) -> Any:
+        """Return a NumPy array in torch or JAX, in the same type and if possible memory.
+
+        Any other array is returned unchanged.
+        """
         if not isinstance(array, np.ndarray):
             return array
         if self._is_jax:
-            return jax_arrays.shared(array, self.device)
+            return jax_arrays.from_numpy(array, self.device)
         return self.xp.from_numpy(array)
 
     def quickest(self, entries: int) -> Library:
-        """Return NumPy's stand-in for arrays in host memory, where that is quicker."""
+        """Return a :class:`HostedLibrary` if NumPy would be faster, and else self."""
         if self._is_jax:
-            pays = jax_arrays.is_on_host(self.device)
+            numpy_is_faster = jax_arrays.is_on_host(self.device)
         else:
-            is_short = entries <= _SHORT_FOR_TORCH
-            pays = self._is_torch and self.device.type == "cpu" and is_short
-        return HostedLibrary(self) if pays else self
+            is_torch_on_cpu = self._is_torch and self.device.type == "cpu"
+            numpy_is_faster = is_torch_on_cpu and entries <= _MAX_HOSTED_TORCH_ENTRIES
+        return HostedLibrary(self) if numpy_is_faster else self
 
     def like(self, value: object) -> Library:
-        """Return this library with the device and precision of one of its arrays."""
+        """Return this library with the device and precision of the array ``value``."""
         return library_of(self.xp, value) if _belongs_to(self.xp, value) else self
 
     def array(self, name: str, value: Any, allow_complex: bool = False) -> Any:
-        """Return a user's value as an array on the device, outside any autograd."""
+        """Return a user's value as an array on the device, detached from autograd."""
         xp = self.xp
         if not _belongs_to(xp, value):
             host = _checks.real_array(name, value, allow_complex)
@@ -174,11 +189,12 @@ class DeviceLibrary(Library):
         if not allow_complex and self.is_complex(value):
             raise _checks.not_real(name)
         if self._is_jax:
-            return jax_arrays.whole(value, self.device)
+            return jax_arrays.unsharded(value, self.device)
         value = value.detach() if self._is_torch else value
         if value.device == self.device:
             return value
-        if value.dtype in (xp.float64, xp.complex128):  # which the device may lack
+        # The value is on another device, and this one may lack double precision.
+        if value.dtype in (xp.float64, xp.complex128):
             is_complex = self.is_complex(value)
             value = xp.astype(value, self._complex_dtype() if is_complex else self.dtype)
         return xp.asarray(value, device=self.device)
@@ -190,13 +206,13 @@ class DeviceLibrary(Library):
 
     def precision(self, array: Any) -> float:
         """Return the machine epsilon of an array, but at least that of ``dtype``."""
-        xp, own = self.xp, self.epsilon
+        xp = self.xp
         if array.dtype == self.dtype or xp.isdtype(array.dtype, ("bool", "integral")):
-            return own
-        return max(float(xp.finfo(array.dtype).eps), own)
+            return self.epsilon
+        return max(float(xp.finfo(array.dtype).eps), self.epsilon)
 
     def flat(self, array: Any, copy: bool = False) -> Any:
-        """Return a real array as a vector of ``dtype``."""
+        """Return a real array as a flat vector of ``dtype``."""
         array = self.xp.astype(array, self.dtype, copy=copy)
         return array if array.ndim == 1 else self.xp.reshape(array, (-1,))
 
@@ -207,7 +223,7 @@ class DeviceLibrary(Library):
         return self.flat(xp.stack([xp.real(array), xp.imag(array)], axis=-1))
 
     def from_pairs(self, v: Any) -> Any:
-        """Undo :meth:`to_pairs`."""
+        """Return the complex vector ``v[0::2] + 1j * v[1::2]``."""
         real, imag = (self.xp.astype(v[i::2], self._complex_dtype()) for i in (0, 1))
         return real + imag * 1j
 
@@ -220,15 +236,16 @@ class DeviceLibrary(Library):
         return self.xp.reshape(array, shape)
 
     def upload(self, array: Any, dtype: Any = None) -> Any:
-        """Return a copy of a NumPy array on the device; one that is there may stay."""
-        xp, dtype = self.xp, self.dtype if dtype is None else dtype
+        """Return an array on the device in ``dtype``; a NumPy array is always copied."""
+        xp = self.xp
+        dtype = self.dtype if dtype is None else dtype
         if _belongs_to(xp, array):
             return xp.astype(self.array("The array", array, True), dtype, copy=False)
         with np.errstate(over="ignore"):
             return xp.asarray(np.array(array, order="C"), dtype=dtype, device=self.device)
 
     def download(self, array: Any) -> Any:
-        """Return an array as one of NumPy. Every transfer to the host is made here."""
+        """Return an array as a NumPy array. Every transfer to the host is made here."""
         if not _belongs_to(self.xp, array):
             return array
         if self._is_torch:
@@ -236,19 +253,20 @@ class DeviceLibrary(Library):
             return (array if is_numpy_type else array.float()).numpy(force=True)
         if hasattr(array, "get"):  # CuPy
             return array.get()
-        read = jax_arrays.readable if self._is_jax else np.from_dlpack
-        return np.array(read(array))
+        to_numpy = jax_arrays.to_numpy if self._is_jax else np.from_dlpack
+        return np.array(to_numpy(array))
 
     def __repr__(self) -> str:
         name = self.xp.__name__.removeprefix("array_api_compat.")
-        return f"{name} (float{self.xp.finfo(self.dtype).bits} on {self._place})"
+        return f"{name} (float{self.xp.finfo(self.dtype).bits} on {self._device_name})"
 
 
 class HostedLibrary(Library):
-    """NumPy, standing in for a library whose arrays are in host memory anyway.
+    """NumPy in place of the user's library, whose arrays are in host memory anyway.
 
-    It works in their precision. An operation takes NumPy a microsecond to start,
-    torch a few, and JAX tens, after a compilation for each new shape.
+    The flat vectors are NumPy arrays in the user's precision. The overhead of one
+    operation is a microsecond in NumPy, a few in torch, and tens in JAX, which also
+    compiles the operation for each new shape.
     """
 
     is_numpy = False
@@ -260,22 +278,22 @@ class HostedLibrary(Library):
 
     @property
     def outer(self) -> DeviceLibrary:
-        """The library of the arrays that the user sees."""
+        """The library of the user's arrays, which need not be the one that computes."""
         return self._outer
 
     def export(self, array: Any) -> Any:
-        """Return an array of NumPy as one of ``outer``, possibly shared."""
-        return self._outer.share(array)
+        """Return a NumPy array in the user's library, possibly as a view."""
+        return self._outer.from_numpy(array)
 
     def split(self, flat: Any, leaves: Sequence[Leaf]) -> list[Any]:
-        """Return the parts of a flat array as arrays of ``outer``, possibly shared."""
+        """Return the leaves in a flat array, in the user's library; possibly views."""
         return self._outer.split(flat, leaves)
 
     def array(self, name: str, value: object, allow_complex: bool = False) -> Any:
-        """Return a user's value as an array of NumPy, outside any autograd."""
+        """Return a user's value as a NumPy array, detached from autograd."""
         _checks.refuse_traced(name, value)
-        read = jax_arrays.readable if jax_arrays.is_array(value) else self.download
-        return super().array(name, read(value), allow_complex)
+        to_numpy = jax_arrays.to_numpy if jax_arrays.is_array(value) else self.download
+        return super().array(name, to_numpy(value), allow_complex)
 
     def precision(self, array: Any) -> float:
         """Return the machine epsilon of an array, but at least that of ``dtype``."""
@@ -285,16 +303,16 @@ class HostedLibrary(Library):
 
     @np.errstate(over="ignore")
     def flat(self, array: Any, copy: bool = False) -> Any:
-        """Return a real array as a vector of ``dtype``; too large entries become inf."""
+        """Return a real array as a flat vector of ``dtype``; overflow gives inf."""
         return super().flat(array, copy)
 
     @np.errstate(over="ignore")
     def upload(self, array: Any, dtype: Any = None) -> Any:
-        """Return an array of either library as one of NumPy, possibly without a copy."""
+        """Return a user's or a NumPy array as a NumPy array, possibly without a copy."""
         return super().upload(self.download(array), dtype)
 
     def download(self, array: Any) -> Any:
-        """Return an array of either library as one of NumPy, possibly without a copy."""
+        """Return a user's or a NumPy array as a NumPy array, possibly without a copy."""
         return self._outer.download(array)
 
     def __repr__(self) -> str:
@@ -302,37 +320,47 @@ class HostedLibrary(Library):
 
 
 def library_of(xp: Any, like: Any = None) -> Library:
-    """Return the library that the argument ``xp`` names.
+    """Return the library that the user's argument ``xp`` names.
 
-    The device and the precision are those of the array ``like``, else the
-    library's defaults. Half precision is raised to float32.
+    The device and the precision are those of the array ``like``, or else the library's
+    defaults. Half precision is raised to float32.
     """
     if xp is None or isinstance(xp, Library):
         return xp or NUMPY
     xp = _namespace(xp)
     if xp is np:
         return NUMPY
-    import array_api_compat as compat
-
-    device, bits = None, 0
-    if _belongs_to(xp, like):
-        _checks.refuse_traced("An array", like)
-        is_jax = jax_arrays.is_array(like)
-        device = jax_arrays.device_of(like) if is_jax else compat.device(like)
-        if not xp.isdtype(like.dtype, ("bool", "integral")):
-            bits = xp.finfo(like.dtype).bits
-    elif isinstance(like, np.ndarray) and like.dtype.kind in "fc":
-        has_double = "float64" in xp.__array_namespace_info__().dtypes()
-        bits = np.finfo(like.dtype).bits if has_double else 32
-    bits = bits or xp.finfo(xp.zeros(1, device=device).dtype).bits
+    device, bits = _device_and_bits(xp, like)
+    if bits is None:
+        bits = xp.finfo(xp.zeros(1, device=device).dtype).bits
     dtype = xp.float64 if bits > 32 else xp.float32
     example = xp.zeros(1, dtype=dtype, device=device)
     _checks.refuse_traced("This call", example)
     return DeviceLibrary(example)
 
 
+def _device_and_bits(xp: Any, like: Any) -> tuple[Any, int | None]:
+    """Return the device of ``like`` in the library xp, and the bits of its float type.
+
+    Each is None if ``like`` does not determine it.
+    """
+    import array_api_compat as compat
+
+    if _belongs_to(xp, like):
+        _checks.refuse_traced("An array", like)
+        is_jax = jax_arrays.is_array(like)
+        device = jax_arrays.device_of(like) if is_jax else compat.device(like)
+        if xp.isdtype(like.dtype, ("bool", "integral")):
+            return device, None
+        return device, xp.finfo(like.dtype).bits
+    if isinstance(like, np.ndarray) and like.dtype.kind in "fc":
+        has_double = "float64" in xp.__array_namespace_info__().dtypes()
+        return None, np.finfo(like.dtype).bits if has_double else 32
+    return None, None
+
+
 def _namespace(xp: Any) -> Any:
-    """Return the standard's view of a module such as torch or jax.numpy."""
+    """Return the array API namespace of a module such as torch or jax.numpy."""
     if getattr(xp, "__name__", None) == "jax":
         xp = importlib.import_module("jax.numpy")
     import array_api_compat as compat
@@ -348,6 +376,7 @@ def _namespace(xp: Any) -> Any:
 
 
 def _belongs_to(xp: Any, value: object) -> bool:
+    """Tell whether a value is an array of the namespace xp, which is not NumPy."""
     if value is None or isinstance(value, np.ndarray | np.generic | float | int):
         return False
     import array_api_compat as compat
