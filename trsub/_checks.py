@@ -1,4 +1,7 @@
-"""Conversion of arguments, with errors that name the cause and the remedy."""
+"""Checks and converts the user's arguments, with errors that give cause and remedy.
+
+The argument ``name`` is what the error message calls the value.
+"""
 
 import math
 import operator
@@ -14,16 +17,16 @@ Array: TypeAlias = NDArray[np.float64]
 
 EPS = float(np.finfo(np.float64).eps)
 
-#: The most rows that an n-by-n array may have (800 MB).
+#: The largest n for which a dense n-by-n array is formed. It takes 800 MB in float64.
 DENSE_LIMIT = 10_000
 
 
 class NotFinite(ValueError):
-    """An argument, or a user's result, holds NaN or inf."""
+    """An argument, or the result of a user's function, contains NaN or inf."""
 
 
 def refuse_traced(name: str, value: Any) -> None:
-    """Raise if value only stands for an array, within a transformation of JAX."""
+    """Raise if value is a JAX tracer, which replaces an array in jit, vmap or grad."""
     jax = sys.modules.get("jax")
     if jax is not None and isinstance(value, jax.core.Tracer):
         raise TypeError(
@@ -33,7 +36,7 @@ def refuse_traced(name: str, value: Any) -> None:
 
 
 def real_array(name: str, value: Any, allow_complex: bool = False) -> NDArray[Any]:
-    """Return ``value`` as an array of real numbers, without copying one."""
+    """Return ``value`` as a NumPy array of real numbers; an array is not copied."""
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them first.")
     try:
@@ -59,7 +62,7 @@ def real_array(name: str, value: Any, allow_complex: bool = False) -> NDArray[An
 
 
 def vector(name: str, value: Any, n: int | None = None) -> Array:
-    """Return ``value`` flat, contiguous and in float64; possibly as a view."""
+    """Return ``value`` as a contiguous float64 vector of length n, possibly a view."""
     array = real_array(name, value)
     if n is not None and array.size != n:
         raise wrong_size(name, array.shape, n)
@@ -89,7 +92,7 @@ def not_real(name: str) -> ValueError:
 
 
 def not_finite(name: str) -> NotFinite:
-    """Return the error for an argument that holds NaN or inf."""
+    """Return the error for an argument that contains NaN or inf."""
     return NotFinite(
         f"{name} contains NaN or inf, but must be finite; "
         "check the computation that produced it."
@@ -128,7 +131,7 @@ def count(name: str, value: Any, least: int = 1) -> int:
 
 
 def refuse_large_dense(what: str, n: int, remedy: str) -> None:
-    """Raise if ``what`` would need an n-by-n array past the limit."""
+    """Raise if the operation ``what`` needs an n-by-n array with n > DENSE_LIMIT."""
     if n > DENSE_LIMIT:
         raise ValueError(
             f"{what} needs a dense {n}-by-{n} array, and the limit is "
@@ -145,7 +148,10 @@ def fraction(name: str, value: Any) -> float:
 
 
 def setting(check: Callable[[str, Any], Any], default: Any) -> Any:
-    """Return an attrs field that ``check`` converts, under the field's name."""
+    """Return an attrs field whose value is converted by ``check(field name, value)``.
+
+    If the default is None, then None is accepted without a check.
+    """
 
     def convert(value: Any, field: Any) -> Any:
         return None if value is None and default is None else check(field.name, value)
@@ -160,12 +166,16 @@ def natural(name: str, value: Any) -> int:
 
 
 def product_limit(name: str, value: Any) -> int:
-    """Return a number of products that allows a probe, one step and its value."""
+    """Return ``value`` as a limit on the number of matrix-vector products.
+
+    The limit must allow three: one to estimate the size of B, one for a step, and one
+    for the model's value at that step.
+    """
     return count(name, value, least=3)
 
 
 def checked_callable(name: str, value: Any) -> Callable[..., Any]:
-    """Return ``value`` if it can be called; else raise."""
+    """Return ``value`` if it is callable, and else raise TypeError."""
     if not callable(value):
         raise TypeError(f"{name} is {value!r}; pass a function.")
     return value  # type: ignore[no-any-return]

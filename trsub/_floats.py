@@ -1,4 +1,4 @@
-"""Floating-point helpers that work in any units."""
+"""Norms and scale factors of small arrays, free of overflow and underflow."""
 
 import math
 
@@ -7,18 +7,21 @@ import numpy as np
 from trsub._checks import Array
 
 
-def length(short: Array) -> float:
-    """Return the 2-norm of a short vector, free of overflow and underflow."""
-    return math.hypot(*short.tolist())
+def length(v: Array) -> float:
+    """Return the 2-norm of a small vector, free of overflow and underflow."""
+    return math.hypot(*v.tolist())
 
 
 def power_of_two(sizes: Array) -> Array:
-    """Return the largest power of two up to each size: a divisor without rounding."""
+    """Return for each positive size the largest power of two that is at most that size.
+
+    Dividing by a power of two causes no rounding error. A size of zero gives 1/2.
+    """
     return np.ldexp(0.5, np.frexp(sizes)[1])
 
 
 def column_units(matrix: Array) -> Array:
-    """Return a power of two near the largest entry of each column."""
+    """Return for each column a power of two near its largest absolute entry."""
     return power_of_two(np.abs(matrix).max(axis=0, initial=0.0))
 
 
@@ -28,8 +31,8 @@ def column_lengths(matrix: Array) -> Array:
     return lengths
 
 
-def padded(short: Array, rows: int) -> Array:
-    """Return a copy with zero rows appended, up to ``rows`` in all."""
-    result = np.zeros((rows, *short.shape[1:]))
-    result[: len(short)] = short
+def padded(array: Array, rows: int) -> Array:
+    """Return a copy of the array, with rows of zeros appended to make ``rows`` rows."""
+    result = np.zeros((rows, *array.shape[1:]))
+    result[: len(array)] = array
     return result

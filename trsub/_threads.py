@@ -1,4 +1,4 @@
-"""Keeps the threads of SciPy's BLAS out of the way of another library's."""
+"""Keeps the threads of SciPy's BLAS from competing with those of another library."""
 
 import contextlib
 import functools
@@ -14,9 +14,10 @@ _BLAS_LIMIT_LOCK = threading.RLock()
 
 @functools.cache
 def _scipys_own_blas() -> Any:
-    """Return control of the BLAS that SciPy ships beside NumPy's, if it does.
+    """Return a thread controller for the BLAS that is bundled with SciPy, if any.
 
-    Its threads would compete with NumPy's or torch's, at up to ten times the cost.
+    That BLAS is separate from NumPy's. Its threads compete with NumPy's or torch's, which
+    can make a computation up to ten times slower.
     """
     from threadpoolctl import ThreadpoolController
 
@@ -28,9 +29,11 @@ def _scipys_own_blas() -> Any:
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Limit SciPy's BLAS to one thread, unless another call already has.
+    """Return a context that limits SciPy's BLAS to one thread.
 
-    The limit holds for the whole process, so a second caller would restore 1.
+    The limit applies to the whole process, so the context does nothing while another
+    thread is in it. That second thread would otherwise record 1 as the original number of
+    threads, and restore it for good.
     """
     with contextlib.ExitStack() as stack:
         if _BLAS_LIMIT_LOCK.acquire(blocking=False):
