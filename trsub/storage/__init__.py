@@ -1,1 +1,1 @@
-"""Files: how they are written, and what each version holds."""
+"""Saved files and pickles: how they are written, and what each version contains."""

@@ -1,9 +1,14 @@
 """Saving and loading on any number of ranks.
 
-Over MPI, each rank writes a part beside the path. Once all have, rank 0 replaces
-the index, a small file at the path that names the parts' generation and the random
-id of their save. Generations use two sets of names in turn, so the set that the
-index names is never being written.
+With one rank, a save is a single file at the given path. With several, it is a set:
+
+- Each rank writes its own *part*, ``<path>.rank<r>a`` or ``<path>.rank<r>b``.
+- Once all ranks have done so, rank 0 replaces the *index*, a small file at the path.
+
+Successive saves are numbered by their *generation*, and each has a random id. The index
+holds both, and so identifies the parts that belong together. Even generations use the
+suffix a and odd ones b. The parts that the index refers to are therefore never being
+written, and a crash at any moment leaves the previous save complete.
 """
 
 import contextlib
@@ -21,8 +26,14 @@ from trsub.storage.npz import FORMAT_VERSION, Stored
 
 __all__ = ["FORMAT_VERSION", "Stored", "checked_path", "exists", "read", "write"]
 
-_OPENERS = {"operator": "trsub.load(path)", "run": "minimize(..., checkpoint=path)"}
-_PLACE_RANKS = "start each rank where it ran before, or copy the whole set to every disk"
+# For error messages: the call that opens each kind of file.
+_HOW_TO_OPEN = {"operator": "trsub.load(path)", "run": "minimize(..., checkpoint=path)"}
+_REMEDY_FOR_MISSING_FILE = (
+    "start each rank where it ran before, or copy the whole set to every disk"
+)
+# The id of a save is sent between ranks as a float64, which holds this number of bits
+# exactly.
+_SAVE_ID_BITS = 50
 
 
 def checked_path(name: str, path: Any) -> Path:
@@ -40,47 +51,50 @@ def write(
     arrays: Mapping[str, NDArray[Any]],
     version: int = 1,
 ) -> None:
-    """Replace the file at ``path`` in one step, or leave it as it was."""
+    """Replace the save at ``path`` atomically; if that fails, leave it as it was.
+
+    ``kind`` is "operator" or "run". All ranks must call this, each with its own data.
+    """
     common = {"kind": kind, "ranks": ranks.size}
     if ranks.size == 1:
         npz.write(path, header | common, arrays, version)
         return
-    previous = save_id = 0
-    if ranks.rank == 0:
-        save_id = 1 + secrets.randbits(50)  # exact in a float
-        with contextlib.suppress(OSError, ValueError, KeyError):
-            previous = int(npz.read(path).header["generation"])
-    previous, save_id = map(int, ranks.totals(float(previous), float(save_id)))
+    previous, save_id = _previous_generation_and_new_id(path, ranks)
     common |= {"generation": previous + 1, "save_id": save_id}
-    old, new = _part(path, ranks, previous), _part(path, ranks, previous + 1)
+    old_part = _part_path(path, ranks, previous)
+    new_part = _part_path(path, ranks, previous + 1)
     try:
         with ranks.together():
-            index = npz.status(path)
-            own = header | common | {"rank": ranks.rank}
-            npz.write(new, own, arrays, version, like=npz.status(old) or index)
+            index_status = npz.status(path)
+            like = npz.status(old_part) or index_status
+            part_header = header | common | {"rank": ranks.rank}
+            npz.write(new_part, part_header, arrays, version, permissions_like=like)
         with ranks.together():
             if ranks.rank == 0:
                 npz.write(path, common, {}, version)
     except (OSError, ValueError):
-        if previous == 0:  # a part without an index would stop the next run
+        # If the first save fails, there is no index. A part that was left without one
+        # would make the next run raise.
+        if previous == 0:
             with contextlib.suppress(OSError):
-                new.unlink()
+                new_part.unlink()
         raise
     with contextlib.suppress(OSError):
-        old.unlink()
+        old_part.unlink()
 
 
 def exists(path: Path, ranks: Ranks) -> bool:
-    """Tell whether there is a save to read; False only if no rank sees a trace of one.
+    """Tell whether there is a save to read. All ranks must call this.
 
-    All ranks call it. It raises on all if they see only some of a set.
+    The result is False only if no rank finds the index or any part. If the ranks find an
+    incomplete set, all of them raise ValueError.
     """
     if not _has_index(path, ranks):
         return False
     if ranks.size > 1:
         generation, _ = _read_index(path, ranks, None)
         with ranks.together():
-            _own_part(path, ranks, generation)
+            _existing_part_path(path, ranks, generation)
     return True
 
 
@@ -88,10 +102,10 @@ def read(path: Path, ranks: Ranks, kind: str) -> Stored:
     """Return this rank's contents of a file of the given kind."""
     if ranks.size == 1:
         return _read_checked(path, ranks, kind)
-    _has_index(path, ranks)  # for its errors, which say more than "no such file"
+    _has_index(path, ranks)  # its errors say more than "no such file"
     generation, save_id = _read_index(path, ranks, kind)
     with ranks.together():
-        stored = npz.read(_own_part(path, ranks, generation))
+        stored = npz.read(_existing_part_path(path, ranks, generation))
         found = [stored.header.get(key, 0) for key in ("generation", "save_id", "rank")]
         if found != [generation, save_id, ranks.rank]:
             raise stored.mismatch(
@@ -101,38 +115,61 @@ def read(path: Path, ranks: Ranks, kind: str) -> Stored:
     return stored
 
 
-def _part(path: Path, ranks: Ranks, generation: int) -> Path:
+def _previous_generation_and_new_id(path: Path, ranks: Ranks) -> tuple[int, int]:
+    """Return the generation of the existing save, or 0, and a random id for the next."""
+    previous = save_id = 0
+    if ranks.rank == 0:
+        save_id = 1 + secrets.randbits(_SAVE_ID_BITS)
+        with contextlib.suppress(OSError, ValueError, KeyError):
+            previous = int(npz.read(path).header["generation"])
+    return _broadcast(ranks, previous, save_id)
+
+
+def _broadcast(ranks: Ranks, generation: int, save_id: int) -> tuple[int, int]:
+    """Return rank 0's two numbers on every rank. The other ranks must pass zeros."""
+    generation, save_id = map(int, ranks.totals(float(generation), float(save_id)))
+    return generation, save_id
+
+
+def _part_path(path: Path, ranks: Ranks, generation: int) -> Path:
+    """Return the path of this rank's part in the given generation."""
     return path.with_name(f"{path.name}.rank{ranks.rank}{'ab'[generation % 2]}")
 
 
-def _own_part(path: Path, ranks: Ranks, generation: int) -> Path:
-    part = _part(path, ranks, generation)
+def _existing_part_path(path: Path, ranks: Ranks, generation: int) -> Path:
+    """Return the path of this rank's part, and raise if there is no such file."""
+    part = _part_path(path, ranks, generation)
     if npz.status(part) is None:
         raise ValueError(
-            f"Rank {ranks.rank} does not find {part}, its part of {path}; {_PLACE_RANKS}."
+            f"Rank {ranks.rank} does not find {part}, its part of {path}; "
+            f"{_REMEDY_FOR_MISSING_FILE}."
         )
     return part
 
 
 def _has_index(path: Path, ranks: Ranks) -> bool:
-    """Tell whether rank 0 sees the file; if not, raise on any other trace of it."""
-    is_here = False
+    """Tell whether rank 0 finds the index.
+
+    If it does not, but any rank finds the index or a part, all ranks raise ValueError.
+    """
+    is_visible = False
     with ranks.together():
-        is_here = npz.status(path) is not None
-    if ranks.total(is_here and ranks.rank == 0):
+        is_visible = npz.status(path) is not None
+    if ranks.total(is_visible and ranks.rank == 0):
         return True
     with ranks.together():
-        if traces := [path] if is_here else npz.siblings(path, r"\.rank\d+[ab]"):
+        found = [path] if is_visible else npz.siblings(path, r"\.rank\d+[ab]")
+        if found:
             raise ValueError(
-                f"Rank {ranks.rank} finds {traces[0]}, but rank 0 does not find the "
-                f"index {path}; {_PLACE_RANKS}. To start anew, delete {path.name} and "
-                f"{path.name}.rank* on every disk."
+                f"Rank {ranks.rank} finds {found[0]}, but rank 0 does not find the "
+                f"index {path}; {_REMEDY_FOR_MISSING_FILE}. To start anew, delete "
+                f"{path.name} and {path.name}.rank* on every disk."
             )
     return False
 
 
 def _read_index(path: Path, ranks: Ranks, kind: str | None) -> tuple[int, int]:
-    """Return the generation and the id of the save. The id is optional, and then 0."""
+    """Return the generation and the id of the save; the id is 0 if it has none."""
     generation = save_id = 0
     with ranks.together():
         if ranks.rank == 0:
@@ -140,21 +177,24 @@ def _read_index(path: Path, ranks: Ranks, kind: str | None) -> tuple[int, int]:
             with index.reading():
                 generation = int(index.header["generation"])
                 save_id = int(index.header.get("save_id", 0))
-    generation, save_id = map(int, ranks.totals(float(generation), float(save_id)))
-    return generation, save_id
+    return _broadcast(ranks, generation, save_id)
 
 
 def _read_checked(path: Path, ranks: Ranks, kind: str | None) -> Stored:
+    """Return a file's contents, if it is of this kind and for this number of ranks.
+
+    None for ``kind`` accepts any.
+    """
     stored = npz.read(path)
     with stored.reading():
-        found, size = stored.header["kind"], stored.header["ranks"]
-        if kind not in (None, found):
+        saved_kind, saved_ranks = stored.header["kind"], stored.header["ranks"]
+        if kind not in (None, saved_kind):
             raise stored.mismatch(
-                f"holds a saved {found}", f"open it with {_OPENERS[found]}"
+                f"holds a saved {saved_kind}", f"open it with {_HOW_TO_OPEN[saved_kind]}"
             )
-        if size != ranks.size:
+        if saved_ranks != ranks.size:
             raise stored.mismatch(
-                f"was written by {size} rank(s), but is read by {ranks.size}",
-                f"pass a comm of {size}",
+                f"was written by {saved_ranks} rank(s), but is read by {ranks.size}",
+                f"pass a comm of {saved_ranks}",
             )
     return stored

@@ -1,4 +1,9 @@
-"""One versioned .npz file, written atomically and read without pickle."""
+"""One versioned .npz file, written atomically and read without pickle.
+
+The data are first written to a *partial file*, ``<path>.<random number>.partial``, which
+is then renamed to the path. Its writer holds a lock on it, so that a later writer can
+tell whether it was abandoned by a process that was killed.
+"""
 
 import contextlib
 import errno
@@ -26,7 +31,9 @@ if sys.platform != "win32":
 #: The newest format that this release reads.
 FORMAT_VERSION = 3
 
-_DAMAGE = (
+# The errors that reading and interpreting a damaged file can raise. MemoryError is not
+# among them, because it says nothing about the file.
+_ERRORS_OF_DAMAGED_FILE = (
     ArithmeticError,
     AttributeError,
     EOFError,
@@ -40,19 +47,21 @@ _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
 )
-# Another writer may take a partial file for a stale one just before it is locked.
+# Between its creation and its locking, a partial file looks abandoned, and another writer
+# may remove it. The file is then written again, up to this number of times in all.
 _WRITE_ATTEMPTS = 10
-# No zip file expands by more than this factor.
+# A compressed entry is taken as damaged if it claims to be this factor larger than the
+# whole file. Deflate, the method that NumPy uses, cannot compress that much.
 _MAX_COMPRESSION = 1100
 
 
-class _Unsuitable(ValueError):
-    """A file that cannot be used, with the reason already in words."""
+class _Mismatch(ValueError):
+    """An intact file does not fit the request, and must not be reported as damaged."""
 
 
 @attrs.frozen(eq=False)
 class Stored:
-    """What one file holds."""
+    """The header, the arrays and the format version that were read from one file."""
 
     path: Path
     header: dict[str, Any]
@@ -66,7 +75,10 @@ class Stored:
         finite: bool = True,
         dtype: DTypeLike = np.float64,
     ) -> NDArray[Any]:
-        """Return an array of this type and shape, in which None matches any length."""
+        """Return the array ``name``, and raise unless it has this type and shape.
+
+        None in ``shape`` matches any length. With ``finite``, NaN and inf raise too.
+        """
         array: NDArray[Any] = self.arrays[name].astype(dtype, casting="equiv", copy=False)
         sizes = zip(shape, array.shape, strict=True)
         if any(wanted not in (None, size) for wanted, size in sizes):
@@ -76,12 +88,12 @@ class Stored:
         return array
 
     def mismatch(self, fact: str, remedy: str = "") -> ValueError:
-        """Return the error for a sound file that does not fit the request."""
+        """Return the error for an intact file that does not fit the request."""
         remedy = remedy or "pass what it was written with, or another path"
-        return _Unsuitable(f"{self.path} {fact}; {remedy}.")
+        return _Mismatch(f"{self.path} {fact}; {remedy}.")
 
     def check_version(self, newest: int) -> None:
-        """Raise if the file's format is newer than this one."""
+        """Raise if the file's format version is greater than ``newest``."""
         if self.version > newest:
             raise self.mismatch(
                 f"has format version {self.version}, newer than the {newest} that "
@@ -91,12 +103,15 @@ class Stored:
 
     @contextlib.contextmanager
     def reading(self) -> Iterator[None]:
-        """Report whatever goes wrong in the block as damage, but a lack of memory."""
+        """Return a context that reports an error in its body as a damaged file.
+
+        MemoryError, and the errors from :meth:`mismatch`, keep their own messages.
+        """
         try:
             yield
-        except _Unsuitable as error:
+        except _Mismatch as error:
             raise ValueError(str(error)) from None
-        except _DAMAGE as error:
+        except _ERRORS_OF_DAMAGED_FILE as error:
             raise ValueError(
                 f"{self.path} is damaged, or is not a trsub file ({error!r}); restore it "
                 "from a copy, or use another path. It was left untouched."
@@ -104,7 +119,10 @@ class Stored:
 
 
 def status(path: Path) -> os.stat_result | None:
-    """Return the status of a regular file, or None if nothing is at the path."""
+    """Return ``os.stat`` of a regular file, or None if nothing is at the path.
+
+    Anything else at the path, such as a folder or a pipe, raises.
+    """
     try:
         found = path.stat()
     except (FileNotFoundError, NotADirectoryError):
@@ -121,7 +139,7 @@ def status(path: Path) -> os.stat_result | None:
 
 
 def siblings(path: Path, suffix: str) -> list[Path]:
-    """Return the files whose names are that of ``path`` plus this regular expression."""
+    """Return the files named like ``path`` followed by a match of the regex suffix."""
     pattern = re.compile(re.escape(path.name) + suffix)
     try:
         names = os.listdir(path.parent)
@@ -135,13 +153,17 @@ def write(
     header: dict[str, Any],
     arrays: Mapping[str, NDArray[Any]],
     version: int,
-    like: os.stat_result | None = None,
+    permissions_like: os.stat_result | None = None,
 ) -> None:
-    """Replace the file in one step, with its permissions or else those of ``like``."""
+    """Replace the file at ``path`` atomically.
+
+    The new file has the owner and permissions of the old one. If there is no old one, it
+    takes them from ``permissions_like``, if that is given.
+    """
     entries = {"format_version": version, "header": json.dumps(header), **arrays}
-    like = status(path) or like
+    like = status(path) or permissions_like
     try:
-        # What a killed process left may be as large as the file itself.
+        # The partial file of a killed process may be as large as the file itself.
         for partial in siblings(path, r"\.\d+\.partial"):
             _remove_if_abandoned(partial)
         for attempts_left in reversed(range(_WRITE_ATTEMPTS)):
@@ -157,19 +179,26 @@ def write(
             f"Could not write {path} ({error.strerror or error}); check its folder and "
             "the free space. Any earlier file is intact",
         ) from error
+    _sync_folder(path.parent)
+
+
+def _sync_folder(folder: Path) -> None:
+    """Flush a folder to disk, so that a rename in it survives a power failure."""
     with contextlib.suppress(OSError):  # not every system can sync a folder
-        folder = os.open(path.parent, os.O_RDONLY)
+        descriptor = os.open(folder, os.O_RDONLY)
         try:
-            os.fsync(folder)
+            os.fsync(descriptor)
         finally:
-            os.close(folder)
+            os.close(descriptor)
 
 
 def _write_and_rename(
     path: Path, entries: dict[str, Any], like: os.stat_result | None
 ) -> None:
-    # A process number is not unique among threads, or among hosts.
+    """Write the entries to a new partial file, and rename that to ``path``."""
+    # The name is random, because a process id is not unique among threads or hosts.
     partial = path.with_name(f"{path.name}.{secrets.randbits(40)}.partial")
+    # Until it has the permissions of ``like``, only the owner may read the file.
     mode = 0o666 if like is None else 0o600
     try:
         with open(partial, "xb", opener=lambda p, flags: os.open(p, flags, mode)) as file:
@@ -181,7 +210,7 @@ def _write_and_rename(
             np.savez(file, **entries)
             file.flush()
             os.fsync(file.fileno())
-            if sys.platform == "win32":  # which cannot rename an open file
+            if sys.platform == "win32":  # Windows cannot rename an open file
                 file.close()
             os.replace(partial, path)
     finally:
@@ -190,18 +219,20 @@ def _write_and_rename(
 
 
 def _copy_permissions(like: os.stat_result, path: Path) -> None:
+    """Give a file the group, owner and mode of ``like``, as far as this user may."""
     if sys.platform != "win32":
+        # These are separate calls, as a user may be allowed to change only the group.
         for owner in ((-1, like.st_gid), (like.st_uid, -1)):
-            with contextlib.suppress(OSError):  # as far as this user may
+            with contextlib.suppress(OSError):
                 os.chown(path, *owner)
     with contextlib.suppress(OSError):
         path.chmod(stat.S_IMODE(like.st_mode))
 
 
 def _remove_if_abandoned(partial: Path) -> None:
-    """Remove a partial file, unless a live writer holds it."""
+    """Remove a partial file, unless its writer still holds the lock on it."""
     with contextlib.suppress(OSError):
-        if sys.platform == "win32":  # which refuses to remove an open file
+        if sys.platform == "win32":  # Windows refuses to remove an open file
             partial.unlink()
         elif partial.is_file():
             with open(partial, "rb") as file:
@@ -211,7 +242,7 @@ def _remove_if_abandoned(partial: Path) -> None:
 
 def read(path: Path) -> Stored:
     """Return the contents of a file, after one pass that checks every checksum."""
-    status(path)  # opening a pipe would wait for ever
+    status(path)  # raises for a pipe, on which open would wait forever
     stored = Stored(path, {}, {})
     with open(path, "rb") as file, stored.reading(), zipfile.ZipFile(file) as archive:
         size = os.fstat(file.fileno()).st_size
@@ -228,21 +259,23 @@ def read(path: Path) -> Stored:
 
 
 def _read_entry(archive: zipfile.ZipFile, name: str, file_size: int) -> NDArray[Any]:
+    """Return one array of the archive, after checking the size that it declares."""
     info = archive.getinfo(f"{name}.npy")
-    is_stored = info.compress_type == zipfile.ZIP_STORED
-    limit = file_size * (1 if is_stored else _MAX_COMPRESSION)
+    is_uncompressed = info.compress_type == zipfile.ZIP_STORED
+    limit = file_size * (1 if is_uncompressed else _MAX_COMPRESSION)
     with archive.open(info) as entry:
-        # A damaged shape must neither pass for a lack of memory, nor stop the
-        # reading short of the end, where the checksum is compared.
-        if not _announced_size(entry) == info.file_size <= limit:
-            raise ValueError(f"{name} is not of the size that it announces")
+        # A shape that damage has made too large would raise MemoryError. One that is too
+        # small would stop the reading before the end, where the checksum is compared.
+        if not _size_from_npy_header(entry) == info.file_size <= limit:
+            raise ValueError(f"{name} does not have the size that its header declares")
         entry.seek(0)
         array: NDArray[Any] = np.lib.format.read_array(entry, allow_pickle=False)
     return array
 
 
-def _announced_size(entry: IO[bytes]) -> int:
+def _size_from_npy_header(entry: IO[bytes]) -> int:
+    """Return the size in bytes of a .npy entry, according to its own header."""
     if np.lib.format.read_magic(entry) != (1, 0):
-        raise ValueError("an entry is no array of the .npy format 1.0")
+        raise ValueError("an entry is not an array in the .npy format 1.0")
     shape, _, dtype = np.lib.format.read_array_header_1_0(entry)
     return entry.tell() + math.prod(shape) * int(dtype.itemsize)

@@ -2,8 +2,11 @@
 
 A public name leads to today's class or function. A private name leads to a subclass of
 :class:`Fields`, which only collects the pickled attributes. ``pickled_objects.py`` and
-``pickled_runs.py`` then convert those. So no class of today may have both the module
-and the name of an entry in :data:`PRIVATE`.
+``pickled_runs.py`` then convert those.
+
+If a class of today has both the module and the name of an entry in :data:`PRIVATE`, it
+is used in place of ``Fields``, and receives the old attributes. The classes in
+``trsub.space`` allow for that. No other class may have such a module and name.
 """
 
 import enum
@@ -11,8 +14,8 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
-_RULES = "GammaRule FixedGamma LatestGamma LargestGamma SafeGamma"
-_HANDLERS = (
+_GAMMA_RULES = "GammaRule FixedGamma LatestGamma LargestGamma SafeGamma"
+_CASE_HANDLERS = (
     "CaseHandler Interior SingularInterior BoundaryDefinite BoundarySingular "
     "BoundaryIndefinite HardStored HardGamma"
 )
@@ -23,7 +26,7 @@ PUBLIC = {
         "interop.hessian_update": "HessianUpdate",
         "operators.archive": "load",
         "operators.compact": "CompactMatrix",
-        "operators.gamma": _RULES,
+        "operators.gamma": _GAMMA_RULES,
         "operators.lbfgs": "LBFGS",
         "operators.lsr1": "LSR1",
         "operators.quasi_newton": "CompactQuasiNewton",
@@ -36,7 +39,7 @@ PUBLIC = {
         "optimize.self_scaled": "SelfScaledBFGS",
         "optimize.status": "Status",
         "optimize.trust_region": "TrustRegion",
-        "small.gamma": _RULES,
+        "small.gamma": _GAMMA_RULES,
         "solvers.base": "SubproblemSolver",
         "solvers.certificate": "Certificate certify",
         "solvers.dispatch": "solve",
@@ -51,7 +54,7 @@ PUBLIC = {
         "solvers.steihaug": "Steihaug",
     },
     "trsub.solvers.obs": {
-        "solvers.obs.cases": f"{_HANDLERS} solve_diagonal",
+        "solvers.obs.cases": f"{_CASE_HANDLERS} solve_diagonal",
         "solvers.obs.diagonal": "DiagonalProblem DiagonalSolution",
     },
     "trsub.testing": {
@@ -97,15 +100,16 @@ PRIVATE = {
     "trsub.torch": {"interop.parameters": "FlatParameters", "torch": "_Training"},
 }
 
-#: Private classes whose objects users hold, and the classes that took their place.
-SUCCEEDED = {
+# Private classes whose objects users hold, and which therefore need working replacements.
+# For each old module: the old class's name, and the module and name of today's class.
+_SUCCESSORS = {
     "operators.algebra": ("_Combination", "operators.algebra", "Combination"),
     "operators.inverse": ("ShiftedInverse", "operators.spectrum", "ShiftedInverse"),
 }
 
 
 class Fields:
-    """The attributes of an old private object, and none of its behaviour."""
+    """The attributes of an old private object, and none of its behavior."""
 
     def __init__(self, data: Any) -> None:
         self.data = data  # rows and libraries were pickled as a call with one array
@@ -118,7 +122,7 @@ class Fields:
 
 
 class _Success(enum.StrEnum):
-    """The tests for success of 0.2. Python may have pickled the name or the value."""
+    """The success tests of release 0.2. A pickle may hold a member's name or value."""
 
     GTOL = "Converged: max|g| is at most gtol."
     FTOL = "Converged: the relative fall of f in the last step is at most ftol."
@@ -133,5 +137,5 @@ def private_classes(public_module: str) -> Iterator[tuple[str, str, type]]:
             kind = _Success if name == "Success" else type(name, (Fields,), {})
             yield location, name, kind
     if public_module == "trsub":
-        for location, (name, home, successor) in SUCCEEDED.items():
-            yield location, name, getattr(sys.modules[f"trsub.{home}"], successor)
+        for location, (name, new_location, successor) in _SUCCESSORS.items():
+            yield location, name, getattr(sys.modules[f"trsub.{new_location}"], successor)

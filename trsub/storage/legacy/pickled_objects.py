@@ -1,7 +1,9 @@
-"""From the private fields that releases 0.1 and 0.2 pickled to the records of their time.
+"""Converts the private fields that releases 0.1 and 0.2 pickled to records.
 
-Each function takes an object's state. It removes the old fields and returns their
-record, or returns None if there are none. The nested objects are ``Fields``.
+``storage/pickles.py`` explains records. Each function here takes an object's state,
+which is the dictionary of its pickled attributes. Most remove the old fields from it and
+return the equivalent record, or return None if the state has no old fields. The objects
+nested in the state are ``Fields``; see ``names.py``.
 """
 
 import operator
@@ -14,7 +16,8 @@ from trsub.storage.pickles import Record, layout_entries, library_holding
 
 State = dict[str, Any]
 
-# SciPy's private classes for combined operators, and what makes each from its args.
+# SciPy's private classes for sums, products and the like of operators, each with the
+# function that rebuilds an instance from its ``args``.
 _SCIPY_OPERATORS: dict[str, Any] = {
     "_SumLinearOperator": operator.add,
     "_ProductLinearOperator": operator.matmul,
@@ -23,16 +26,17 @@ _SCIPY_OPERATORS: dict[str, Any] = {
     "_AdjointLinearOperator": operator.attrgetter("H"),
     "_TransposedLinearOperator": operator.attrgetter("T"),
 }
-# The rounding error of a diagonal problem's eigenvalues was so many epsilons.
+# Those releases took the relative rounding error of a diagonal problem's eigenvalues to
+# be this multiple of the machine epsilon.
 _EIGENVALUE_EPSILONS = 32
 
 
 def compact(state: State) -> Record | None:
-    """Convert a compact operator."""
+    """Return the record of an old CompactMatrix or quasi-Newton matrix."""
     if "_basis" not in state:
         return None
     _drop_operator_fields(state, "_spectrum")
-    record = _frame(state.pop("_basis").state[1])
+    record = _frame_record(state.pop("_basis").state[1])
     record["header"]["gamma"] = state.pop("_gamma")
     record["arrays"]["core"] = state.pop("_core")
     if "_window" in state:
@@ -43,22 +47,22 @@ def compact(state: State) -> Record | None:
 
 
 def spectrum(state: State) -> Record | None:
-    """Convert a Spectrum."""
+    """Return the record of an old Spectrum."""
     if "_frame" not in state:
         return None
-    record = _frame(state.pop("_frame"))
+    record = _frame_record(state.pop("_frame"))
     record["header"]["gamma"] = state.pop("gamma")
     record["arrays"]["values"] = state.pop("values")
     return record
 
 
 def inverse(state: State) -> tuple[Any, float]:
-    """Return the spectrum and the shift of an inverse."""
+    """Return the spectrum and the shift of an old ShiftedInverse."""
     return state["_spectrum"], state["_shift"]
 
 
 def combination(state: State) -> tuple[Any, Any]:
-    """Return a sum or product, made anew by today's SciPy, and its comm."""
+    """Return an old sum or product, rebuilt by today's SciPy, and its communicator."""
 
     def rebuilt(part: Any) -> Any:
         function = _SCIPY_OPERATORS.get(type(part).__name__)
@@ -68,57 +72,66 @@ def combination(state: State) -> tuple[Any, Any]:
 
 
 def hessian_update(state: State) -> Record | None:
-    """Convert a HessianUpdate."""
+    """Return the record of an old HessianUpdate."""
     if type(state.get("_held")).__name__ != "_HeldPairs":
         return None
     names = ("model", "memory", "gamma", "inverted", "operator")
     record = {name: state.pop(f"_{name}") for name in names}
     if hasattr(type(record["model"]), "matvec"):
-        record["memory"] = None  # 0.1 kept its default beside an instance
+        # The model is an operator, with its own memory. Release 0.1 stored the default
+        # of ``memory`` even then.
+        record["memory"] = None
     return record | {"held": vars(state.pop("_held"))}
 
 
 def diagonal_problem(state: State) -> Record | None:
-    """Convert a DiagonalProblem to the arguments of its constructor."""
+    """Return the record of an old DiagonalProblem: its constructor's arguments."""
     if "_rounding" not in state:
         return None
-    share = state.pop("_share", _EIGENVALUE_EPSILONS * EPS)
+    # "_share" was the relative error of the eigenvalues, and "_rounding" the absolute.
+    relative_error = state.pop("_share", _EIGENVALUE_EPSILONS * EPS)
     state.pop("_max_ignored", None)
     given = [state[name] for name in ("values", "coordinates", "radius", "gamma_last")]
-    size, precision = state.pop("_rounding") / share, share / _EIGENVALUE_EPSILONS
+    size = state.pop("_rounding") / relative_error
+    precision = relative_error / _EIGENVALUE_EPSILONS
     return {"arguments": (*given, size, precision)}
 
 
 def operand(state: State) -> Record | None:
-    """Convert an Operand."""
+    """Return the record of an old Operand."""
     if "_multiply" not in state:
         return None
-    old = state.pop("layout")
+    old_layout = state.pop("layout")
     kept = ("source", "name", "matvecs", "precision")
     record = {name: state.pop(name) for name in kept}
     space = state.get("space")
     library = NUMPY if space is None else _library(space.library)
-    record |= layout_entries(layout_of(old, library), Ranks(state.pop("ranks").comm))
+    ranks = Ranks(state.pop("ranks").comm)
+    record |= layout_entries(layout_of(old_layout, library), ranks)
     for name in ("space", "n", "dense", "matrix", "_is_plain", "_multiply"):
         state.pop(name, None)
     return record
 
 
 def _drop_operator_fields(state: State, *others: str) -> None:
+    """Remove from the state the attributes that today's constructor sets anew."""
     for name in ("dtype", "shape", "ndim", "_xp", "_ranks", *others):
         state.pop(name, None)
 
 
-def _frame(frame: Fields) -> Record:
-    place = getattr(frame, "space", frame)  # 0.1 had no spaces
+def _frame_record(frame: Fields) -> Record:
+    """Return the entries of a record that describe an orthonormal basis."""
+    # Release 0.1 had no spaces, and its frames held the ranks themselves.
+    space = getattr(frame, "space", frame)
     return {
-        "header": {"dimension": getattr(place, "dimension", frame.rows.shape[1])},
+        "header": {"dimension": getattr(space, "dimension", frame.rows.shape[1])},
         "arrays": {"rows": frame.rows, "transform": frame.transform},
-        "comm": place.ranks.comm,
+        "comm": space.ranks.comm,
     }
 
 
 def _library(old: Fields | Library) -> Library:
+    """Return today's library for an old one."""
     if isinstance(old, Library):
         return old
     return library_holding(old.data) if hasattr(old, "data") else NUMPY

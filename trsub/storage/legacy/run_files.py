@@ -9,8 +9,8 @@ import numpy as np
 #: A header and its arrays.
 Contents: TypeAlias = tuple[dict[str, Any], dict[str, Any]]
 
-# Settings that version 1 had no entry for, since they had only these values.
-_IMPLIED = {
+# Version 1 had no entry for these settings, because they could only have these values.
+_IMPLIED_IN_VERSION_1 = {
     "storage": "float64",
     "preconditioner": False,
     "bounds": False,
@@ -19,7 +19,7 @@ _IMPLIED = {
 
 
 def to_newest(version: int, header: dict[str, Any], arrays: dict[str, Any]) -> Contents:
-    """Return a header and its arrays in the newest version, without changing them."""
+    """Return a header and its arrays in the newest version; neither is modified."""
     contents = copy.deepcopy(header), dict(arrays)
     for migrate in (_from_version_1, _from_version_2)[version - 1 :]:
         contents = migrate(*contents)
@@ -31,13 +31,14 @@ def _from_version_2(header: dict[str, Any], arrays: dict[str, Any]) -> Contents:
 
     The total decrease, the length of the path and the curvatures carry over.
     """
-    run, seen, noise = header["run"], header.pop("stopping"), header["noise"]
+    stopping = header.pop("stopping")
+    run, noise = header["run"], header["noise"]
     run["stage"] = "start" if math.isnan(run["radius"]) else "step"
     header["noise"] = {"precision": noise["precision"], "lowest_f": noise["lowest_f"]}
     kept = ("fall", "path_length")
-    header["remainder"] = {name: seen.get(name, 0.0) for name in kept} | {
-        "curvatures": [abs(curvature) for curvature in seen.get("curvatures", [])],
-        "first_size": seen["f_scale"],
+    header["remainder"] = {name: stopping.get(name, 0.0) for name in kept} | {
+        "curvatures": [abs(curvature) for curvature in stopping.get("curvatures", [])],
+        "first_size": stopping["f_scale"],
     }
     header["pace"] = dict.fromkeys(("trials", "spent", "spent_falling"), run["trials"])
     header["checks"] = {"is_tuned": run.get("success") is not None}
@@ -48,7 +49,7 @@ def _from_version_2(header: dict[str, Any], arrays: dict[str, Any]) -> Contents:
 def _from_version_1(old: dict[str, Any], old_arrays: dict[str, Any]) -> Contents:
     """Convert to version 2. Version 1 held the pairs as coordinates in a basis."""
     progress, evidence, model = old["progress"], old["evidence"], old["model"]
-    settings = _IMPLIED | model["settings"]
+    settings = _IMPLIED_IN_VERSION_1 | model["settings"]
     kept = ("f", "radius", "nit", "trials")
     header = {
         "problem": {"shape": old["shape"], "settings": settings},
@@ -72,20 +73,27 @@ def _from_version_1(old: dict[str, Any], old_arrays: dict[str, Any]) -> Contents
     operator, S, Y = model["operator"], old_arrays["S"], old_arrays["Y"]
     settings["stored_attributes"] = operator["attributes"]
     if settings["gamma"] == ["SafeGamma", {"margin": 1.1, "limit": 10.0}]:
-        del settings["gamma"]  # L-SR1's default then; the run goes on with today's
+        # This was the default rule of L-SR1. The run continues with today's default.
+        del settings["gamma"]
+    # Version 2 stores the rows g, s_1, y_1, ..., s_m, y_m and a spare pair of zeros, each
+    # divided by its norm. They are formed as coordinates in version 1's orthonormal basis
+    # Q = transform @ rows, and then multiplied by Q.
     m = S.shape[1]
-    short = np.zeros((2 * m + 3, len(S)))
-    short[0], short[1:-2:2], short[2:-2:2] = old_arrays["gradient"], S.T, Y.T
-    units = np.hypot.reduce(short, axis=1, initial=0.0)
-    units[units == 0] = 1.0
-    short /= units[:, None]
-    arrays["rows"] = (short @ old_arrays["transform"]) @ old_arrays["rows"]
-    arrays["gram"] = short @ short.T
+    s_rows, y_rows = slice(1, -2, 2), slice(2, -2, 2)
+    coordinates = np.zeros((2 * m + 3, len(S)))
+    coordinates[0] = old_arrays["gradient"]
+    coordinates[s_rows] = S.T
+    coordinates[y_rows] = Y.T
+    norms = np.hypot.reduce(coordinates, axis=1, initial=0.0)
+    norms[norms == 0] = 1.0
+    coordinates /= norms[:, None]
+    arrays["rows"] = (coordinates @ old_arrays["transform"]) @ old_arrays["rows"]
+    arrays["gram"] = coordinates @ coordinates.T
     header["pairs"] = {
         "steps": list(range(1, 2 * m, 2)),
-        "factors": (units[2:-2:2] / units[1:-2:2]).tolist(),
+        "factors": (norms[y_rows] / norms[s_rows]).tolist(),
         "spare": 2 * m + 1,
-        "gradient_unit": units.item(0),
+        "gradient_unit": norms.item(0),
         "gamma": operator["gamma"],
         "scaling_trials": model["trials"],
     }
@@ -93,7 +101,11 @@ def _from_version_1(old: dict[str, Any], old_arrays: dict[str, Any]) -> Contents
 
 
 def allow_for_maxcor(version: int, settings: dict[str, Any]) -> None:
-    """Let a script's ``maxcor`` set the memory. Version 1 ignored that option."""
+    """Remove the memory from the saved settings of version 1, so that it may differ.
+
+    This is for a run that is resumed with the option ``maxcor``, which sets the memory
+    today, but was ignored when version 1 was written.
+    """
     if version == 1:
         settings.pop("memory", None)
 
@@ -103,8 +115,9 @@ def comparable_settings(
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return copies of the saved and the present settings with comparable entries.
 
-    Version 1 saved the attributes of a user's operator, but not those of its class.
-    Each saved one therefore becomes a setting of its own.
+    Version 1 saved the instance attributes of a user's operator, but not its class
+    attributes, so the two sets of attributes cannot be compared as wholes. Each saved
+    attribute therefore becomes a setting of its own.
     """
     saved, present = dict(saved), dict(present)
     present_attributes = present.get("attributes", {})
