@@ -1,9 +1,23 @@
-"""L-BFGS and L-SR1 in closed form, on the Gram matrix of their pairs.
+"""The compact representations of L-BFGS and L-SR1, from the Gram matrix of their pairs.
 
-The forms are those of Byrd, Nocedal and Schnabel, "Representations of quasi-Newton
-matrices and their use in limited memory methods", Mathematical Programming 63
-(1994), doi:10.1007/BF01582063. All are of B/gamma, and so free of units. A vector
-is given by its weights, as a combination of the rows.
+Unless a function says otherwise, B and Y here are divided by gamma, so that the initial
+matrix is I and nothing has units. Split ``S'Y = L + D + R`` into its strictly lower,
+diagonal and strictly upper parts, with the oldest pair first. Then::
+
+    B = I + W @ inv(middle) @ W',
+
+    L-BFGS:  W = [S, Y],    middle = [[-S'S, -L], [-L', D]],
+    L-SR1:   W = Y - S,     middle = D + L + L' - S'S.
+
+These are the forms of Byrd, Nocedal and Schnabel, "Representations of quasi-Newton
+matrices and their use in limited memory methods", Mathematical Programming 63 (1994),
+doi:10.1007/BF01582063. For ``A = B + shift*I``, Sherman-Morrison-Woodbury gives::
+
+    inv(A) = (I - W @ inv(system) @ W') / (1 + shift),
+    system = (1 + shift) * middle + W'W.
+
+No n-vector appears. As in ``pairs.py``, a vector v is given by its *weights* w, with
+``v = w @ rows``, or by its *products* ``rows @ v``. Row 0 is the scaled gradient.
 """
 
 import functools
@@ -19,195 +33,275 @@ from trsub._checks import Array
 from trsub.updates.gamma import SafeGamma, least_safe_gamma
 from trsub.updates.pairs import Pairs
 
+# Flags of BLAS and LAPACK. They are passed by position, which is faster than by keyword.
+_UPPER, _LOWER = 0, 1
+_NO_TRANSPOSE, _TRANSPOSE = 0, 1
+_FROM_THE_RIGHT = 1
+_NO_CLEANING = 0  # leave the unused triangle of a Cholesky factor as it is
+_OVERWRITE = 1
+
 
 class Form(Protocol):
     """A positive definite matrix B, and the systems with ``A = B + shift*I``."""
 
-    def curvature(self, products: Array, squares: float) -> float:
-        """Return v'Bv, given the products of v with the rows and with itself."""
+    def curvature(self, products: Array, squared_norm: float) -> float:
+        """Return v'Bv, given ``rows @ v`` and v'v; NaN if a factorization fails."""
 
     def solve(self, shift: float, gram: Array) -> Array:
-        """Return the p for which Ap is row 0; NaN if rounding has defeated the form."""
+        """Return the weights of ``p = inv(A) @ rows[0]``, given the rows' Gram matrix.
 
-    def inverse_curvature(self, p: Array, products: Array) -> float:
-        """Return p'A^-1 p for the A of the last :meth:`solve`."""
+        If rounding errors make a factorization fail, the weights may contain NaN.
+        """
+
+    def inverse_curvature(self, weights: Array, products: Array) -> float:
+        """Return p'inv(A)p for the A of the last :meth:`solve`.
+
+        The arguments are the weights and the products of p.
+        """
 
 
 @attrs.define(eq=False)
 class CompactForm:
-    """``I + W @ inv(middle) @ W.T``, where ``W.T = weights @ rows``."""
+    """The :class:`Form` ``B = I + W @ inv(middle) @ W'``, solved by LU factorization."""
 
+    #: The weights of the columns of W, so that ``W' = weights @ rows``.
     weights: Array
     middle: Array
-    #: ``middle + W.T @ W``, without the terms that cancel.
-    inverse_middle: Array
+    #: ``middle + W'W``, which takes the place of ``middle`` in inv(B). The terms that
+    #: cancel in this sum are left out, so that they cause no rounding error.
+    middle_of_inverse: Array
+    # The shift of the last solve, and the LU factors and pivots of its system.
     _shift: float = attrs.field(init=False)
     _lu: list[Array] = attrs.field(init=False)
 
-    def curvature(self, products: Array, squares: float) -> float:
-        """Return v'Bv."""
-        along = self.weights.dot(products)
-        _, _, solved, singular = lapack.dgesv(self.middle, along)
-        return np.nan if singular else squares + float(along.dot(solved))
+    def curvature(self, products: Array, squared_norm: float) -> float:
+        """Return v'Bv, given ``rows @ v`` and v'v; NaN if ``middle`` is singular."""
+        Wv = self.weights.dot(products)  # W'v
+        _, _, solution, singular = lapack.dgesv(self.middle, Wv)
+        return np.nan if singular else squared_norm + float(Wv.dot(solution))
 
     def solve(self, shift: float, gram: Array) -> Array:
-        """Return the solution for row 0."""
-        self._shift, system = shift, self.inverse_middle + shift * self.middle
-        *self._lu, solved, _ = lapack.dgesv(system, self.weights.dot(gram[0]))
-        p: Array = solved.dot(self.weights)
+        """Return the weights of ``inv(B + shift*I) @ rows[0]``."""
+        self._shift = shift
+        system = self.middle_of_inverse + shift * self.middle
+        *self._lu, solution, _ = lapack.dgesv(system, self.weights.dot(gram[0]))
+        # p = (W @ solution - rows[0]) / -(1 + shift), and W has no weight on row 0.
+        p: Array = solution.dot(self.weights)
         p[0] = -1.0
         p /= -1 - shift
         return p
 
-    def inverse_curvature(self, p: Array, products: Array) -> float:
-        """Return p'A^-1 p."""
-        along = self.weights.dot(products)
-        reduced = along.dot(lapack.dgetrs(*self._lu, along)[0])
-        return float(p.dot(products) - reduced) / (1 + self._shift)
+    def inverse_curvature(self, weights: Array, products: Array) -> float:
+        """Return p'inv(A)p, given the weights and the products of p."""
+        Wp = self.weights.dot(products)  # W'p
+        low_rank_term = Wp.dot(lapack.dgetrs(*self._lu, Wp)[0])
+        return float(weights.dot(products) - low_rank_term) / (1 + self._shift)
 
 
 class BlockBFGS:
-    """L-BFGS for long memories, whose systems have the order m instead of 2m.
+    """The :class:`Form` of L-BFGS for long memories, by systems of order m, not 2m.
 
-    Without a shift they are triangular, which is the two-loop recursion. With one,
-    the middle matrix is ``[[-shift S'S, C], [C', K]]``, and two Cholesky factors,
-    of K and of its Schur complement, solve it.
+    In this class, Y stands for the rows as they are stored, which are ``scales`` times
+    the y / gamma of the pairs. With L and D from this S'Y, and ``E = scales * D``::
+
+        middle = [[-S'S, -L], [-L', E]],        system = [[-shift * S'S, C], [C', K]],
+        C = S'Y - (1 + shift) * L,              K = Y'Y + (1 + shift) * E.
+
+    Without a shift, C is triangular and the first block is zero, so two triangular
+    solves suffice. They are the two-loop recursion. With a shift, the system is solved by
+    the Cholesky factors of K and of the Schur complement ``shift * S'S + C inv(K) C'``.
     """
 
     def __init__(self, pairs: Pairs, gamma: float) -> None:
-        self._gram, self._s, self._y = pairs.gram, pairs.steps, pairs.steps + 1
-        self._of_changes = self._gram.take(self._y, 0)
-        self._cross = self._of_changes.take(self._s, 1).T  # S'Y, in Fortran's order
-        # The rows of Y stand for ``1 / _scales`` times themselves.
-        self._scales, self._shift = gamma / pairs.factors, 0.0
+        self._gram = pairs.gram
+        self._s_rows, self._y_rows = pairs.steps, pairs.steps + 1
+        self._y_products = self._gram.take(self._y_rows, 0)  # Y' @ rows'
+        self._SY = self._y_products.take(self._s_rows, 1).T  # S'Y, in Fortran's order
+        self._scales = gamma / pairs.factors
+        self._shift = 0.0
 
-    def curvature(self, products: Array, squares: float) -> float:
-        """Return v'Bv."""
-        weights = 1 / (self._scales * self._cross.diagonal())
-        lower = self._cross * _below_diagonal(len(weights))
-        weighted, of_changes = lower * weights, products.take(self._y)
-        system = weighted.dot(lower.T)
-        system += self._steps_gram()
-        along = products.take(self._s) + weighted.dot(of_changes)
-        _, solved, failed = lapack.dposv(system.T, along, 0, 1)
-        change = float(of_changes.dot(of_changes * weights) - along.dot(solved))
-        return math.nan if failed else squares + change
+    def curvature(self, products: Array, squared_norm: float) -> float:
+        """Return v'Bv, given ``rows @ v`` and v'v; NaN if the factorization fails.
+
+        Eliminating the block E from ``middle`` gives, with ``c = S'v + L inv(E) Y'v``::
+
+            v'Bv = v'v + v'Y inv(E) Y'v - c' inv(S'S + L inv(E) L') c.
+        """
+        inverse_E = 1 / (self._scales * self._SY.diagonal())
+        L = self._SY * _below_diagonal(len(inverse_E))
+        L_over_E = L * inverse_E
+        Yv = products.take(self._y_rows)
+        schur = L_over_E.dot(L.T)
+        schur += self._steps_gram()
+        c = products.take(self._s_rows) + L_over_E.dot(Yv)
+        _, solution, failed = lapack.dposv(schur.T, c, _UPPER, _OVERWRITE)
+        low_rank_term = float(Yv.dot(Yv * inverse_E) - c.dot(solution))
+        return math.nan if failed else squared_norm + low_rank_term
 
     def solve(self, shift: float, gram: Array) -> Array:
-        """Return the solution for row 0."""
-        p, self._shift = np.zeros(len(gram)), shift
-        p[0] = 1.0 if shift == 0 or self._factor() else math.nan
-        return self._solved(p, gram[0])
+        """Return the weights of ``inv(B + shift*I) @ rows[0]``; NaN if that fails."""
+        self._shift = shift
+        is_solvable = shift == 0 or self._factor()
+        weights = np.zeros(len(gram))
+        weights[0] = 1.0 if is_solvable else math.nan
+        return self._solve_in_place(weights, gram[0])
 
-    def inverse_curvature(self, p: Array, products: Array) -> float:
-        """Return p'A^-1 p."""
-        return float(self._solved(p.copy(), products).dot(products))
+    def inverse_curvature(self, weights: Array, products: Array) -> float:
+        """Return p'inv(A)p, given the weights and the products of p."""
+        return float(self._solve_in_place(weights.copy(), products).dot(products))
 
     def _steps_gram(self) -> Array:
-        return self._gram.take(self._s, 0).take(self._s, 1)
+        """Return S'S as a new array."""
+        return self._gram.take(self._s_rows, 0).take(self._s_rows, 1)
 
     def _factor(self) -> bool:
-        shift, cross, m = self._shift, self._cross, len(self._s)
-        K = self._of_changes.take(self._y, 1)
-        K.flat[:: m + 1] += (1 + shift) * self._scales * cross.diagonal()
-        self._root, failed = lapack.dpotrf(K.T, 1, 0, 1)
-        C = cross * (1 - (1 + shift) * _below_diagonal(m))
-        self._coupling = blas.dtrsm(1.0, self._root, C, 1, 1, 1)  # C @ inv(root.T)
-        schur = blas.dsyrk(1.0, self._coupling, shift, self._steps_gram().T, 0, 1, 1)
-        self._schur_root, failed_too = lapack.dpotrf(schur, 1, 0, 1)
-        return not (failed or failed_too)
+        """Factor K and its Schur complement; tell whether both are positive definite."""
+        shift, SY, m = self._shift, self._SY, len(self._s_rows)
+        K = self._y_products.take(self._y_rows, 1)
+        K.flat[:: m + 1] += (1 + shift) * self._scales * SY.diagonal()
+        self._K_factor, K_failed = lapack.dpotrf(K.T, _LOWER, _NO_CLEANING, _OVERWRITE)
+        C = SY * (1 - (1 + shift) * _below_diagonal(m))
+        # reduced_C = C @ inv(K_factor'), so that C inv(K) C' = reduced_C @ reduced_C'.
+        self._reduced_C = blas.dtrsm(
+            1.0, self._K_factor, C, _FROM_THE_RIGHT, _LOWER, _TRANSPOSE
+        )
+        SS = self._steps_gram().T
+        schur = blas.dsyrk(
+            1.0, self._reduced_C, shift, SS, _NO_TRANSPOSE, _LOWER, _OVERWRITE
+        )
+        self._schur_factor, schur_failed = lapack.dpotrf(
+            schur, _LOWER, _NO_CLEANING, _OVERWRITE
+        )
+        return not (K_failed or schur_failed)
 
-    def _solved(self, v: Array, products: Array) -> Array:
-        """Overwrite v, which has these products with the rows, by A^-1 v."""
-        s, y, cross = self._s, self._y, self._cross
+    def _solve_in_place(self, weights: Array, products: Array) -> Array:
+        """Overwrite the weights of v by those of ``inv(A) @ v``, and return them."""
+        s_rows, y_rows, SY = self._s_rows, self._y_rows, self._SY
         if self._shift == 0:
-            first = lapack.dtrtrs(cross, products[s])[0]
-            v[y] -= first
-            first *= cross.diagonal()
-            first *= self._scales
-            first -= self._of_changes.dot(v)
-            v[s] += lapack.dtrtrs(cross, first, 0, 1)[0]
-            return v
-        reduced = lapack.dtrtrs(self._root, products.take(y), 1)[0]
-        right = self._coupling.dot(reduced) - products.take(s)
-        of_steps = lapack.dpotrs(self._schur_root, right, 1)[0]
-        v[s] -= of_steps
-        v[y] -= lapack.dtrtrs(self._root, reduced - of_steps.dot(self._coupling), 1, 1)[0]
-        v /= 1 + self._shift
-        return v
+            # The first loop: alpha = inv(C) S'v and q = v - Y alpha. Here C is the upper
+            # triangle of S'Y, which is all that dtrtrs reads.
+            alpha = lapack.dtrtrs(SY, products[s_rows])[0]
+            weights[y_rows] -= alpha
+            # The second loop: q + S inv(C') (E alpha - Y'q).
+            right_side = alpha
+            right_side *= SY.diagonal()
+            right_side *= self._scales
+            right_side -= self._y_products.dot(weights)
+            weights[s_rows] += lapack.dtrtrs(SY, right_side, _UPPER, _TRANSPOSE)[0]
+            return weights
+        # Solve system @ [z_s, z_y] = [S'v, Y'v] by block elimination.
+        reduced_Yv = lapack.dtrtrs(self._K_factor, products.take(y_rows), _LOWER)[0]
+        right_side = self._reduced_C.dot(reduced_Yv) - products.take(s_rows)
+        z_s = lapack.dpotrs(self._schur_factor, right_side, _LOWER)[0]
+        right_side = reduced_Yv - z_s.dot(self._reduced_C)
+        z_y = lapack.dtrtrs(self._K_factor, right_side, _LOWER, _TRANSPOSE)[0]
+        weights[s_rows] -= z_s
+        weights[y_rows] -= z_y
+        weights /= 1 + self._shift
+        return weights
 
 
 def bfgs_form(pairs: Pairs, gamma: float) -> CompactForm:
-    """Return L-BFGS, for which W is S beside Y."""
-    m, (places, pattern) = len(pairs), _bfgs_pattern(len(pairs))
-    rows, scales = np.concatenate([pairs.steps, pairs.steps + 1]), np.ones(2 * m)
+    """Return the compact form of L-BFGS, with ``W = [S, Y]``."""
+    m = len(pairs)
+    indices, pattern = _bfgs_pattern(m)
+    rows = np.concatenate([pairs.steps, pairs.steps + 1])
+    scales = np.ones(2 * m)
     scales[m:] = pairs.factors / gamma
     weights = np.zeros((2 * m, len(pairs.gram)))
-    weights[places, rows] = scales
-    products = pairs.gram.take(rows, 0).take(rows, 1) * np.multiply.outer(scales, scales)
-    middle = products * pattern
-    middle[places[m:], places[m:]] = products.diagonal(m)
-    products += middle
-    return CompactForm(weights, middle, products)
+    weights[indices, rows] = scales
+    WW = pairs.gram.take(rows, 0).take(rows, 1) * np.multiply.outer(scales, scales)
+    middle = WW * pattern
+    middle[indices[m:], indices[m:]] = WW.diagonal(m)  # D
+    middle_of_inverse = WW
+    middle_of_inverse += middle  # S'S and L cancel exactly
+    return CompactForm(weights, middle, middle_of_inverse)
 
 
-def sr1_curvature(pairs: Pairs, gamma: float, products: Array, squares: float) -> float:
-    """Return v'Bv itself for L-SR1 with this gamma; NaN if there is no such matrix."""
-    s, y, factors = pairs.steps, pairs.steps + 1, pairs.factors / gamma
-    of_steps = pairs.gram.take(s, 0)
-    middle = of_steps.take(y, 1)
+def sr1_curvature(
+    pairs: Pairs, gamma: float, products: Array, squared_norm: float
+) -> float:
+    """Return v'Bv for L-SR1, given ``rows @ v`` and v'v; NaN if ``middle`` is singular.
+
+    This B is not divided by gamma.
+    """
+    s_rows, y_rows = pairs.steps, pairs.steps + 1
+    factors = pairs.factors / gamma
+    s_products = pairs.gram.take(s_rows, 0)
+    # The lower triangle of S'Y - S'S is that of the middle matrix.
+    middle = s_products.take(y_rows, 1)
     middle *= factors
-    middle -= of_steps.take(s, 1)
-    along = products[y] * factors - products[s]
-    solved, singular = _solve_by_lower_half(middle, along)
-    return math.nan if singular else gamma * (squares + float(along.dot(solved)))
+    middle -= s_products.take(s_rows, 1)
+    Wv = products[y_rows] * factors - products[s_rows]  # W'v
+    solution, singular = _solve_symmetric(middle, Wv)
+    return math.nan if singular else gamma * (squared_norm + float(Wv.dot(solution)))
 
 
 def sr1_core(S: Array, Y: Array) -> Array | None:
-    """Return L-SR1 less I for short pairs and a gamma of 1, if there is such a matrix."""
+    """Return ``B - I`` for L-SR1, given the coordinates of S and of Y / gamma.
+
+    The result is None if ``middle`` is singular, or if the matrix is not finite.
+    """
     W = Y - S
-    solved, singular = _solve_by_lower_half(S.T.dot(W), W.T)
-    core = W.dot(solved)
+    solution, singular = _solve_symmetric(S.T.dot(W), W.T)
+    core = W.dot(solution)
     return None if singular or not np.isfinite(core).all() else (core + core.T) / 2
 
 
 def sr1_form(pairs: Pairs, rule: SafeGamma) -> tuple[float, CompactForm] | None:
-    """Return the rule's gamma and L-SR1, for which W is Y less S; None without pairs."""
+    """Return the rule's gamma and the compact form of L-SR1, with ``W = Y - S``.
+
+    The form has only the pairs that the rule keeps. If it keeps none, the result is None.
+    """
+    gram = pairs.gram
     # Newest first, so that each set of recent pairs is a leading block.
-    gram, s, factors = pairs.gram, pairs.steps[::-1], pairs.factors[::-1]
-    unit = factors.item(0)
-    factors = factors / unit
-    of_changes = gram.take(s + 1, 0) * factors[:, None]
-    cross, squares = of_changes.take(s, 1).T, of_changes.take(s + 1, 1) * factors
-    most = rule.limit * (squares.diagonal() / cross.diagonal()).max()
-    m, least = least_safe_gamma(cross, squares, most)
+    s_rows, factors = pairs.steps[::-1], pairs.factors[::-1]
+    # Until the return, Y and gamma are divided by the newest factor, to remove the units.
+    newest_factor = factors.item(0)
+    factors = factors / newest_factor
+    y_products = gram.take(s_rows + 1, 0) * factors[:, None]
+    SY = y_products.take(s_rows, 1).T
+    YY = y_products.take(s_rows + 1, 1) * factors
+    limit = rule.limit * (YY.diagonal() / SY.diagonal()).max()
+    m, least_safe = least_safe_gamma(SY, YY, limit)
     if m == 0:
         return None
-    gamma, s, places = rule.margin * least, s[:m], np.arange(m)
-    cross, older = cross[:m, :m] / gamma, places[:, None] > places
+    gamma = rule.margin * least_safe
+
+    s_rows, indices = s_rows[:m], np.arange(m)
     weights = np.zeros((m, len(gram)))
-    weights[places, s], weights[places, s + 1] = -1.0, factors[:m] / gamma
-    middle = np.where(older, cross.T, cross) - gram.take(s, 0).take(s, 1)
-    inverse_middle = squares[:m, :m] / gamma / gamma - np.where(older, cross, cross.T)
-    return gamma * unit, CompactForm(weights, middle, inverse_middle)
+    weights[indices, s_rows] = -1.0
+    weights[indices, s_rows + 1] = factors[:m] / gamma
+    # L holds the products of a newer s with an older y, and R the reverse. So middle is
+    # D + L + L' - S'S, and middle + W'W simplifies to Y'Y - (D + R + R').
+    SY = SY[:m, :m] / gamma
+    row_is_older = indices[:, None] > indices
+    middle = np.where(row_is_older, SY.T, SY) - gram.take(s_rows, 0).take(s_rows, 1)
+    middle_of_inverse = YY[:m, :m] / gamma / gamma - np.where(row_is_older, SY, SY.T)
+    return gamma * newest_factor, CompactForm(weights, middle, middle_of_inverse)
 
 
-def _solve_by_lower_half(matrix: Array, right: Array) -> tuple[Array, int]:
-    """Solve with the symmetric matrix of this lower half; LU is quicker than LDL'."""
+def _solve_symmetric(matrix: Array, right_side: Array) -> tuple[Array, int]:
+    """Solve with the symmetric matrix that has the lower triangle of ``matrix``.
+
+    Return the solution, and a flag that is not zero if that matrix is singular. The LU
+    factorization is used because it is faster here than LDL'.
+    """
     symmetric = np.where(_below_diagonal(len(matrix)), matrix, matrix.T)
-    _, _, solved, singular = lapack.dgesv(symmetric.T, right, 1)
-    return solved, singular
+    _, _, solution, singular = lapack.dgesv(symmetric.T, right_side, _OVERWRITE)
+    return solution, singular
 
 
 @functools.lru_cache(maxsize=4)
 def _below_diagonal(m: int) -> NDArray[np.bool_]:
-    places = np.arange(m)
-    return places[:, None] > places
+    """Return the mask of the strictly lower triangle of an m-by-m matrix."""
+    indices = np.arange(m)
+    return indices[:, None] > indices
 
 
 @functools.lru_cache(maxsize=4)
 def _bfgs_pattern(m: int) -> tuple[NDArray[np.intp], Array]:
-    """Return range(2m), and -1 where W'W enters the middle matrix."""
+    """Return ``arange(2m)``, and the P for which ``P * W'W = -[[S'S, L], [L', 0]]``."""
     lower = _below_diagonal(m)
     pattern = np.zeros((2 * m, 2 * m))
     pattern[:m, :m], pattern[:m, m:], pattern[m:, :m] = 1.0, lower, lower.T

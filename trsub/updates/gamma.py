@@ -1,7 +1,8 @@
-"""Rules that choose gamma, the multiple of the identity, from the stored pairs.
+"""Rules that choose gamma in the initial matrix ``B0 = gamma*I``, from the stored pairs.
 
-The estimate y'y/s'y is that of D. C. Liu and J. Nocedal, "On the limited memory
-BFGS method for large scale optimization", Math. Program. 45 (1989).
+Each pair with s'y > 0 gives an estimate y'y/s'y of the Hessian's eigenvalues. It is that
+of D. C. Liu and J. Nocedal, "On the limited memory BFGS method for large scale
+optimization", Math. Program. 45 (1989).
 """
 
 import abc
@@ -13,12 +14,31 @@ from trsub import _checks
 from trsub._checks import Array
 from trsub._floats import column_lengths
 
-#: A pair shows curvature if the cosine between s and y is above this.
+#: A pair has positive curvature if s'y > MIN_COSINE * ||s|| * ||y||.
 MIN_COSINE = 1e-8
 
 
 class GammaRule(abc.ABC):
-    """Chooses gamma after each update. A subclass defines :meth:`choose`."""
+    """Chooses the initial matrix ``gamma*I`` of the recursion after each update.
+
+    A subclass defines :meth:`choose`. Pass an instance as an operator's ``gamma``.
+
+    Examples
+    --------
+    This rule takes the mean of the curvatures s'y/s's that are positive.
+
+    >>> import trsub
+    >>> class MeanCurvature(trsub.GammaRule):
+    ...     def choose(self, S, Y):
+    ...         curvatures = (S * Y).sum(axis=0) / (S * S).sum(axis=0)
+    ...         positive = curvatures[curvatures > 0]
+    ...         return (positive.mean() if len(positive) else None), 0
+    >>> B = trsub.LBFGS(3, gamma=MeanCurvature())
+    >>> B.update([1, 0, 0], [2, 0, 0]), B.update([0, 1, 0], [0, 4, 0])
+    (True, True)
+    >>> B.gamma
+    3.0
+    """
 
     @abc.abstractmethod
     def choose(self, S: Array, Y: Array) -> tuple[float | None, int]:
@@ -27,30 +47,36 @@ class GammaRule(abc.ABC):
         Parameters
         ----------
         S, Y : ndarray
-            The pairs as columns, oldest first and at least one. They are short
-            coordinates with the inner products of the long vectors.
+            At least one pair, as columns, oldest first. The columns are coordinates
+            in an orthonormal basis, so they have the same inner products as the
+            n-vectors s and y.
 
         Returns
         -------
         gamma : float or None
             The new gamma, or None to leave the operator's gamma unchanged.
         left_out : int
-            Usually 0. If it covers the newest pair, that update is skipped.
+            The number of oldest pairs that the recursion ignores; usually 0. If that
+            includes the newest pair, the update is skipped.
         """
 
 
-def _estimates(S: Array, Y: Array) -> Array:
-    """Return y'y/s'y for the pairs that show curvature, oldest first.
+def _gamma_estimates(S: Array, Y: Array) -> Array:
+    """Return y'y/s'y for the pairs with positive curvature, oldest first.
 
-    If none does, return the newest |y|/|s| that is not zero.
+    If there are none, return only ||y||/||s|| of the newest pair whose y is not zero. If
+    every y is zero, the result is empty.
     """
-    steps, changes = column_lengths(S), column_lengths(Y)
-    moved = changes > 0
-    if not moved.all():
-        S, Y, steps, changes = S[:, moved], Y[:, moved], steps[moved], changes[moved]
-    cosines = ((S / steps) * (Y / changes)).sum(axis=0)
-    ratios, curved = changes / steps, cosines > MIN_COSINE
-    return ratios[curved] / cosines[curved] if curved.any() else ratios[-1:]
+    s_norms, y_norms = column_lengths(S), column_lengths(Y)
+    nonzero = y_norms > 0
+    if not nonzero.all():
+        S, Y = S[:, nonzero], Y[:, nonzero]
+        s_norms, y_norms = s_norms[nonzero], y_norms[nonzero]
+    # y'y/s'y = (||y||/||s||) / cosine, in which no square can overflow.
+    cosines = ((S / s_norms) * (Y / y_norms)).sum(axis=0)
+    ratios = y_norms / s_norms
+    positive = cosines > MIN_COSINE
+    return ratios[positive] / cosines[positive] if positive.any() else ratios[-1:]
 
 
 def _finite_gamma(value: float) -> float:
@@ -59,7 +85,7 @@ def _finite_gamma(value: float) -> float:
 
 @attrs.frozen
 class FixedGamma(GammaRule):
-    """Always the same gamma; what a number passed as ``gamma`` stands for.
+    """A constant gamma. Passing a number as ``gamma`` is short for this rule.
 
     Parameters
     ----------
@@ -70,7 +96,7 @@ class FixedGamma(GammaRule):
     value: float = attrs.field(converter=_finite_gamma)
 
     def choose(self, S: Array, Y: Array) -> tuple[float | None, int]:
-        """Return the fixed value."""
+        """Return ``value``, and leave out no pair."""
         return self.value, 0
 
 
@@ -79,8 +105,8 @@ class LatestGamma(GammaRule):
     """y'y/s'y of the newest pair with positive curvature; the default of L-BFGS."""
 
     def choose(self, S: Array, Y: Array) -> tuple[float | None, int]:
-        """Return the newest estimate."""
-        estimates = _estimates(S, Y)
+        """Return the newest y'y/s'y, and leave out no pair."""
+        estimates = _gamma_estimates(S, Y)
         return (float(estimates[-1]) if len(estimates) else None), 0
 
 
@@ -92,8 +118,8 @@ class LargestGamma(GammaRule):
     """
 
     def choose(self, S: Array, Y: Array) -> tuple[float | None, int]:
-        """Return the largest estimate."""
-        estimates = _estimates(S, Y)
+        """Return the largest y'y/s'y, and leave out no pair."""
+        estimates = _gamma_estimates(S, Y)
         return (float(estimates.max()) if len(estimates) else None), 0
 
 
@@ -104,16 +130,18 @@ class SafeGamma(GammaRule):
     Parameters
     ----------
     margin : float, default 1.1
-        gamma is this multiple of the least safe value; above 1.
+        gamma is this multiple of the least safe value. It must be above 1.
     limit : float, default 10
-        The least safe value may be this multiple of the largest y'y/s'y.
+        The least safe value must be below this multiple of the largest y'y/s'y.
 
     Notes
     -----
-    Split :math:`S^T Y = L + D + R` into its lower, diagonal and upper parts. The
-    least safe value is the largest eigenvalue of the pencil
-    :math:`(Y^T Y, D + R + R^T)`. Old pairs are left out of B until
-    :math:`D + R + R^T` is positive definite and that value is within the limit.
+    Split :math:`S^T Y = L + D + R` into its strictly lower, diagonal and strictly
+    upper parts, and suppose that :math:`D + R + R^T` is positive definite. The
+    *least safe value* is the largest eigenvalue of the pencil
+    :math:`(Y^T Y, D + R + R^T)`, and every gamma above it makes L-SR1 positive
+    definite. The oldest pairs are left out of B until :math:`D + R + R^T` is positive
+    definite and the least safe value is within the limit.
     """
 
     margin: float = attrs.field(
@@ -124,36 +152,52 @@ class SafeGamma(GammaRule):
     )
 
     def choose(self, S: Array, Y: Array) -> tuple[float | None, int]:
-        """Return the safe gamma for as many of the newest pairs as have one."""
-        m, estimates = S.shape[1], _estimates(S, Y)
+        """Return ``margin`` times the least safe value, and the number left out."""
+        m = S.shape[1]
+        estimates = _gamma_estimates(S, Y)
         if len(estimates) == 0:
             return None, m
-        unit, steps = float(estimates.max()), column_lengths(S)
+        # The pairs are scaled so that each s has length 1 and the largest estimate is 1.
+        largest_estimate = float(estimates.max())
+        s_norms = column_lengths(S)
         # Newest first, so that each set of recent pairs is a leading block.
-        S, Y = (S / steps)[:, ::-1], (Y / steps / unit)[:, ::-1]
-        count, least = least_safe_gamma(S.T @ Y, Y.T @ Y, self.limit)
-        return (self.margin * least * unit if count else None), m - count
+        S, Y = (S / s_norms)[:, ::-1], (Y / s_norms / largest_estimate)[:, ::-1]
+        count, least_safe = least_safe_gamma(S.T @ Y, Y.T @ Y, self.limit)
+        gamma = self.margin * least_safe * largest_estimate if count else None
+        return gamma, m - count
 
 
-def least_safe_gamma(cross: Array, squares: Array, most: float) -> tuple[int, float]:
-    """Return how many pairs have a least safe gamma below ``most``, and that gamma.
+def least_safe_gamma(SY: Array, YY: Array, limit: float) -> tuple[int, float]:
+    """Return how many of the newest pairs can be used, and their least safe gamma.
 
-    The arguments are S'Y and Y'Y, newest first. Only their lower triangles are read.
+    The count is the largest for which the least safe value of :class:`SafeGamma` exists
+    and is below ``limit``. If it is 0, so is the value.
+
+    SY and YY are S'Y and Y'Y with the newest pair first. Only their lower triangles are
+    read, and in this order that of S'Y is the lower triangle of ``D + R + R'``.
     """
-    factor, failed = lapack.dpotrf(cross, 1)
-    definite = failed - 1 if failed else len(cross)
+    # LAPACK reports the order of the first leading block that is not positive definite.
+    factor, failed_order = lapack.dpotrf(SY, lower=1)
+    definite = failed_order - 1 if failed_order else len(SY)
     if definite == 0:
         return 0, 0.0
-    if failed:
-        factor = lapack.dpotrf(cross[:definite, :definite], 1)[0]
-    reduced = lapack.dsygst(squares[:definite, :definite], factor, 1, 1)[0]
-    # The eigenvalue grows with the block, and usually all pairs or nearly all will do.
-    low, high, least, count = 0, definite, 0.0, definite
+    if failed_order:
+        factor = lapack.dpotrf(SY[:definite, :definite], lower=1)[0]
+    # Each leading block of inv(factor) @ YY @ inv(factor)' has the eigenvalues of the
+    # same block of the pencil.
+    reduced = lapack.dsygst(YY[:definite, :definite], factor, itype=1, lower=1)[0]
+
+    # The largest eigenvalue grows with the block, so bisection finds the count, which is
+    # between low and high. All pairs and then all but one are tried first, since one of
+    # those counts is usually the answer.
+    low, high = 0, definite
+    count, least_safe = definite, 0.0
     while low < high:
-        value = lapack.dsyev(reduced[:count, :count], 0, 1)[0].item(-1)
-        if value < most:
-            low, least = count, value
+        eigenvalues = lapack.dsyev(reduced[:count, :count], compute_v=0, lower=1)[0]
+        largest = eigenvalues.item(-1)
+        if largest < limit:
+            low, least_safe = count, largest
         else:
             high = count - 1
         count = high if count == definite else (low + high + 1) // 2
-    return low, least
+    return low, least_safe

@@ -1,4 +1,13 @@
-"""A gradient and pairs (s, y), known only by their inner products."""
+"""A gradient and pairs (s, y) that are known only by their inner products.
+
+The optimizer stores the gradient g, the steps s and the changes y of the gradient as the
+rows of one matrix, each scaled to a size near 1, and maintains the Gram matrix
+``rows @ rows.T``. A vector v in their span is then described in one of three ways:
+
+- by its *weights* w, for which ``v = w @ rows``;
+- by its *products* ``rows @ v``, which equal ``gram @ w``;
+- by its *coordinates* in an orthonormal basis of the span.
+"""
 
 import math
 
@@ -10,26 +19,31 @@ from scipy.linalg import lapack
 from trsub._checks import Array
 from trsub.updates.gamma import MIN_COSINE
 
-# A pair is made conjugate to the newer ones only if it keeps this share of its s'y,
-_LEAST_NEW_CURVATURE = 1e-3
-# and if the asymmetry of S'Y, which a changing Hessian causes, is this small beside it.
-_MOST_ASYMMETRY = 0.3
+# A pair is made conjugate to the newer ones only if it keeps this fraction of its s'y.
+# Otherwise it nearly repeats them, and normalizing the remainder would magnify errors.
+_MIN_REMAINING_CURVATURE = 1e-3
+# It also requires that its entries in the skew-symmetric part of S'Y, after normalizing
+# to s'y = 1, have a norm below this. That part is zero if the Hessian is constant.
+_MAX_ASYMMETRY = 0.3
+# The gradient's diagonal entry is multiplied by this before a pivoted factorization, so
+# that it is the first pivot although the others may exceed 1 by rounding.
+_FIRST_PIVOT_FACTOR = 1 + 2**-50
 
 
 @attrs.define(eq=False)
 class Pairs:
-    """The Gram matrix of some long rows, and what the rows stand for.
+    """The Gram matrix of the stored rows, and which of the rows form the pairs.
 
-    Row 0 is the gradient. Each step is followed by the change of the gradient
-    along it. The rows are of a size near 1, whatever the units are.
+    Row 0 is the gradient. The row of each step is followed by that of the change of the
+    gradient along it. The rows have a size near 1, whatever the units of the problem.
     """
 
     gram: Array
-    #: The rows that hold the steps, oldest first.
+    #: The indices of the rows that hold the steps, oldest first.
     steps: NDArray[np.intp]
-    #: A pair is (row, factor * next row).
+    #: Pair j is ``s = rows[steps[j]]`` and ``y = factors[j] * rows[steps[j] + 1]``.
     factors: Array
-    #: The gradient is this multiple of row 0.
+    #: The gradient is ``gradient_unit * rows[0]``.
     gradient_unit: float
     #: The rounding error of the Gram matrix, relative to its diagonal.
     rounding: float
@@ -38,32 +52,38 @@ class Pairs:
         return len(self.steps)
 
     def subset(self, chosen: slice | NDArray[np.bool_]) -> "Pairs":
-        """Return some of the pairs."""
+        """Return the pairs that a slice or a mask selects, with the same Gram matrix."""
         steps, factors = self.steps[chosen], self.factors[chosen]
         return Pairs(self.gram, steps, factors, self.gradient_unit, self.rounding)
 
     def curved(self) -> "Pairs":
-        """Return the pairs that show positive curvature."""
-        squares, s = self.gram.diagonal(), self.steps
-        least = MIN_COSINE * np.sqrt(squares[s] * squares[s + 1])
-        return self.subset(self.gram[s, s + 1] > least)
+        """Return the pairs with positive curvature, ``s'y > MIN_COSINE ||s|| ||y||``."""
+        squared_norms, s = self.gram.diagonal(), self.steps
+        threshold = MIN_COSINE * np.sqrt(squared_norms[s] * squared_norms[s + 1])
+        return self.subset(self.gram[s, s + 1] > threshold)
 
     def latest_gamma(self) -> float:
-        """Return y'y/s'y of the newest pair, or 0 if it has no curvature."""
-        item, s = self.gram.item, self.steps.item(-1)
-        return self.factors.item(-1) * (item(s + 1, s + 1) / (item(s, s + 1) or math.inf))
+        """Return y'y/s'y of the newest pair, or 0 if its s'y is zero."""
+        s = self.steps.item(-1)
+        yy, sy = self.gram.item(s + 1, s + 1), self.gram.item(s, s + 1)
+        return self.factors.item(-1) * (yy / (sy or math.inf))
 
     def coordinates(self) -> "Coordinates":
-        """Return the rows in an orthonormal basis of their span."""
-        rows = np.zeros(2 * len(self) + 1, dtype=np.intp)
+        """Return g, S and Y in an orthonormal basis of their span.
+
+        If the Gram matrix is R'R, the columns of R are such coordinates. R comes from a
+        Cholesky factorization with pivoting, which stops at the numerical rank.
+        """
+        rows = np.zeros(2 * len(self) + 1, dtype=np.intp)  # g, and then each s and y
         rows[1::2], rows[2::2] = self.steps, self.steps + 1
         gram = self.gram.take(rows, 0).take(rows, 1)
         lengths = np.sqrt(np.maximum(gram.diagonal(), 0.0))
         divisors = np.where(lengths > 0, lengths, np.inf)
         cosines = gram / divisors / divisors[:, None]
-        cosines[0, 0] *= 1 + 2**-50  # the gradient is the first pivot, and so is exact
+        # As the first pivot, the gradient loses nothing when the rank is truncated.
+        cosines[0, 0] *= _FIRST_PIVOT_FACTOR
         factor, pivots, rank, _ = lapack.dpstrf(cosines, tol=self.rounding)
-        order = pivots - 1
+        order = pivots - 1  # LAPACK counts from 1
         upper = np.triu(factor[:rank]) * lengths[order]
         columns = np.empty_like(upper)
         columns[:, order] = upper
@@ -77,71 +97,84 @@ class Pairs:
         )
 
 
-def conjugating_mix(cross: Array, doubtful: int = 0) -> Array:
-    """Return combinations of the pairs with a diagonal S'Y; both are oldest first.
+def conjugating_mix(SY: Array, doubtful: int = 0) -> Array:
+    """Return a matrix T for which the pairs ``S @ T.T``, ``Y @ T.T`` are conjugate.
 
-    BFGS meets only its newest secant equation, unless the steps are conjugate. This is
-    Gram-Schmidt from the newest pair on. Those that it cannot use stay as they are,
-    and come first; so do the ``doubtful`` newest ones, up to half of all.
+    BFGS satisfies only its newest secant equation, unless the steps are conjugate, that
+    is, unless S'Y is diagonal. This function applies Gram-Schmidt in the inner product
+    that the symmetric part of ``SY = S'Y`` defines, from the newest pair to the oldest.
+
+    Some pairs are only rescaled, and become the oldest of the result: first the
+    ``doubtful`` newest ones, whose y may be noise, up to half of all; then those that
+    cannot be made conjugate reliably. If any s'y is not positive and finite, T is the
+    identity. Both SY and the result have the oldest pair first.
     """
-    curvatures, identity = cross.diagonal(), np.eye(len(cross))
+    curvatures, identity = SY.diagonal(), np.eye(len(SY))
     if not np.all((curvatures > 0) & (curvatures < math.inf)):
         return identity
+    # Each pair is normalized to s'y = 1. A combination of pairs is a row of coefficients.
     roots = np.sqrt(curvatures)
-    cross = cross / roots / roots[:, None]
-    symmetric, skew = (cross + cross.T) / 2, (cross - cross.T) / 2
-    trusted = len(cross) - min(doubtful, len(cross) // 2)
-    conjugate, others, left_out = identity[:0], identity[:0], identity[trusted:]
-    for pair in identity[:trusted][::-1]:
-        part = pair - (conjugate @ (symmetric @ pair)) @ conjugate
-        curvature = part @ symmetric @ part
-        asymmetry = np.linalg.norm(conjugate @ (skew @ part)) / _MOST_ASYMMETRY
-        if curvature > max(_LEAST_NEW_CURVATURE, asymmetry**2):
-            conjugate = np.vstack([part / math.sqrt(curvature), conjugate])
+    SY = SY / roots / roots[:, None]
+    symmetric, skew = (SY + SY.T) / 2, (SY - SY.T) / 2
+    reliable = len(SY) - min(doubtful, len(SY) // 2)
+    noisy = identity[reliable:]
+    conjugate, unchanged = identity[:0], identity[:0]
+    for pair in identity[:reliable][::-1]:
+        remainder = pair - (conjugate @ (symmetric @ pair)) @ conjugate
+        curvature = remainder @ symmetric @ remainder
+        asymmetry = np.linalg.norm(conjugate @ (skew @ remainder)) / _MAX_ASYMMETRY
+        if curvature > max(_MIN_REMAINING_CURVATURE, asymmetry**2):
+            conjugate = np.vstack([remainder / math.sqrt(curvature), conjugate])
         else:
-            others = np.vstack([pair, others])
-    return np.asarray(np.vstack([left_out, others, conjugate]) * roots[-1] / roots)
+            unchanged = np.vstack([pair, unchanged])
+    # Every new pair gets the s'y of the newest given pair.
+    return np.asarray(np.vstack([noisy, unchanged, conjugate]) * roots[-1] / roots)
 
 
-def misalignment(steps: Array, changes: Array, cross: Array, rounding: float) -> float:
-    """Return the median squared sine of the angles between the spans of S and of Y.
+def misalignment(SS: Array, YY: Array, SY: Array, rounding: float) -> float:
+    """Return ``1 - c**2`` for the median cosine c of the principal angles of S and Y.
 
-    The arguments are S'S, Y'Y and S'Y. It is 0 if most of the steps' span is
-    invariant under the Hessian, as it is for a cluster of eigenvalues.
+    The arguments are S'S, Y'Y and S'Y, and their relative rounding error. The result is
+    0 if most of the span of S is invariant under the Hessian, as it is for a cluster of
+    eigenvalues. It is 1 if S or Y is zero.
     """
 
-    def orthonormalising(gram: Array) -> Array:
+    def orthonormalizer(gram: Array) -> Array:
+        """Return a Z for which XZ is an orthonormal basis of the range of X, from X'X."""
         lengths = np.sqrt(gram.diagonal())
         divisors = np.where(lengths > 0, lengths, np.inf)[:, None]
         values, vectors = np.linalg.eigh(gram / divisors / divisors.T)
         kept = values > rounding
         return np.asarray(vectors[:, kept] / np.sqrt(values[kept]) / divisors)
 
-    between = orthonormalising(steps).T @ cross @ orthonormalising(changes)
-    if between.size == 0:
+    basis_products = orthonormalizer(SS).T @ SY @ orthonormalizer(YY)
+    if basis_products.size == 0:
         return 1.0
-    return 1 - min(float(np.median(np.linalg.svd(between, compute_uv=False))), 1.0) ** 2
+    cosines = np.linalg.svd(basis_products, compute_uv=False)
+    return 1 - min(float(np.median(cosines)), 1.0) ** 2
 
 
 @attrs.define(eq=False)
 class Coordinates:
-    """The gradient and the pairs as short vectors with the same inner products."""
+    """The gradient and the pairs in an orthonormal basis Q of their span."""
 
     g: Array
     S: Array
     Y: Array
-    # The basis comes from these rows, whose coordinates are the triangle's columns.
+    # Q is not formed. It is defined by the QR factorization
+    # rows[pivot_rows].T = Q @ triangle, where rows has row_count rows.
     _triangle: Array
     _pivot_rows: NDArray[np.intp]
     _row_count: int
 
-    def weights(self, short: Array) -> Array:
-        """Return the combination of the rows that has these coordinates."""
+    def weights(self, coordinates: Array) -> Array:
+        """Return weights w for which ``w @ rows = Q @ coordinates``."""
         weights = np.zeros(self._row_count)
-        weights[self._pivot_rows] = lapack.dtrtrs(self._triangle, short)[0]
+        weights[self._pivot_rows] = lapack.dtrtrs(self._triangle, coordinates)[0]
         return weights
 
     def project(self, products: Array) -> Array:
-        """Return the coordinates of a vector, given its products with the rows."""
-        short: Array = lapack.dtrtrs(self._triangle, products[self._pivot_rows], 0, 1)[0]
-        return short
+        """Return the coordinates Q'v, given ``products = rows @ v``."""
+        pivot_products = products[self._pivot_rows]
+        coordinates: Array = lapack.dtrtrs(self._triangle, pivot_products, trans=1)[0]
+        return coordinates
