@@ -1,4 +1,16 @@
-"""Orthonormal vectors, and the maps between long vectors and coordinates."""
+"""Orthonormal vectors in factored form, and the maps to and from their coordinates.
+
+A *frame* is a set of k orthonormal n-vectors, the columns of a matrix Q, stored as::
+
+    Q' = transform @ rows,
+
+where ``rows`` holds well-conditioned n-vectors and ``transform`` is a small matrix. Q is
+never formed. So nearly orthogonal vectors can be stored as they are, and Q can be
+rotated, for example to the eigenvectors of B, without a pass over the n-vectors.
+
+Any v is ``Q c + r`` with the coordinates ``c = Q'v`` and an r that is orthogonal to Q.
+Here "inside" refers to c, and "outside" to r or its length.
+"""
 
 import math
 from typing import Any
@@ -10,15 +22,22 @@ from trsub._checks import EPS, Array, not_finite, vector
 from trsub._floats import column_units, length, power_of_two
 from trsub.space import Space, Vector, flat_space
 
-# Below this share of v'v, the part outside a frame is formed, not inferred.
-_INFERRED_SHARE = 0.25
+# ||r||^2 = v'v - c'c loses digits by cancellation if v is nearly in the range of Q. If
+# the result is below this fraction of v'v, r is formed explicitly and measured instead.
+_REORTHOGONALIZE_BELOW = 0.25
+# A squared length ||r||^2 below this fraction of v'v counts as zero.
+_NEGLIGIBLE_SQUARED_FRACTION = 1e-100
+# A factor outside this range is close to underflow or overflow, or has suffered it.
+_SMALLEST_SAFE_FACTOR = 1e-290
+_LARGEST_SAFE_FACTOR = 1e290
 
 
 @attrs.frozen(eq=False)
 class Frame:
-    """The orthonormal rows of ``transform @ rows``, which are never formed.
+    """The orthonormal columns of ``Q = (transform @ rows).T``, which is never formed.
 
-    ``rows`` is well conditioned, so the small ``transform`` costs no accuracy.
+    ``rows`` is well conditioned, so applying the two factors in turn loses no accuracy.
+    ``len(frame)`` is the number k of columns of Q.
     """
 
     rows: Any
@@ -33,27 +52,31 @@ class Frame:
     def __len__(self) -> int:
         return len(self.transform)
 
-    def suited_to(self, value: object) -> "Frame":
-        """Return the frame; one without rows takes an array's device and precision."""
+    def adapted_to(self, value: object) -> "Frame":
+        """Return this frame or, if it has no rows, one for the device and dtype of value.
+
+        An operator without stored vectors can thus act on any array of its library.
+        """
         space = self.space
         if self.rows.shape[0] or (library := space.library.like(value)) is space.library:
             return self
         return Frame.empty(flat_space(space.n, space.ranks, library, space.dimension))
 
     def vectors(self, columns: Array) -> Any:
-        """Return as rows the long vectors with these columns of coordinates."""
-        space, weights = self.space, columns.T @ self.transform
+        """Return ``(Q @ columns).T``: one n-vector for each column of coordinates."""
+        space = self.space
+        weights = columns.T @ self.transform
         if space.epsilon() == EPS:
             return space.upload(weights) @ self.rows
         # The weights may be out of float32's range, though the vectors are not.
-        units = column_units(columns)[:, None]
-        return (space.upload(weights / units) @ self.rows) * space.upload(units)
+        scales = column_units(columns)[:, None]
+        return (space.upload(weights / scales) @ self.rows) * space.upload(scales)
 
     def coordinates(self, v: Vector) -> Array:
-        """Return the inner products of v with the frame; NaN passes through."""
-        _, unit, products = self._project(v)
+        """Return Q'v. NaN in v gives NaN, not an error."""
+        _, scale, products = self._scaled_products(v)
         with np.errstate(invalid="ignore"):
-            return (self.transform @ products[:-1]) * unit
+            return (self.transform @ products[:-1]) * scale
 
     def expand(
         self,
@@ -62,62 +85,83 @@ class Frame:
         factor: float = 0.0,
         overwrite: bool = False,
     ) -> Vector:
-        """Return the vector with these coordinates, plus ``factor * v``.
+        """Return ``Q @ coordinates + factor * v``, or the first term if v is None.
 
-        With ``overwrite``, the result may take the place of v.
+        With ``overwrite``, the result may be written into v.
         """
-        space, size = self.space, length(coordinates)
+        space = self.space
+        norm = length(coordinates)
         low, high = space.library.safe_squares
         if v is None or factor == 0:
             v, factor = None, 1.0
-        if size == 0 or low < size / abs(factor) < high:
+        if norm == 0 or low < norm / abs(factor) < high:
+            # One pass computes factor * (Q @ (coordinates / factor) + v).
             weights = (coordinates / factor) @ self.transform
             return space.combine(self.rows, weights, v, factor, overwrite)
+        # coordinates / factor could overflow or underflow, so the terms are formed apart.
         with np.errstate(invalid="ignore"):
-            weights = (coordinates / size) @ self.transform
-            result = space.combine(self.rows, weights, None, size)
+            weights = (coordinates / norm) @ self.transform
+            result = space.combine(self.rows, weights, None, norm)
             return result if v is None else space.add_scaled(result, factor, v)
 
     def split(self, v: Vector, name: str) -> "Split":
-        """Separate v into coordinates and the part orthogonal to the frame."""
-        space, given = self.space, v
-        v, unit, products = self._project(v)
-        squares = float(products[-1])
-        if not math.isfinite(squares):
+        """Return the coordinates Q'v and the component ``v - QQ'v`` as a :class:`Split`.
+
+        If v is not finite, the error message calls it ``name``.
+        """
+        space = self.space
+        residual, scale, products = self._scaled_products(v)
+        squared_norm = float(products[-1])
+        if not math.isfinite(squared_norm):
             raise not_finite(name)
         inside = overlap = self.transform @ products[:-1]
-        outside = squares - float(inside @ inside)
+        outside_squared = squared_norm - float(inside @ inside)
         if len(self) == space.dimension:
-            outside = 0.0
-        elif outside < _INFERRED_SHARE * squares:
-            v, products = space.subtract(self.rows, inside @ self.transform, v)
+            outside_squared = 0.0
+        elif outside_squared < _REORTHOGONALIZE_BELOW * squared_norm:
+            # Subtract the projection onto Q, and project what remains a second time.
+            weights = inside @ self.transform
+            residual, products = space.subtract(self.rows, weights, residual)
             overlap = self.transform @ products[:-1]
             inside = inside + overlap
-            outside = float(products[-1] - overlap @ overlap)
-            # A residual that again lies mostly inside is only rounding error.
-            least = max(1e-100 * squares, space.tiny())
-            if outside < max(_INFERRED_SHARE * products[-1], least):
-                outside = 0.0
-        norm = math.sqrt(outside)
-        residual = v if norm else None
+            outside_squared = float(products[-1] - overlap @ overlap)
+            # A residual that again lies mostly in the range of Q is only rounding error.
+            negligible = max(_NEGLIGIBLE_SQUARED_FRACTION * squared_norm, space.tiny())
+            if outside_squared < max(_REORTHOGONALIZE_BELOW * products[-1], negligible):
+                outside_squared = 0.0
+        outside = math.sqrt(outside_squared)
+        owns_residual = residual is not v
         return Split(
-            self, inside * unit, norm * unit, residual, overlap, norm, v is not given
+            self,
+            inside * scale,
+            outside * scale,
+            residual if outside else None,
+            overlap,
+            outside,
+            owns_residual,
         )
 
     def expand_outside(self, coordinates: Array, outside: float) -> Vector:
-        """Return ``expand(coordinates)`` plus some orthogonal vector of this length."""
+        """Return ``Q @ coordinates + outside * u`` for a unit vector u orthogonal to Q.
+
+        u is the normalized projection ``e_j - QQ'e_j`` of a coordinate vector. The index
+        j is one for which ``overlap = Q'e_j`` is small, so that little cancels.
+        """
         if len(self) == self.space.dimension:
             raise ValueError(
                 "outside must be 0, because the stored subspace is the whole space."
             )
-        # Take an axis that has little overlap with the frame.
-        axis, overlap = self.space.short_column(self.transform, self.rows)
+        j, overlap = self.space.short_column(self.transform, self.rows)
         factor = outside / math.sqrt(1 - overlap @ overlap)
         result = self.expand(coordinates - factor * overlap)
-        return self.space.add_to_entry(result, axis, factor)
+        return self.space.add_to_entry(result, j, factor)
 
-    def _project(self, v: Vector) -> tuple[Vector, float, Array]:
-        """Return v in a unit in which nothing overflows, the unit, and products."""
+    def _scaled_products(self, v: Vector) -> tuple[Vector, float, Array]:
+        """Return ``w = v / scale``, the scale, and ``rows @ w`` followed by w'w.
+
+        The scale is 1, and w is v itself, unless v'v is close to overflow or underflow.
+        Then it is a power of two, so that the division is exact.
+        """
         space = self.space
         with np.errstate(all="ignore"):
             products = space.project(self.rows, v)
@@ -127,40 +171,43 @@ class Frame:
         (max_norm,) = space.max_norms(v)
         if not 0 < max_norm < math.inf:
             return v, 1.0, products
-        unit = float(power_of_two(np.array(max_norm)))
-        v = space.divide(v, unit)
-        return v, unit, space.project(self.rows, v)
+        scale = float(power_of_two(np.array(max_norm)))
+        v = space.divide(v, scale)
+        return v, scale, space.project(self.rows, v)
 
 
 @attrs.frozen(eq=False)
 class Split:
-    """A vector as coordinates in a frame, and a part orthogonal to the frame.
+    """A vector ``v = Q @ inside + outside * u``, with a unit vector u orthogonal to Q.
 
-    It may refer to the vector that was split, which must stay as it is.
+    Q is the matrix of a :class:`Frame`. This object may hold a reference to v, so v
+    must not change while it is in use.
 
     Attributes
     ----------
     inside : ndarray
-        The coordinates.
+        The coordinates Q'v.
     outside : float
-        The length of the orthogonal part.
+        The length of ``v - QQ'v``.
     """
 
     _frame: Frame = attrs.field(repr=False)
     inside: Array
     outside: float
-    # The orthogonal part points along residual minus its overlap with the frame.
+    # u = (residual - Q @ overlap) / residual_norm is not formed. The residual is v,
+    # scaled and projected as far as accuracy required, and overlap = Q' residual.
     _residual: Vector = attrs.field(repr=False)
     _overlap: Array = attrs.field(repr=False)
     _residual_norm: float = attrs.field(repr=False)
+    # Whether the residual is a copy that may be overwritten, rather than v itself.
     _owns_residual: bool = attrs.field(repr=False)
 
     def combine(self, inside: Array, outside: float, *, last: bool = False) -> Array:
-        """Return the long vector with these coordinates and this orthogonal length.
+        """Return the n-vector ``Q @ inside + outside * u`` for new values of the two.
 
-        The orthogonal part points as that of the split vector does. If that
-        has none, some direction orthogonal to the frame is taken. ``last``
-        promises that this object is not used again, which saves a vector.
+        If v lies in the range of Q, u is some unit vector orthogonal to Q. With
+        ``last``, the caller promises not to use this object again, so that the result
+        can reuse its memory.
         """
         frame = self._frame
         inside = vector("inside", frame.space.download(inside), len(frame))
@@ -171,8 +218,10 @@ class Split:
         else:
             v, norm = self._residual, self._residual_norm
             coordinates = inside - outside * (self._overlap / norm)
-            factor, overwrite = outside / norm, last and self._owns_residual
-            if not 1e-290 < abs(factor) < 1e290:
-                v, factor, overwrite = frame.space.divide(v, norm), outside, True
+            factor = outside / norm
+            overwrite = last and self._owns_residual
+            if not _SMALLEST_SAFE_FACTOR < abs(factor) < _LARGEST_SAFE_FACTOR:
+                v = frame.space.divide(v, norm)
+                factor, overwrite = outside, True
             result = frame.expand(coordinates, v, factor, overwrite)
         return result  # type: ignore[no-any-return]

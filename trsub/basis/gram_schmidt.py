@@ -1,9 +1,23 @@
-"""Orthogonalisation of new rows against a frame, with rank detection.
+"""Orthogonalization of new vectors against a frame, with rank detection.
 
-This is block Gram-Schmidt, with each block orthogonalised through the eigenvectors
-of its scaled Gram matrix, so that a sweep needs one reduction. That step is SVQB, of
-A. Stathopoulos and K. Wu, "A block orthogonalization procedure with constant
-synchronization requirements", SIAM J. Sci. Comput. 23 (2002).
+Given a frame Q and new vectors, the columns of X, the result is an extended frame Q and
+the coordinates C for which ``X = Q C``. The vectors are copied into the rows of a buffer
+that follow the frame's own. These *pending rows* are the columns of P, and throughout::
+
+    X = Q @ coordinates + P @ weights,        overlap = Q'P,        gram = P'P.
+
+Three steps are repeated until no row is pending.
+
+1. Deflate: drop each pending row whose component orthogonal to Q is rounding error.
+2. Accept: add to the frame the leading rows that are nearly orthogonal to Q and to each
+   other. They stay as they are, and the frame's small ``transform`` completes their
+   orthogonalization by a Cholesky factor.
+3. Sweep: in one pass over the n-vectors, subtract from the other rows their projection
+   onto Q, and rotate them by the eigenvectors of their scaled Gram matrix.
+
+This is block Gram-Schmidt, in which a sweep needs only one reduction over the MPI ranks.
+The rotation is SVQB, of A. Stathopoulos and K. Wu, "A block orthogonalization procedure
+with constant synchronization requirements", SIAM J. Sci. Comput. 23 (2002).
 """
 
 from collections.abc import Sequence
@@ -16,24 +30,28 @@ from trsub._floats import column_units, power_of_two
 from trsub.basis.frames import Frame
 from trsub.space import Rows, Vector
 
-# A row that gives each vector less than so many epsilons of its length is noise.
-_NEGLIGIBLE = 4
-# The epsilons that rounding may hide in a squared length found by subtraction.
-_GRAM_ERROR = 450
-# Rows are kept as they are if their squared cosines with earlier rows sum to less,
-_MAX_COUPLING = 0.0025
-# or if they are the first, and their Gram matrix has no smaller eigenvalue.
-_MIN_EIGENVALUE = 0.05
-# A sweep resolves half of the digits, so three are the most seen.
+# A pending row is dropped if its component orthogonal to the frame contributes at most
+# this number of machine epsilons of its length to every vector of X.
+_NEGLIGIBLE_EPSILONS = 4
+# The squared length of that component is a difference of Gram entries. Its rounding error
+# is taken to be this number of machine epsilons of the row's squared length.
+_GRAM_ERROR_EPSILONS = 450
+# A row is accepted if its squared cosines with the frame and the earlier pending rows sum
+# to at most this. The limit keeps the frame's rows well conditioned.
+_MAX_SQUARED_COSINES = 0.0025
+# An empty frame accepts all rows at once if, scaled to length 1, they have a Gram matrix
+# with no eigenvalue below this.
+_MIN_GRAM_EIGENVALUE = 0.05
+# A Gram matrix resolves half of the digits, so at most three sweeps have been needed.
 _MAX_SWEEPS = 12
 
 
 class BlockGramSchmidt:
-    """Turns the rows behind a frame's own into an extension of that frame.
+    """Extends a frame by the pending rows of a buffer, which it overwrites.
 
-    The pending rows are rotated in place until they are nearly orthogonal; the
-    frame's transform absorbs what is left. Throughout, the vectors taken in are
-    ``coordinates' @ frame + weights' @ pending``.
+    First call one of :meth:`measure`, :meth:`load` and :meth:`load_combinations`, and
+    then :meth:`finish`. ``weights`` has a row for each pending row, and a column for
+    each vector of X.
     """
 
     def __init__(self, buffer: Rows, frame: Frame, weights: Array) -> None:
@@ -51,7 +69,7 @@ class BlockGramSchmidt:
 
     @np.errstate(all="ignore")
     def measure(self) -> None:
-        """Take the products of the pending rows as they are."""
+        """Compute ``overlap`` and ``gram`` for the rows that are in the buffer."""
         self._set_products(self._space.row_products(self._buffer, self._pending))
 
     @np.errstate(all="ignore")
@@ -60,54 +78,61 @@ class BlockGramSchmidt:
         self._set_products(self._space.load_rows(self._buffer, self._pending, groups))
 
     @np.errstate(all="ignore")
-    def mix(self, mix: Array, source: Any) -> None:
-        """Make the pending rows ``mix @ source``, and measure them."""
-        self._set_products(self._space.mix_rows(self._buffer, self._pending, mix, source))
+    def load_combinations(self, combinations: Array, source: Any) -> None:
+        """Set the pending rows to ``combinations @ source``, and measure those."""
+        products = self._space.mix_rows(self._buffer, self._pending, combinations, source)
+        self._set_products(products)
 
     def _set_products(self, products: Array) -> None:
         k = len(self._frame)
         self._overlap = self._frame.transform @ products[:, :k].T
         self._gram = products[:, k:]
 
-    def is_ready(self) -> bool:
-        """Tell whether ``finish`` would leave the rows as they are."""
-        return not self._out_of_range().any() and self._count_orthogonal() == len(
-            self._weights
-        )
+    def needs_no_writes(self) -> bool:
+        """Tell whether :meth:`finish` would accept all pending rows as they are."""
+        if self._has_extreme_length().any():
+            return False
+        return self._count_acceptable() == len(self._weights)
 
     def normalize(self, names: Sequence[str]) -> Array:
-        """Scale what would overflow or underflow, and return the vectors' units."""
-        if extreme := np.flatnonzero(self._out_of_range()).tolist():
+        """Scale the vectors of X against overflow and underflow, and return the scales.
+
+        The coordinates from :meth:`finish` must be multiplied by these scales. If a
+        vector is not finite, the error message calls it by its entry in ``names``.
+        """
+        if extreme := np.flatnonzero(self._has_extreme_length()).tolist():
             self._scale_rows(extreme, names)
-        units = column_units(self._weights)
-        self._weights = self._weights / units
-        return units
+        scales = column_units(self._weights)
+        self._weights = self._weights / scales
+        return scales
 
     def _scale_rows(self, extreme: list[int], names: Sequence[str]) -> None:
+        """Divide the rows with these indices by powers of two near their max norms."""
         maxima = self._space.max_norms(*map(self._row, extreme))
-        units = np.ones(len(self._weights))
+        scales = np.ones(len(self._weights))
         for i, largest in zip(extreme, maxima, strict=True):
             if not np.isfinite(largest):
                 raise not_finite(names[i])
             if largest > 0:
-                units[i] = power_of_two(np.array(largest))
-                row = self._space.divide(self._row(i), units[i])
+                scales[i] = power_of_two(np.array(largest))
+                row = self._space.divide(self._row(i), scales[i])
                 self._buffer.put(len(self._frame) + i, row)
             else:
-                units[i] = 0.0
-        self._weights = self._weights * units[:, None]
+                scales[i] = 0.0
+        self._weights = self._weights * scales[:, None]
         if any(maxima):
             self.measure()
 
     def finish(self) -> tuple[Frame, Array]:
-        """Return the extended frame, and the vectors' coordinates as columns."""
-        squares = ((self._gram @ self._weights) * self._weights).sum(axis=0)
-        noise = _NEGLIGIBLE * self._space.epsilon() * np.sqrt(np.abs(squares))
+        """Return the extended frame Q, and the coordinates C for which ``X = Q C``."""
+        squared_lengths = ((self._gram @ self._weights) * self._weights).sum(axis=0)
+        lengths = np.sqrt(np.abs(squared_lengths))
+        tolerances = _NEGLIGIBLE_EPSILONS * self._space.epsilon() * lengths
         for _ in range(_MAX_SWEEPS):
-            self._deflate(noise)
-            if count := self._count_orthogonal():
+            self._deflate(tolerances)
+            if count := self._count_acceptable():
                 self._accept(count)
-                self._deflate(noise)
+                self._deflate(tolerances)
             if len(self._weights) == 0:
                 return self._frame, self._coordinates
             self._sweep()
@@ -116,18 +141,24 @@ class BlockGramSchmidt:
             "check that no other thread or process writes to them."
         )
 
-    def _out_of_range(self) -> Array:
-        squares = self._gram.diagonal()
+    def _has_extreme_length(self) -> Array:
+        """Tell for each pending row whether its squared length is not safe to use."""
+        squared_lengths = self._gram.diagonal()
         low, high = self._space.library.safe_squares
-        return np.asarray(~((low < squares) & (squares < high)))
+        return np.asarray(~((low < squared_lengths) & (squared_lengths < high)))
 
-    def _deflate(self, noise: Array) -> None:
+    def _deflate(self, tolerances: Array) -> None:
+        """Drop the rows that are in the span of the frame, to within rounding error.
+
+        Dropping a row may change each vector of X by its entry in ``tolerances``.
+        """
         if len(self._weights) == 0:
             return
-        squares = self._gram.diagonal()
-        outside = np.abs(squares - (self._overlap**2).sum(axis=0))
-        outside = np.sqrt(outside + _GRAM_ERROR * self._space.epsilon() * squares)
-        needed = (outside[:, None] * np.abs(self._weights) > noise).any(axis=1)
+        squared_lengths = self._gram.diagonal()
+        outside_squared = np.abs(squared_lengths - (self._overlap**2).sum(axis=0))
+        error = _GRAM_ERROR_EPSILONS * self._space.epsilon() * squared_lengths
+        outside_bound = np.sqrt(outside_squared + error)
+        needed = (outside_bound[:, None] * np.abs(self._weights) > tolerances).any(axis=1)
         if needed.all():
             return
         self._coordinates += self._overlap[:, ~needed] @ self._weights[~needed]
@@ -139,54 +170,68 @@ class BlockGramSchmidt:
         self._overlap = self._overlap[:, kept]
         self._gram = self._gram[np.ix_(kept, kept)]
 
-    def _count_orthogonal(self) -> int:
-        """Count the pending rows, from the first, that can stay as they are."""
+    def _count_acceptable(self) -> int:
+        """Return the number of leading pending rows that are nearly orthogonal."""
         if len(self._weights) == 0:
             return 0
         lengths = np.sqrt(self._gram.diagonal())
-        coupling = ((self._overlap / lengths) ** 2).sum(axis=0)
+        squared_cosines = ((self._overlap / lengths) ** 2).sum(axis=0)
         if len(lengths) > 1:
             cosines = self._gram / lengths / lengths[:, None]
-            first = len(self._frame) == 0
-            if first and np.linalg.eigvalsh(cosines)[0] >= _MIN_EIGENVALUE:
+            frame_is_empty = len(self._frame) == 0
+            if frame_is_empty and np.linalg.eigvalsh(cosines)[0] >= _MIN_GRAM_EIGENVALUE:
                 return len(lengths)
-            coupling += (np.tril(cosines, -1) ** 2).sum(axis=1)
-        coupled = coupling > _MAX_COUPLING
-        return int(coupled.argmax()) if coupled.any() else len(lengths)
+            squared_cosines += (np.tril(cosines, -1) ** 2).sum(axis=1)
+        needs_sweep = squared_cosines > _MAX_SQUARED_COSINES
+        return int(needs_sweep.argmax()) if needs_sweep.any() else len(lengths)
 
     def _accept(self, count: int) -> None:
+        """Move the first ``count`` pending rows into the frame, without writing to them.
+
+        Let A be those columns of P, and ``L L'`` the Gram matrix of ``A - QQ'A``. The
+        new columns of Q are ``(A - QQ'A) @ inv(L)'``.
+        """
         old, k = self._frame, len(self._frame)
         overlap = self._overlap[:, :count]
-        outside = self._gram[:count] - overlap.T @ self._overlap
-        lengths = np.sqrt(outside.diagonal())
+        projected_gram = self._gram[:count] - overlap.T @ self._overlap  # A'(I - QQ')P
+        lengths = np.sqrt(projected_gram.diagonal())
         if count == 1:
-            inverse = 1 / lengths[None]
+            inverse_factor = 1 / lengths[None]
         else:
-            cosines = outside[:, :count] / lengths / lengths[:, None]
-            inverse = np.linalg.inv(np.linalg.cholesky(cosines)) / lengths
+            cosines = projected_gram[:, :count] / lengths / lengths[:, None]
+            inverse_factor = np.linalg.inv(np.linalg.cholesky(cosines)) / lengths
         transform = np.zeros((k + count, k + count))
         transform[:k, :k] = old.transform
-        transform[k:, :k] = -inverse @ overlap.T @ old.transform
-        transform[k:, k:] = inverse
-        overlap = np.concatenate([self._overlap, inverse @ outside])
-        coordinates = overlap[:, :count] @ self._weights[:count]
-        coordinates[:k] += self._coordinates
+        transform[k:, :k] = -inverse_factor @ overlap.T @ old.transform
+        transform[k:, k:] = inverse_factor
         self._frame = Frame(self._buffer.data[: k + count, :], transform, self._space)
-        self._coordinates, self._overlap = coordinates, overlap[:, count:]
-        self._weights, self._gram = self._weights[count:], self._gram[count:, count:]
+
+        new_overlap = np.concatenate([self._overlap, inverse_factor @ projected_gram])
+        coordinates = new_overlap[:, :count] @ self._weights[:count]
+        coordinates[:k] += self._coordinates
+        self._coordinates = coordinates
+        self._overlap = new_overlap[:, count:]
+        self._weights = self._weights[count:]
+        self._gram = self._gram[count:, count:]
 
     def _sweep(self) -> None:
-        # An orthogonal mix of unit rows is undone by its transpose, so the
-        # vectors keep full accuracy however dependent they are.
+        """Replace P by ``(P - QQ'P) @ inv(D) @ V``, in one pass over the n-vectors.
+
+        The diagonal D holds the lengths of the pending rows, and V the eigenvectors of
+        the Gram matrix of ``(P - QQ'P) @ inv(D)``, by decreasing eigenvalue. The weights
+        are multiplied by ``V'D``. That inverts no ill-conditioned matrix, so X keeps
+        its full accuracy even if its columns are nearly dependent.
+        """
         lengths = np.sqrt(self._gram.diagonal())
-        rotation = np.ones((1, 1))
+        rotation = np.ones((1, 1))  # V'
         if len(lengths) > 1:
-            outside = self._gram - self._overlap.T @ self._overlap
-            cosines = outside / lengths / lengths[:, None]
-            rotation = np.linalg.eigh(cosines)[1].T[::-1]
-        units = rotation / lengths
-        removal = -units @ self._overlap.T @ self._frame.transform
-        mix = np.concatenate([removal, units], axis=1)
+            projected_gram = self._gram - self._overlap.T @ self._overlap
+            scaled_gram = projected_gram / lengths / lengths[:, None]
+            rotation = np.linalg.eigh(scaled_gram)[1].T[::-1]
+        of_pending_rows = rotation / lengths
+        of_frame_rows = -of_pending_rows @ self._overlap.T @ self._frame.transform
+        combinations = np.concatenate([of_frame_rows, of_pending_rows], axis=1)
         self._coordinates += self._overlap @ self._weights
         self._weights = (rotation * lengths) @ self._weights
-        self.mix(mix, self._buffer.data[: mix.shape[1], :])
+        source = self._buffer.data[: combinations.shape[1], :]
+        self.load_combinations(combinations, source)

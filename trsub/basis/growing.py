@@ -1,4 +1,8 @@
-"""Storage for a frame that grows and shrinks."""
+"""The memory of a frame that grows as vectors are added, and is compressed at times.
+
+The frame's rows are the first rows of a larger buffer. New vectors are orthogonalized in
+the spare rows, so adding them neither copies nor changes the rows that are in use.
+"""
 
 import weakref
 from collections.abc import Sequence
@@ -19,25 +23,26 @@ from trsub.space import (
     flat_space,
 )
 
-# A larger capacity is reached by doubling, since it may never be needed.
-_ROWS_AT_ONCE = 140
+# A capacity up to this number of rows is allocated at once. A larger one is reached by
+# doubling, since it may never be needed.
+_MAX_INITIAL_ROWS = 140
 
 
 class Basis:
-    """Owns the n-row data: a buffer whose first rows carry ``frame``.
+    """A :class:`Frame` Q that can change, and the buffer that holds its rows.
 
     Parameters
     ----------
     n : int
         The number of variables on this rank.
     ranks : Ranks
-        The processes that hold the others.
+        The MPI processes over which the variables are split.
     dimension : int
         The number of variables on all ranks.
     capacity : int
-        The most rows that will be needed.
+        The largest number of rows that is expected. The buffer can grow beyond it.
     library : Library
-        Where the rows are kept.
+        The array library and device in which the rows are kept.
     """
 
     def __init__(
@@ -54,7 +59,7 @@ class Basis:
 
     @classmethod
     def of(cls, frame: Frame, capacity: int = 0) -> "Basis":
-        """Return a basis that takes over a frame and its rows."""
+        """Return a basis that uses this frame's rows as its buffer, without a copy."""
         basis = cls.__new__(cls)
         basis.__setstate__((capacity, frame))
         return basis
@@ -66,46 +71,52 @@ class Basis:
         self.capacity, self.frame = state
         self.space = self.frame.space
         self._buffer = self.space.rows(self.frame.rows)
+        # The frames from `view` that are still alive. Their rows must not be overwritten.
         self._views: weakref.WeakSet[Frame] = weakref.WeakSet()
 
     def view(self, directions: Array) -> Frame:
-        """Return the frame of these orthonormal columns of coordinates.
+        """Return the frame ``Q @ directions``, for orthonormal columns ``directions``.
 
-        It stays valid whatever happens to the basis.
+        The result shares the rows of this basis, but stays valid when the basis changes.
         """
         view = attrs.evolve(self.frame, transform=directions.T @ self.frame.transform)
         self._views.add(view)
         return view
 
     def extended(self, groups: Sequence[tuple[str, Any]]) -> tuple[Frame, Array]:
-        """Return a frame that also spans new vectors, and their coordinates.
+        """Return Q extended to span some new vectors, and their coordinates as columns.
 
-        Each group is an argument's name and its vectors, as rows. The basis is
-        unchanged until the caller assigns the new frame to ``frame``.
+        Each group is a name for error messages and a matrix whose rows are new vectors.
+        The basis is unchanged until the caller assigns the new frame to ``frame``.
         """
         names = [name for name, rows in groups for _ in range(rows.shape[0])]
         if not names:
             return self.frame, np.empty((len(self.frame), 0))
         self._reserve(len(self.frame) + len(names))
-        process = BlockGramSchmidt(self._buffer, self.frame, np.eye(len(names)))
-        process.load([rows for _, rows in groups])
-        units = process.normalize(names)
-        frame, coordinates = process.finish()
-        return frame, coordinates * units
+        gram_schmidt = BlockGramSchmidt(self._buffer, self.frame, np.eye(len(names)))
+        gram_schmidt.load([rows for _, rows in groups])
+        scales = gram_schmidt.normalize(names)
+        frame, coordinates = gram_schmidt.finish()
+        return frame, coordinates * scales
 
     def borrowed(self, rows: Any) -> tuple[Frame, Array] | None:
-        """Return a frame on the caller's rows, if they can serve unchanged."""
-        process = BlockGramSchmidt(
+        """Return what :meth:`extended` would for an empty basis, but without a copy.
+
+        The frame reads ``rows`` in place. The result is None if they are too nearly
+        dependent, or too large or small, to be used as they are.
+        """
+        gram_schmidt = BlockGramSchmidt(
             self.space.rows(rows), self.frame, np.eye(rows.shape[0])
         )
-        process.measure()
-        return process.finish() if process.is_ready() else None
+        gram_schmidt.measure()
+        return gram_schmidt.finish() if gram_schmidt.needs_no_writes() else None
 
     def moved(self, library: Library, epsilon: float) -> tuple["Basis", Array | None]:
-        """Return this basis, which is good to ``epsilon``, in another library.
+        """Return this basis in another library, and the change of coordinates or None.
 
-        In another precision it is orthogonalised anew, and comes with the matrix
-        that changes the old coordinates to the new ones.
+        ``epsilon`` is the precision to which Q is orthonormal. If the library has another
+        precision, Q is orthogonalized again, and a vector with the coordinates c then has
+        the coordinates ``change @ c``. Otherwise the coordinates stay the same.
         """
         old, frame = self.space, self.frame
         space = flat_space(old.n, old.ranks, library, old.dimension)
@@ -118,27 +129,32 @@ class Basis:
         return basis, change
 
     def rebuild(self, columns: Array) -> Array:
-        """Span only the vectors with these coordinates, and return their new ones."""
-        units = column_units(columns)
-        directions, triangle = np.linalg.qr(columns / units)
-        mix, row = directions.T @ self.frame.transform, len(triangle)
-        source = self.frame.rows
-        if self._views or self._buffer.data.shape[0] < row:
-            self._buffer = self._new_buffer(row)
+        """Reduce Q to the span of ``Q @ columns``, and return their new coordinates."""
+        scales = column_units(columns)
+        directions, triangle = np.linalg.qr(columns / scales)
+        k = len(triangle)
+        # The new rows are (Q @ directions)'. They overwrite the old ones, unless a view
+        # still needs those.
+        combinations = directions.T @ self.frame.transform
+        old_rows = self.frame.rows
+        if self._views or self._buffer.data.shape[0] < k:
+            self._buffer = self._new_buffer(k)
             self._views.clear()
         self.frame = Frame.empty(self.space)
-        if row == 0:
-            return np.empty((0, len(units)))
-        process = BlockGramSchmidt(self._buffer, self.frame, triangle)
-        process.mix(mix, source)
-        self.frame, coordinates = process.finish()
-        return coordinates * units
+        if k == 0:
+            return np.empty((0, len(scales)))
+        gram_schmidt = BlockGramSchmidt(self._buffer, self.frame, triangle)
+        gram_schmidt.load_combinations(combinations, old_rows)
+        self.frame, coordinates = gram_schmidt.finish()
+        return coordinates * scales
 
     def _new_buffer(self, rows: int) -> Rows:
-        room = min(self.capacity, max(2 * rows, _ROWS_AT_ONCE))
-        return self.space.rows(self.space.empty(max(rows, room)))
+        """Return an uninitialized buffer with at least this number of rows."""
+        preferred = min(self.capacity, max(2 * rows, _MAX_INITIAL_ROWS))
+        return self.space.rows(self.space.empty(max(rows, preferred)))
 
     def _reserve(self, rows: int) -> None:
+        """Move the frame to a larger buffer, if the present one has fewer rows."""
         if rows > self._buffer.data.shape[0]:
             k = len(self.frame)
             self._buffer = self._new_buffer(rows)

@@ -1,4 +1,8 @@
-"""SciPy LinearOperators that also combine with PyLops' operators."""
+"""Sums, multiples and products of operators, including those with PyLops' operators.
+
+SciPy builds these expressions. This module wraps its results so that they keep the
+attributes that PyLops reads, the MPI communicator and ``todense``, and can be pickled.
+"""
 
 import math
 import operator
@@ -15,38 +19,50 @@ from trsub.space import NUMPY, Library, Ranks
 from trsub.storage.legacy import pickled_objects
 
 
-class _Bare(LinearOperator):  # type: ignore[misc]
+class _MinimalOperator(LinearOperator):  # type: ignore[misc]
+    """An operator that has no attributes other than those that SciPy sets."""
+
     def _matvec(self, x: object) -> Any:
         return x
 
 
 #: The names under which this release of SciPy keeps an operator's state.
-SCIPY_ATTRIBUTES = frozenset(vars(_Bare(np.float64, (1, 1))))
+SCIPY_ATTRIBUTES = frozenset(vars(_MinimalOperator(np.float64, (1, 1))))
 
 
 def _is_pylops(x: object) -> bool:
-    # Whoever holds a PyLops operator has already paid for the import.
+    # If PyLops has not been imported, x cannot be its operator, so no import is needed.
     return "pylops" in sys.modules and isinstance(x, sys.modules["pylops"].LinearOperator)
 
 
 def _array_shape(x: Any) -> tuple[int, ...]:
+    """Return the shape of a dense array; () for a number, operator or sparse matrix."""
     is_operator = isinstance(x, LinearOperator) or _is_pylops(x) or issparse(x)
     return () if is_operator else np.shape(x)
 
 
+def _is_array_of_size(x: object, n: int) -> bool:
+    """Tell whether x is a dense array with n entries, in any shape."""
+    shape = _array_shape(x)
+    return len(shape) > 0 and math.prod(shape) == n
+
+
 def is_matrix(x: object, n: int) -> bool:
-    """Tell whether x is a dense array of several columns of n rows."""
+    """Tell whether x is a dense n-by-k array with k other than 1."""
     shape = _array_shape(x)
     return len(shape) == 2 and shape[0] == n and shape[1] != 1
 
 
 def is_one_vector(x: object, n: int) -> bool:
-    """Tell whether x is an array of any shape, other than such a matrix."""
+    """Tell whether an operator of order n treats x as a single vector.
+
+    That holds for a dense array of any shape, unless :func:`is_matrix` holds for it.
+    """
     return len(_array_shape(x)) > 0 and not is_matrix(x, n)
 
 
 class Combinable(LinearOperator):  # type: ignore[misc]
-    """An operator whose sums, multiples and products are combinable in turn.
+    """An operator whose sums, multiples and products are also of this class.
 
     Combined with a PyLops operator, it gives a PyLops operator.
     """
@@ -113,11 +129,7 @@ class Combinable(LinearOperator):  # type: ignore[misc]
 
     def __rmul__(self, x: object) -> Any:
         n = self.shape[0]
-        if (
-            n == self.shape[1]
-            and is_one_vector(x, -1)
-            and math.prod(_array_shape(x)) == n
-        ):
+        if n == self.shape[1] and _is_array_of_size(x, n):
             return self.T.dot(x)
         if not self._library().is_numpy and len(_array_shape(x)) == 2:
             return self.T.matmat(self._library().array("the matrix", x).T).T
@@ -133,6 +145,7 @@ class Combinable(LinearOperator):  # type: ignore[misc]
         return self._kept(super().__neg__(), "__neg__")
 
     def _times_array(self, x: object) -> Any:
+        """Return the product with x taken as a single vector, in the shape of x."""
         array = np.asarray(x)
         return self.matvec(array.reshape(-1)).reshape(array.shape)
 
@@ -162,7 +175,11 @@ class Combinable(LinearOperator):  # type: ignore[misc]
         return pylops.aslinearoperator(self)
 
     def _kept(self, result: Any, method: str, *arguments: Any) -> Any:
-        """Return what this method gave; as a Combination, if it is an operator."""
+        """Return ``result``, wrapped in a :class:`Combination` if it is an operator.
+
+        It is the result of ``self.<method>(*arguments)``. The Combination keeps that
+        call, so that unpickling can repeat it.
+        """
         if not isinstance(result, LinearOperator):
             return result
         self._require_numpy()
@@ -173,7 +190,9 @@ class Combinable(LinearOperator):  # type: ignore[misc]
 class Combination(Combinable):
     """A sum, multiple or product. It is pickled as the call that made it.
 
-    SciPy's own classes for these are private, and change between its releases.
+    ``inner`` is SciPy's operator for the expression, and ``recipe`` is the function and
+    the arguments of that call. ``inner`` is not pickled, because its class is private
+    and changes between SciPy's releases.
     """
 
     def __init__(
@@ -186,6 +205,7 @@ class Combination(Combinable):
         return self._recipe
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        # Only the pickles of earlier releases have a state.
         inner, comm = pickled_objects.combination(state)
         Combination.__init__(self, inner, Ranks(comm), (operator.mul, (inner, 1)))
 
@@ -203,5 +223,5 @@ class Combination(Combinable):
 
 
 def ranks_of(B: object) -> Ranks | None:
-    """Return the processes that share the rows of one of our operators, else None."""
+    """Return the MPI ranks over which B is split; None unless B is a Combinable."""
     return vars(B)["_ranks"] if isinstance(B, Combinable) else None

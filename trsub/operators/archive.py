@@ -1,4 +1,8 @@
-"""Operators as plain data, and back. A file names classes, but never imports them."""
+"""Loads a saved operator, and describes an operator's settings as plain data.
+
+A file names the classes of the operator and of its gamma rule, but loading never imports
+them. The package's own classes are looked up in a table, and the user passes any others.
+"""
 
 import os
 from types import ModuleType
@@ -67,7 +71,7 @@ def load(
     xp : module, optional
         The array library of the result, on whose default device it is put. By
         default NumPy, whatever B was in. If that library cannot hold the precision
-        that was saved, the basis is orthogonalised anew in its own.
+        that was saved, the basis is orthogonalized again in the library's precision.
 
     Raises
     ------
@@ -87,15 +91,20 @@ def load(
     stored = files.read(files.checked_path("path", path), ranks, "operator")
     with ranks.together(), stored.reading():
         stored.check_version(1)
-        header, B, rule = stored.header, _blank(stored, model), None
+        header = stored.header
+        B = _uninitialized_operator(stored, model)
         arrays = _checked_arrays(stored, isinstance(B, CompactQuasiNewton))
         rows, dimension = arrays["rows"], int(header["dimension"])
         if ranks.size == 1 and dimension != rows.shape[1]:
             raise ValueError(f"the dimension is {dimension}")
+        rule = None
         if isinstance(B, CompactQuasiNewton):
-            given = model.gamma_rule if isinstance(model, CompactQuasiNewton) else None
-            rule = _rule(stored, [gamma, given, B.default_gamma])
-            rule = None if header["rule_is_default"] and rule == B.default_gamma else rule
+            model_rule = (
+                model.gamma_rule if isinstance(model, CompactQuasiNewton) else None
+            )
+            rule = _saved_gamma_rule(stored, [gamma, model_rule, B.default_gamma])
+            if header["rule_is_default"] and rule == B.default_gamma:
+                rule = None
         space = flat_space(rows.shape[1], ranks, dimension=dimension)
         arrays["rows"] = rows.astype(np.float64, copy=False)
         attach(B, restored_engine(header, arrays, space, rule))
@@ -105,7 +114,7 @@ def load(
 
 
 def _checked_arrays(stored: files.Stored, has_pairs: bool) -> dict[str, Any]:
-    """Return a file's arrays; the rows in the precision that they were kept in."""
+    """Return a file's arrays, with checked shapes; the rows keep their precision."""
     is_single = stored.arrays["rows"].dtype.itemsize == 4
     rows = stored.array("rows", (None, None), dtype=np.float32 if is_single else float)
     k = len(rows)
@@ -117,14 +126,19 @@ def _checked_arrays(stored: files.Stored, has_pairs: bool) -> dict[str, Any]:
 
 
 def _set_attributes(B: CompactMatrix, attributes: dict[str, Any]) -> None:
+    """Restore a subclass's attributes; raise if one would replace the package's own."""
     for name, value in attributes.items():
-        is_ours = name in OWN_ATTRIBUTES or hasattr(CompactQuasiNewton, name)
-        if is_ours and name not in NAMES_ONCE_FREE:
+        is_reserved = name in OWN_ATTRIBUTES or hasattr(CompactQuasiNewton, name)
+        if is_reserved and name not in NAMES_ONCE_FREE:
             raise ValueError(f"it sets the attribute {name}")
         setattr(B, name, value)
 
 
-def _blank(stored: files.Stored, model: Any) -> Any:
+def _uninitialized_operator(stored: files.Stored, model: Any) -> Any:
+    """Return an instance of the saved class, without calling its constructor.
+
+    If ``model`` is an instance, the result starts with copies of its attributes.
+    """
     name, unsaved = stored.header["class"]["name"], stored.header["unsaved"]
     if model is None and stored.header["class"]["built_in"]:
         model = _CLASSES[name]
@@ -143,7 +157,10 @@ def _blank(stored: files.Stored, model: Any) -> Any:
     return B
 
 
-def _rule(stored: files.Stored, candidates: list[GammaRule | None]) -> GammaRule:
+def _saved_gamma_rule(
+    stored: files.Stored, candidates: list[GammaRule | None]
+) -> GammaRule:
+    """Return the saved built-in rule, or the first candidate of the saved class name."""
     described = stored.header["rule"]
     name = described["name"]
     if described["built_in"]:

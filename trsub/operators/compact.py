@@ -1,8 +1,12 @@
 """A multiple of the identity plus a matrix of low rank.
 
-It is held in an orthonormal basis, as in J. Brust, J. B. Erway and
-R. F. Marcia, "On solving L-SR1 trust-region subproblems", Comput. Optim. Appl. 66
-(2017).
+``CompactMatrix`` is given the matrix (5) of the paper (see ``trsub.operators``), and
+stores it in the form (6). With the thin QR factorization ``Psi = QR``::
+
+    B = gamma*I + Psi @ M @ Psi' = gamma*I + Q @ core @ Q',        core = R @ M @ R'.
+
+The columns of R are the coordinates of those of Psi in the basis Q. Unlike the paper's R,
+it need not be triangular, and has fewer rows than columns if Psi is rank deficient.
 """
 
 import copy as copying
@@ -20,7 +24,7 @@ from trsub._floats import column_lengths
 from trsub.basis import Basis, Frame
 from trsub.operators.algebra import SCIPY_ATTRIBUTES, is_one_vector
 from trsub.operators.description import describe_class, plain_values
-from trsub.operators.engine import Engine, congruent, restored_engine
+from trsub.operators.engine import Engine, congruence, restored_engine
 from trsub.operators.spectrum import (
     ShiftedInverse,
     Spectrum,
@@ -42,7 +46,7 @@ from trsub.storage import files, pickles
 from trsub.storage.legacy import pickled_objects
 from trsub.storage.pickles import Record
 
-#: Whatever else an instance holds was added by a user's subclass.
+#: The instance attributes of the package. Any others were added by a user's subclass.
 OWN_ATTRIBUTES = SCIPY_ATTRIBUTES | {"_ranks", "_engine"}
 
 
@@ -61,7 +65,7 @@ class CompactMatrix(pickles.Recorded, SymmetricOperator):
         If False, a well-conditioned float64 ``Psi`` is kept and read in place.
         It is never written to, and you must not change it while B is in use.
     comm : mpi4py communicator, optional
-        If given, ``Psi`` and every long vector hold this rank's rows only.
+        If given, ``Psi`` and every n-vector hold this rank's rows only.
     xp : module, optional
         An array library such as ``torch`` or ``jax.numpy``. The operator then works
         on the device of ``Psi`` and in its precision; see :doc:`/arrays`.
@@ -106,12 +110,14 @@ class CompactMatrix(pickles.Recorded, SymmetricOperator):
             middle = _checked_middle(tuple(columns.shape), library.download(M))
             ranks.expect_equal(gamma=gamma, M=fingerprint(middle))
         space = checked_space("Psi", columns.shape[0], ranks, library)
-        basis, found = Basis.of(Frame.empty(space)), None
-        needs_copy = float(columns.dtype != space.dtype)
-        if not copy and len(middle) and space.totals([needs_copy]) == [0]:
-            found = basis.borrowed(columns.T)
-        basis.frame, coordinates = found or basis.extended([("Psi", columns.T)])
-        attach(self, Engine(basis, gamma, _core(coordinates, middle)))
+        basis = Basis.of(Frame.empty(space))
+        # Psi is read in place only if it has the right dtype on every rank.
+        in_place = None
+        needs_conversion = float(columns.dtype != space.dtype)
+        if not copy and len(middle) and space.totals([needs_conversion]) == [0]:
+            in_place = basis.borrowed(columns.T)
+        basis.frame, R = in_place or basis.extended([("Psi", columns.T)])
+        attach(self, Engine(basis, gamma, _core(R, middle)))
 
     @property
     def gamma(self) -> float:
@@ -119,7 +125,7 @@ class CompactMatrix(pickles.Recorded, SymmetricOperator):
         return self._engine.gamma
 
     def spectrum(self) -> Spectrum:
-        """Return the eigendecomposition. It is kept until the operator changes."""
+        """Return the eigendecomposition, which is cached until the operator changes."""
         return self._engine.spectrum()
 
     def solve(self, v: object, shift: float = 0.0) -> Any:
@@ -147,8 +153,8 @@ class CompactMatrix(pickles.Recorded, SymmetricOperator):
     def inverse(self, shift: float = 0.0) -> ShiftedInverse:
         """Return ``(B + shift*I)^-1`` as a LinearOperator, such as a preconditioner.
 
-        It stays as it is when B is updated. A singular shift raises as in
-        :meth:`solve`.
+        The result does not follow later updates of B. If ``B + shift*I`` is singular,
+        this raises as :meth:`solve` does.
         """
         with self._ranks.together():
             return self._inverse(shift)
@@ -178,7 +184,10 @@ class CompactMatrix(pickles.Recorded, SymmetricOperator):
         )
 
     def _description(self) -> dict[str, Any]:
-        """Return in plain data what a pickle holds as objects."""
+        """Return the class and a subclass's attributes, for the header of a file.
+
+        Attributes that are not plain values are only named, under "unsaved".
+        """
         added = {k: v for k, v in vars(self).items() if k not in OWN_ATTRIBUTES}
         plain = plain_values(added)
         unsaved = sorted(added.keys() - plain.keys())
@@ -192,7 +201,7 @@ class CompactMatrix(pickles.Recorded, SymmetricOperator):
         attach(self, restored_engine(record["header"], record["arrays"], space, rule))
 
     def _space_for(self, value: object) -> Space:
-        return self._engine.basis.frame.suited_to(value).space
+        return self._engine.basis.frame.adapted_to(value).space
 
     def _apply(self, v: Vector) -> Vector:
         return self._engine.apply(v)
@@ -205,25 +214,25 @@ class CompactMatrix(pickles.Recorded, SymmetricOperator):
 
 
 def attach(B: CompactMatrix, engine: Engine) -> None:
-    """Make an operator that of an engine, in size and type too."""
+    """Give B this engine, and with it the engine's shape, MPI ranks and dtype."""
     space = engine.basis.space
     SymmetricOperator.__init__(B, space.n, space.ranks)
     B.__dict__.update(_engine=engine, dtype=engine.dtype)
 
 
 def engine_of(B: CompactMatrix) -> Any:
-    """Return an operator's engine, for the functions of this folder."""
+    """Return an operator's engine, for the other modules of this package."""
     return vars(B)["_engine"]
 
 
 def move_to(B: CompactMatrix, library: Library, epsilon: float | None = None) -> None:
-    """Keep B's long vectors in this library; so far they are good to ``epsilon``."""
+    """Move B's n-vectors to this array library; see :meth:`Engine.move_to`."""
     engine_of(B).move_to(B, library, epsilon)
     B.dtype = engine_of(B).dtype
 
 
 def small_operator(gamma: float, core: Array) -> CompactMatrix:
-    """Return the k-by-k operator ``gamma*I + core``, which keeps ``core`` unchecked."""
+    """Return the k-by-k operator ``gamma*I + core``; core is not checked or copied."""
     k, identity = len(core), np.eye(len(core))
     frame = Frame(identity, identity, flat_space(k, Ranks(), dimension=k))
     B: CompactMatrix = CompactMatrix.__new__(CompactMatrix)
@@ -232,7 +241,7 @@ def small_operator(gamma: float, core: Array) -> CompactMatrix:
 
 
 def checked_space(name: str, n: int, ranks: Ranks, library: Library) -> Space:
-    """Return the space of n variables on this rank, which may not be empty on all."""
+    """Return the space with n variables on this rank; raise if no rank has any."""
     space = flat_space(n, ranks, library)
     if space.dimension == 0:
         raise ValueError(f"{name} gives a problem of size 0; pass at least 1 variable.")
@@ -240,7 +249,7 @@ def checked_space(name: str, n: int, ranks: Ranks, library: Library) -> Space:
 
 
 def as_columns(name: str, value: ArrayLike, library: Library) -> Any:
-    """Return an n-by-m array; a single vector is one column."""
+    """Return the argument ``name`` as an n-by-m array; a vector becomes one column."""
     array = library.array(name, value)
     if array.ndim not in (1, 2):
         raise ValueError(f"{name} has shape {tuple(array.shape)}; pass an n-by-m array.")
@@ -248,7 +257,9 @@ def as_columns(name: str, value: ArrayLike, library: Library) -> Any:
 
 
 def _checked_middle(shape: tuple[int, ...], M: ArrayLike) -> NDArray[Any]:
-    (n, m), middle = shape, _checks.real_array("M", M)
+    """Return M as a finite m-by-m array, given the shape (n, m) of Psi."""
+    n, m = shape
+    middle = _checks.real_array("M", M)
     if m <= 1 and middle.size == m:
         middle = middle.reshape(m, m)
     if middle.shape != (m, m):
@@ -262,9 +273,12 @@ def _checked_middle(shape: tuple[int, ...], M: ArrayLike) -> NDArray[Any]:
     return middle
 
 
-def _core(coordinates: Array, middle: NDArray[Any]) -> Array:
-    """Return R M R', after checking that M is symmetric."""
-    core, lengths = congruent(coordinates, middle), column_lengths(coordinates)
+def _core(R: Array, middle: NDArray[Any]) -> Array:
+    """Return ``R @ middle @ R'``, and raise unless ``middle`` is symmetric."""
+    core = congruence(R, middle)
+    # Each entry is weighted by the lengths of its two columns of Psi, so that the test
+    # does not depend on how those columns are scaled.
+    lengths = column_lengths(R)
     with np.errstate(all="ignore"):
         weighted = lengths[:, None] * middle.astype(np.longdouble) * lengths
     tolerance = math.sqrt(_checks.precision(middle)) * np.abs(weighted).max(initial=0.0)

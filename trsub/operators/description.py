@@ -11,12 +11,13 @@ _Plain = bool | int | float | str | None
 
 
 def _package(kind: type) -> str:
+    """Return the name of the top-level package that defines a class."""
     return kind.__module__.partition(".")[0]
 
 
-def describe_class(thing: object) -> dict[str, Any]:
+def describe_class(instance: object) -> dict[str, Any]:
     """Return the name of an object's class, and whether it is one of the package's."""
-    kind = type(thing)
+    kind = type(instance)
     return {"name": kind.__name__, "built_in": _package(kind) == "trsub"}
 
 
@@ -32,15 +33,19 @@ def plain_values(values: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in items.items() if isinstance(value, _Plain)}
 
 
-def user_settings(thing: object, ignored: Collection[str] = ()) -> dict[str, Any]:
-    """Return the plain values that a user's classes and their instance hold."""
+def user_settings(instance: object, ignored: Collection[str] = ()) -> dict[str, Any]:
+    """Return the plain-valued attributes of an instance and of its user-defined classes.
+
+    Names in ``ignored``, and those that start with two underscores, are left out.
+    """
     found: dict[str, Any] = {}
-    for kind in reversed(type(thing).__mro__):
+    for kind in reversed(type(instance).__mro__):
         if _package(kind) not in ("builtins", "scipy", "trsub"):
             for name, value in vars(kind).items():
                 is_slot = inspect.ismemberdescriptor(value)
-                found[name] = getattr(thing, name, None) if is_slot else value
-    found |= getattr(thing, "__dict__", {})
+                found[name] = getattr(instance, name, None) if is_slot else value
+    found |= getattr(instance, "__dict__", {})
+    # Indexing with () turns an array of no dimensions into a scalar.
     chosen = {
         name: value[()] if isinstance(value, np.ndarray) else value
         for name, value in sorted(found.items())

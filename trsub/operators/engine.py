@@ -1,7 +1,16 @@
-"""The state of a compact operator, and the work on it.
+"""The state of a compact operator, and the computations on that state.
 
-Users subclass the operators, so these may have no names for the package's own
-use. Each keeps an engine instead.
+An *engine* holds an orthonormal *basis* Q, gamma, and the k-by-k *core* of equation (6)
+of the paper (see ``trsub.operators``)::
+
+    B = gamma*I + Q @ core @ Q'.
+
+The decomposition ``core = U @ diag(offsets) @ U'`` gives that of B, as in (7). The
+eigenvalues are ``offsets + gamma`` for the columns of QU, and gamma for all vectors that
+are orthogonal to Q.
+
+The engine is separate from the operator because users subclass the operators. Any
+attribute or method that the package added to those classes could clash with a user's.
 """
 
 from typing import Any, Protocol
@@ -17,16 +26,24 @@ from trsub.space import Library, Space, Vector
 from trsub.updates.gamma import MIN_COSINE, GammaRule
 from trsub.updates.window import Recursion, UpdateFormula, Window
 
-# Extended precision has no BLAS, so it is used up to this many columns.
-_EXTENDED_COLUMNS = 200
-# An eigenvalue this close to gamma belongs to a direction that no pair changes.
-_UNCHANGED = 8 * EPS
-# A cosine between s and y of so many epsilons is rounding error.
-_ORTHOGONAL = 4
+# R M R' is computed in extended precision up to this order of M. Beyond it, that would be
+# slow, because BLAS has no extended precision.
+_MAX_EXTENDED_PRECISION_ORDER = 200
+# An eigenvalue of the core counts as zero if it is at most this fraction of the larger of
+# ||core|| and |gamma|. Its eigenvector is a direction in which no pair changes B.
+_ZERO_OFFSET_FRACTION = 8 * EPS
+# A cosine between s and y below this number of machine epsilons is rounding error.
+_ZERO_COSINE_EPSILONS = 4
+# The basis has room for at least this number of rows beyond the 2*memory + 1 that it
+# needs. Each compression is a pass over all rows, and spare rows make it rare.
+_MIN_SPARE_ROWS = 6
 
 
 class QuasiNewtonType(UpdateFormula, Protocol):
-    """An operator as its engine sees it. To keep it would make a reference cycle."""
+    """What an engine needs from its quasi-Newton operator.
+
+    The operator is passed to each method, since storing it would make a reference cycle.
+    """
 
     @property
     def gamma_rule(self) -> GammaRule:
@@ -34,26 +51,26 @@ class QuasiNewtonType(UpdateFormula, Protocol):
 
 
 class Engine:
-    """``gamma*I`` plus ``core`` in the coordinates of a basis."""
+    """The matrix ``B = gamma*I + Q @ core @ Q'``, where Q is ``basis.frame``."""
 
     _spectrum: Spectrum | None
 
     def __init__(self, basis: Basis, gamma: float, core: Array) -> None:
         self.basis = basis
-        self._set(gamma, core)
+        self._set_matrix(gamma, core)
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        """The precision of the long vectors, as a type of NumPy."""
+        """The NumPy dtype that has the precision of the n-vectors."""
         return np.dtype(float if self.basis.space.epsilon() == EPS else np.float32)
 
     def apply(self, v: Vector) -> Vector:
-        """Return the product with a flat vector."""
-        frame = self.basis.frame.suited_to(v)
+        """Return Bv for a flat vector v."""
+        frame = self.basis.frame.adapted_to(v)
         return frame.expand(self.core @ frame.coordinates(v), v, self.gamma)
 
     def spectrum(self) -> Spectrum:
-        """Return the eigendecomposition, which is kept until the next change."""
+        """Return the eigendecomposition of B, which is cached until B changes."""
         if self._spectrum is None:
             offsets, directions = self._eigenpairs()
             values = offsets + self.gamma
@@ -64,8 +81,9 @@ class Engine:
     def dense(self) -> Array:
         """Return the n-by-n array."""
         space, frame = self.basis.space, self.basis.frame
-        vectors = space.upload(frame.transform) @ frame.rows
-        dense: Array = vectors.T @ space.upload(self.core / 2) @ vectors
+        Q_transposed = space.upload(frame.transform) @ frame.rows
+        # Half of the product plus its transpose is exactly symmetric.
+        dense: Array = Q_transposed.T @ space.upload(self.core / 2) @ Q_transposed
         dense += space.library.copy(dense.T)
         if space.library.is_numpy:
             dense.flat[:: space.n + 1] += self.gamma
@@ -74,7 +92,12 @@ class Engine:
         return dense
 
     def move_to(self, B: Any, library: Library, epsilon: float | None) -> None:
-        """Keep the long vectors in this library; so far they are good to ``epsilon``."""
+        """Move the n-vectors of this engine, which is B's, to an array library.
+
+        ``epsilon`` is the precision to which the basis is orthonormal, by default that
+        of its present library. If the new library has another precision, the basis is
+        orthogonalized again.
+        """
         old = self.basis.space.library
         epsilon = epsilon or old.epsilon
         if library != old or epsilon != old.epsilon:
@@ -84,7 +107,7 @@ class Engine:
                 self._change_coordinates(B, change)
 
     def record(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        """Return the header and the arrays that files and pickles share."""
+        """Return the state as a header of plain values and arrays, to save or pickle."""
         frame = self.basis.frame
         header = {"dimension": frame.space.dimension, "gamma": self.gamma}
         return header, {
@@ -93,40 +116,48 @@ class Engine:
             "core": self.core,
         }
 
-    def _set(self, gamma: float, core: Array) -> None:
+    def _set_matrix(self, gamma: float, core: Array) -> None:
         self.gamma, self.core = gamma, core
         self._spectrum = None
 
     def _change_coordinates(self, B: Any, change: Array) -> None:
-        self._set(self.gamma, congruent(change, self.core))
+        """Convert the state to a basis in which coordinates c become ``change @ c``."""
+        self._set_matrix(self.gamma, congruence(change, self.core))
 
     def _eigenpairs(self) -> tuple[Array, Array]:
-        """Return the eigenvalues less gamma, and eigenvectors as coordinates."""
+        """Return the core's eigenvalues and eigenvectors: Lambda_hat and U."""
         offsets, directions = np.linalg.eigh(self.core)
         return offsets, directions
 
 
 class PairEngine(Engine):
-    """An engine whose gamma and core come from a window of pairs.
+    """The engine of a quasi-Newton operator.
+
+    The basis spans the steps and the changes of the gradient. It is extended for each new
+    pair, and compressed when it is nearly full, to remove the directions that only
+    dropped pairs needed.
 
     Attributes
     ----------
+    window : Window
+        The coordinates of the latest pairs, at most ``memory`` of them, with the gamma
+        and the core that the recursion over those pairs gives.
     given_rule : GammaRule or None
-        None stands for the default of the operator's type.
+        The gamma rule, or None for the ``default_gamma`` of the operator's class.
     """
 
     def __init__(
         self, frame: Frame, window: Window, memory: int, given_rule: GammaRule | None
     ) -> None:
         self.window, self.memory, self.given_rule = window, memory, given_rule
-        super().__init__(self._basis_of(frame), window.gamma, window.core)
+        super().__init__(self._basis_with_spare_rows(frame), window.gamma, window.core)
 
     def recursion(self, B: QuasiNewtonType) -> Recursion:
-        """Return the formula, gamma rule and memory, which work on short coordinates."""
+        """Return the recursion that B's formula, gamma rule and memory define."""
         return Recursion(B, B.gamma_rule, self.memory, self.basis.space.dimension)
 
-    def long_pairs(self, chosen: list[int]) -> tuple[Any, Any]:
-        """Return some of the stored pairs, as rows of new arrays."""
+    def pair_vectors(self, chosen: list[int]) -> tuple[Any, Any]:
+        """Return the steps and changes with these indices, as rows of new arrays."""
         frame, window = self.basis.frame, self.window
         return frame.vectors(window.S[:, chosen]), frame.vectors(window.Y[:, chosen])
 
@@ -136,16 +167,20 @@ class PairEngine(Engine):
         return PairEngine(frame, window, self.memory, self.given_rule)
 
     def store(self, B: QuasiNewtonType, **pairs: Any) -> bool:
-        """Offer steps and changes, as rows under their arguments' names, in turn."""
+        """Update with each pair in turn, and tell whether any pair was stored.
+
+        The two keyword arguments hold the steps and then the changes of the gradient, as
+        rows. Error messages use their names. If no pair is stored, nothing changes.
+        """
         frame, columns = self.basis.extended(list(pairs.items()))
-        start = window = self.window.padded(len(frame))
-        S, Y = self._short_pairs(columns)
+        initial = window = self.window.padded(len(frame))
+        S, Y = self._pair_coordinates(columns)
         for s, y in zip(S.T, Y.T, strict=True):
             window = self.recursion(B).offer(window, s, y) or window
-        if window is start:
+        if window is initial:
             return False
-        self._adopt(frame, window)
-        if len(frame) + 2 > self.basis.capacity:
+        self._set_window(frame, window)
+        if len(frame) + 2 > self.basis.capacity:  # the next s and y would not fit
             self._compress(B)
         return True
 
@@ -154,72 +189,85 @@ class PairEngine(Engine):
         self._assemble(B, *self.basis.extended([("S", S_rows), ("Y", Y_rows)]))
 
     def record(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        """Add the pairs and the memory."""
+        """Return the header and the arrays, including the window and the memory."""
         header, arrays = super().record()
         header |= {"memory": self.memory, "in_use": list(self.window.in_use)}
         return header, arrays | {"S": self.window.S, "Y": self.window.Y}
 
-    def _basis_of(self, frame: Frame) -> Basis:
-        # Spare rows let dead directions be compressed away in batches.
+    def _basis_with_spare_rows(self, frame: Frame) -> Basis:
         pairs = min(self.memory, frame.space.dimension)
-        return Basis.of(frame, 2 * pairs + 1 + max(6, pairs // 2))
+        spare_rows = max(_MIN_SPARE_ROWS, pairs // 2)
+        return Basis.of(frame, 2 * pairs + 1 + spare_rows)
 
-    def _short_pairs(self, columns: Array) -> tuple[Array, Array]:
-        """Split coordinates into S and Y, with s'y = 0 where it is only rounding."""
+    def _pair_coordinates(self, columns: Array) -> tuple[Array, Array]:
+        """Return S and Y from the coordinates ``[S, Y]``.
+
+        Where s'y is only rounding error, y is made orthogonal to s. In single precision
+        that error exceeds MIN_COSINE, and would otherwise be taken for curvature.
+        """
         m = columns.shape[1] // 2
         S, Y = columns[:, :m], columns[:, m:]
-        noise = _ORTHOGONAL * self.basis.space.epsilon()
-        if noise < MIN_COSINE:  # formulas and gamma rules allow for that much
+        cosine_error = _ZERO_COSINE_EPSILONS * self.basis.space.epsilon()
+        if cosine_error < MIN_COSINE:
             return S, Y
         lengths = column_lengths(S)
-        directions = S / np.where(lengths > 0, lengths, 1.0)
-        along = (directions * Y).sum(axis=0)
-        return S, Y - directions * (along * (np.abs(along) < noise * column_lengths(Y)))
+        unit_steps = S / np.where(lengths > 0, lengths, 1.0)
+        y_along_s = (unit_steps * Y).sum(axis=0)
+        is_rounding_error = np.abs(y_along_s) < cosine_error * column_lengths(Y)
+        return S, Y - unit_steps * (y_along_s * is_rounding_error)
 
     def _assemble(self, B: QuasiNewtonType, frame: Frame, columns: Array) -> None:
-        S, Y = self._short_pairs(columns)
-        self._adopt(frame, self.recursion(B).assemble(S, Y, self.gamma))
+        """Run the recursion over the pairs with the coordinates ``[S, Y]`` in a frame."""
+        S, Y = self._pair_coordinates(columns)
+        self._set_window(frame, self.recursion(B).assemble(S, Y, self.gamma))
 
-    def _adopt(self, frame: Frame, window: Window) -> None:
+    def _set_window(self, frame: Frame, window: Window) -> None:
         self.basis.frame, self.window = frame, window
-        self._set(window.gamma, window.core)
+        self._set_matrix(window.gamma, window.core)
 
     def _change_coordinates(self, B: QuasiNewtonType, change: Array) -> None:
         columns = change @ np.hstack([self.window.S, self.window.Y])
         self._assemble(B, self.basis.frame, columns)
 
     def _compress(self, B: QuasiNewtonType) -> None:
-        """Drop the directions that only dropped pairs used."""
-        self._spectrum = None  # or the basis would preserve its rows
+        """Reduce the basis to the span of the pairs that are still stored."""
+        # While a spectrum refers to the rows, the basis cannot overwrite them in place.
+        self._spectrum = None
         columns = self.basis.rebuild(np.hstack([self.window.S, self.window.Y]))
         self._assemble(B, self.basis.frame, columns)
 
     def _eigenpairs(self) -> tuple[Array, Array]:
+        """Return the eigenpairs of the core whose eigenvalues are not zero.
+
+        The basis spans S, Y and perhaps dropped pairs, which can be more than the range
+        of the paper's Psi. The other directions join the complement, where B is gamma*I.
+        """
         offsets, directions = super()._eigenpairs()
         sizes = np.abs(offsets)
-        changed = sizes > _UNCHANGED * sizes.max(initial=abs(self.gamma))
-        return offsets[changed], directions[:, changed]
+        nonzero = sizes > _ZERO_OFFSET_FRACTION * sizes.max(initial=abs(self.gamma))
+        return offsets[nonzero], directions[:, nonzero]
 
 
 def restored_engine(
     header: dict[str, Any], arrays: dict[str, Any], space: Space, rule: GammaRule | None
 ) -> Engine:
-    """Return the engine of a record, which takes over its arrays."""
+    """Return the engine that :meth:`Engine.record` described; it keeps the arrays."""
     frame = Frame(arrays["rows"], arrays["transform"], space)
     gamma, core = float(header["gamma"]), arrays["core"]
     if "S" not in arrays:
         return Engine(Basis.of(frame), gamma, core)
-    places = range(arrays["S"].shape[1])
-    in_use = tuple(places[int(j)] for j in header["in_use"])
+    # Indexing the range rejects a damaged file that names a pair which does not exist.
+    indices = range(arrays["S"].shape[1])
+    in_use = tuple(indices[int(j)] for j in header["in_use"])
     window = Window(arrays["S"], arrays["Y"], gamma, core, in_use)
     return PairEngine(frame, window, int(header["memory"]), rule)
 
 
-def congruent(R: Array, M: NDArray[Any]) -> Array:
+def congruence(R: Array, M: NDArray[Any]) -> Array:
     """Return the symmetric part of R M R'."""
-    # The product cancels when M is the inverse of a nearly singular matrix.
-    wide: Any = np.longdouble if len(M) <= _EXTENDED_COLUMNS else np.float64
-    R, M = R.astype(wide), M.astype(wide)
+    # The terms of the product cancel if M is the inverse of a nearly singular matrix.
+    dtype: Any = np.longdouble if len(M) <= _MAX_EXTENDED_PRECISION_ORDER else np.float64
+    R, M = R.astype(dtype), M.astype(dtype)
     with np.errstate(all="ignore"):
         core = np.asarray(R @ ((M + M.T) / 2) @ R.T, dtype=np.float64)
     if not np.isfinite(core).all():

@@ -1,5 +1,9 @@
 """The limited-memory BFGS matrix.
 
+Starting from ``gamma*I``, each stored pair (s, y) makes the update::
+
+    B <- B + y y' / s'y - (Bs)(Bs)' / s'Bs.
+
 J. Nocedal, "Updating quasi-Newton matrices with limited storage", Math. Comp. 35
 (1980).
 """
@@ -11,6 +15,9 @@ import numpy as np
 from trsub._checks import EPS, Array
 from trsub.operators.quasi_newton import CompactQuasiNewton
 from trsub.updates.gamma import MIN_COSINE
+
+# The rounding error of s'Bs is taken to be this fraction of sum(B_ii * s_i**2).
+_CURVATURE_ERROR = 32 * EPS
 
 
 class LBFGS(CompactQuasiNewton):
@@ -37,15 +44,16 @@ class LBFGS(CompactQuasiNewton):
     needs_positive_gamma = True
 
     def admits(self, B: Array, s: Array, y: Array) -> bool:
-        """Tell whether the pair shows positive curvature."""
+        """Tell whether the curvature condition ``s'y > 1e-8 ||s|| ||y||`` holds."""
         return bool(s @ y > MIN_COSINE * math.sqrt(s @ s) * math.sqrt(y @ y))
 
     def correction(self, B: Array, s: Array, y: Array, earlier: Array) -> Array:
-        """Return the rank-two correction."""
+        """Return ``y y' / s'y - (Bs)(Bs)' / s'Bs``."""
         Bs = B @ s
         curvature = s @ Bs
         added = np.outer(y, y / (s @ y))
-        # Where rounding has taken B's curvature along s, there is none to remove.
-        if curvature > 32 * EPS * (B.diagonal() @ (s * s)) > 0:
+        # The second term removes B's curvature along s. If s'Bs is only rounding error,
+        # there is nothing to remove, and dividing by it would magnify that error.
+        if curvature > _CURVATURE_ERROR * (B.diagonal() @ (s * s)) > 0:
             added -= np.outer(Bs, Bs / curvature)
         return added

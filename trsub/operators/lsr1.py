@@ -1,7 +1,14 @@
 """The limited-memory symmetric rank-one matrix.
 
-The update and the rule for skipping it are in section 6.2 of J. Nocedal and
-S. J. Wright, "Numerical Optimization", 2nd edition, Springer (2006).
+Starting from ``gamma*I``, each stored pair (s, y) makes the update (3) of the paper (see
+``trsub.operators``)::
+
+    B <- B + r r' / r's,        r = y - Bs.
+
+In exact arithmetic the result equals the compact representation (4), which is not formed.
+The paper skips an update if ``r's = 0``. The code skips it if r's is small, by the rule
+in section 6.2 of J. Nocedal and S. J. Wright, "Numerical Optimization", 2nd edition,
+Springer (2006), and also if r's is only rounding error.
 """
 
 import math
@@ -11,6 +18,12 @@ import numpy as np
 from trsub._checks import EPS, Array
 from trsub.operators.quasi_newton import CompactQuasiNewton
 from trsub.updates.gamma import MIN_COSINE, LargestGamma, SafeGamma
+
+# The rounding error of y - Bs is taken to be this fraction of ||y|| + ||B||_F ||s||.
+_RESIDUAL_ERROR = 32 * EPS
+# That fraction is raised to this number of machine epsilons of the stored vectors, which
+# is the larger of the two in single precision.
+_STORAGE_ERROR_EPSILONS = 4
 
 
 class LSR1(CompactQuasiNewton):
@@ -40,14 +53,15 @@ class LSR1(CompactQuasiNewton):
     descent_gamma = SafeGamma(margin=1.25, limit=2.5)
 
     def admits(self, B: Array, s: Array, y: Array) -> bool:
-        """Tell whether the denominator is safely away from zero."""
+        """Tell whether the denominator ``(y - Bs)'s`` is safely away from zero."""
         residual = y - B @ s
         size = math.sqrt(y @ y) + math.sqrt(np.vdot(B, B) * (s @ s))
-        rounding = max(32 * EPS, 4 * self._engine.basis.space.epsilon()) * size
-        least = max(MIN_COSINE * math.sqrt(residual @ residual), rounding)
-        return bool(abs(residual @ s) > least * math.sqrt(s @ s))
+        storage_error = _STORAGE_ERROR_EPSILONS * self._engine.basis.space.epsilon()
+        rounding_error = max(_RESIDUAL_ERROR, storage_error) * size
+        threshold = max(MIN_COSINE * math.sqrt(residual @ residual), rounding_error)
+        return bool(abs(residual @ s) > threshold * math.sqrt(s @ s))
 
     def correction(self, B: Array, s: Array, y: Array, earlier: Array) -> Array:
-        """Return the rank-one correction."""
+        """Return ``r r' / r's`` for ``r = y - Bs``."""
         residual = y - B @ s
         return np.outer(residual, residual / (residual @ s))

@@ -1,4 +1,8 @@
-"""From the ``model`` argument of a function to an operator of its own."""
+"""Checks the ``model`` argument of an optimizer, and builds an operator from it.
+
+The argument may be a subclass of ``CompactQuasiNewton``, an instance of one, or a factory
+that is called with n. The optimizer always gets an operator that nobody else holds.
+"""
 
 import functools
 import inspect
@@ -16,7 +20,8 @@ from trsub.updates.gamma import FixedGamma, GammaRule
 #: An instance, or a class or other factory that is called with n.
 Model: TypeAlias = CompactQuasiNewton | Callable[..., CompactQuasiNewton]
 
-# In release 0.1 this was the default of ``memory``, and so could stand by any instance.
+# This was the default of ``memory`` in release 0.1, which accepted it together with an
+# instance of any memory. That combination therefore gives a warning, not an error.
 _FORMER_DEFAULT_MEMORY = 10
 
 
@@ -33,8 +38,9 @@ def own_operator(
     """Return a new operator for a descent method, or a copy of an instance.
 
     ``memory`` and ``gamma`` are None unless the user gave them. It is an error
-    if they contradict what an instance or a factory has fixed. The result is in
-    ``library``, of which the type's constructor need not know.
+    if they contradict what an instance or a factory has fixed. Unless it has a gamma
+    rule of its own, the result uses its class's ``descent_gamma``. It is moved to
+    ``library`` afterwards, so a subclass's constructor need not accept ``xp``.
     """
     with ranks.together():
         check_model(model)
@@ -45,10 +51,12 @@ def own_operator(
         B = call_factory(model, n, memory, gamma, ranks.comm, default_memory)
     with ranks.together():
         _check_size(B, n, ranks)
-        if not _is_type(model):
+        if not _is_quasi_newton_class(model):
             check_settings(B, memory, gamma)
-    # A factory may hand out one object again and again.
-    B = B if _is_type(_unwrapped(model)[0]) else B.copy()
+    # Only a class is sure to give a new object. A factory may return one that it keeps.
+    function, _ = _unwrap_partials(model)
+    if not _is_quasi_newton_class(function):
+        B = B.copy()
     engine = engine_of(B)
     engine.given_rule = engine.given_rule or B.descent_gamma
     move_to(B, library)
@@ -57,11 +65,12 @@ def own_operator(
 
 def check_model(model: Any) -> None:
     """Raise unless ``model`` is a quasi-Newton class, an instance, or a factory."""
-    # Any operator is callable, but is no factory.
+    # Every LinearOperator is callable, but it is not a factory.
     is_factory = callable(model) and not (
         isinstance(model, type) or hasattr(model, "matvec")
     )
-    if not (is_factory or _is_type(model) or isinstance(model, CompactQuasiNewton)):
+    is_instance = isinstance(model, CompactQuasiNewton)
+    if not (is_factory or is_instance or _is_quasi_newton_class(model)):
         raise TypeError(
             f"model is {model!r}; pass a subclass of CompactQuasiNewton such as "
             "trsub.LBFGS, an instance of one, or a function of n that makes one."
@@ -76,20 +85,19 @@ def call_factory(
     comm: Any = None,
     default_memory: int = 10,
 ) -> CompactQuasiNewton:
-    """Call a class or factory with those settings that it leaves open."""
-    function, fixed = _unwrapped(factory)
+    """Return ``factory(n, ...)``, with those settings that it accepts and leaves open.
+
+    A setting that is None is left out, unless the factory requires it. A class is always
+    given a memory. Keywords that a ``functools.partial`` has fixed are not overridden.
+    """
+    function, fixed = _unwrap_partials(factory)
     settings = {"memory": memory, "gamma": gamma, "comm": comm}
     given = {name: value for name, value in settings.items() if value is not None}
-    defaults = {"memory": default_memory, "gamma": None, "comm": None}
-    if _is_type(function):
+    if _is_quasi_newton_class(function):
         given.setdefault("memory", default_memory)
     else:
-        parameters = inspect.signature(factory).parameters
-        if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
-            given = {name: given[name] for name in given.keys() & parameters}
-        for name in defaults.keys() & parameters:
-            if parameters[name].default is inspect.Parameter.empty:
-                given.setdefault(name, defaults[name])
+        defaults = {"memory": default_memory, "gamma": None, "comm": None}
+        given = _matched_to_signature(factory, given, defaults)
     B = factory(n, **{name: given[name] for name in given.keys() - fixed})
     if not isinstance(B, CompactQuasiNewton):
         raise TypeError(
@@ -99,11 +107,24 @@ def call_factory(
     return B
 
 
-def _is_type(model: Any) -> bool:
+def _matched_to_signature(
+    factory: Callable[..., Any], given: dict[str, Any], defaults: dict[str, Any]
+) -> dict[str, Any]:
+    """Return the given keywords that a factory accepts, and defaults that it requires."""
+    parameters = inspect.signature(factory).parameters
+    accepts_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    keywords = {name: given[name] for name in given if accepts_any or name in parameters}
+    for name in defaults.keys() & parameters:
+        if parameters[name].default is inspect.Parameter.empty:
+            keywords.setdefault(name, defaults[name])
+    return keywords
+
+
+def _is_quasi_newton_class(model: Any) -> bool:
     return isinstance(model, type) and issubclass(model, CompactQuasiNewton)
 
 
-def _unwrapped(model: Any) -> tuple[Any, set[str]]:
+def _unwrap_partials(model: Any) -> tuple[Any, set[str]]:
     """Return the function inside any partials, and the keywords that they fix."""
     fixed: set[str] = set()
     while isinstance(model, functools.partial):
@@ -131,7 +152,9 @@ def check_settings(B: CompactQuasiNewton, memory: int | None, gamma: Any) -> Non
         )
         if memory != _FORMER_DEFAULT_MEMORY:
             raise ValueError(message)
-        warnings.warn(f"{message} The model's own is used.", stacklevel=_callers_level())
+        warnings.warn(
+            f"{message} The model's own is used.", stacklevel=_user_stacklevel()
+        )
     rule = gamma if isinstance(gamma, GammaRule | None) else FixedGamma(gamma)
     if rule not in (None, B.gamma_rule):
         raise ValueError(
@@ -140,8 +163,8 @@ def check_settings(B: CompactQuasiNewton, memory: int | None, gamma: Any) -> Non
         )
 
 
-def _callers_level() -> int:
-    """Return the ``stacklevel`` of the first frame outside the package."""
+def _user_stacklevel() -> int:
+    """Return the ``stacklevel`` of the first stack frame outside the package."""
     frames = enumerate(traceback.walk_stack(inspect.currentframe()))
     modules = (
         (level, frame.f_globals.get("__name__", "")) for level, (frame, _) in frames

@@ -1,4 +1,14 @@
-"""The base class of limited-memory quasi-Newton operators."""
+"""The base class of limited-memory quasi-Newton operators.
+
+As in Section 2 of the paper (see ``trsub.operators``), B results from updating
+``B0 = gamma*I`` with the latest pairs (s, y). An update changes B only within the span of
+the pairs. So for an orthonormal basis Q of that span, ``Q'BQ`` results from the same
+updates of the k-by-k ``gamma*I`` with the coordinates (Q's, Q'y).
+
+A subclass therefore defines its formula on small dense matrices only. The operator's
+``PairEngine`` maintains Q, and runs that recursion again after every update. This takes
+the place of the paper's compact representation (4).
+"""
 
 import abc
 from types import ModuleType
@@ -25,28 +35,32 @@ from trsub.storage.pickles import Record
 from trsub.updates.gamma import FixedGamma, GammaRule, LatestGamma
 from trsub.updates.window import Recursion, Window
 
-# S with more columns than rows counts as transposed past this many columns:
-# without and with an explicit memory.
-_WIDE_COLUMNS = (16, 200)
+# `from_pairs` rejects an S as transposed if it has more columns than rows, and more
+# columns than this.
+_MAX_PLAUSIBLE_PAIRS = 16
+# If `memory` is given, that limit is the larger of `memory` and this.
+_MAX_PLAUSIBLE_PAIRS_WITH_MEMORY = 200
+# The memory of an operator that `from_pairs` builds from no pairs.
+_MEMORY_WITHOUT_PAIRS = 10
 
 
 class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
     """A quasi-Newton matrix built from ``gamma*I`` and the latest pairs (s, y).
 
-    A subclass defines :meth:`admits` and :meth:`correction` on small matrices,
-    and gets everything else.
+    A subclass defines :meth:`admits` and :meth:`correction` on small dense matrices.
+    It inherits the products, solves, eigenvalues and storage.
 
     Parameters
     ----------
     n : int
         The number of variables; with ``comm``, of those on this rank.
     memory : int, default 10
-        The most pairs to keep.
+        The largest number of pairs to keep.
     gamma : float or GammaRule, optional
         A fixed number, or a rule. By default the class's ``default_gamma``.
         Under a rule, gamma is 1 until the first pair is stored.
     comm : mpi4py communicator, optional
-        If given, every long vector holds this rank's rows only.
+        If given, every n-vector holds this rank's rows only.
     xp : module, optional
         An array library such as ``torch`` or ``jax.numpy``. The operator then works
         on the device of its first pair and in that precision; see :doc:`/arrays`.
@@ -54,9 +68,30 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
     Notes
     -----
     After every update, B is the textbook recursion from ``gamma*I`` over
-    :meth:`pairs`, run afresh in an orthonormal basis of their span. An older
-    pair that a new gamma or a dropped pair makes ill defined keeps its place in
-    the memory, and is left out for as long as it is ill defined.
+    :meth:`pairs`, run from the start in an orthonormal basis of their span. The update
+    by an older pair may become ill defined when gamma changes or a pair is dropped.
+    That pair stays in the memory, but is not *in use* while its update is ill defined.
+
+    Examples
+    --------
+    The Powell-symmetric-Broyden update is defined for every nonzero step.
+
+    >>> import numpy as np
+    >>> import trsub
+    >>> class PSB(trsub.CompactQuasiNewton):
+    ...     def admits(self, B, s, y):
+    ...         return True
+    ...     def correction(self, B, s, y, earlier):
+    ...         r = y - B @ s  # s has length 1
+    ...         return np.outer(r, s) + np.outer(s, r) - (r @ s) * np.outer(s, s)
+    >>> B = PSB(3, memory=5, gamma=1.0)
+    >>> s, y = [1.0, 0.0, 0.0], [3.0, 1.0, 0.0]
+    >>> B.update(s, y)
+    True
+    >>> np.allclose(B @ s, y)
+    True
+    >>> print(trsub.solve(B, [1.0, 1.0, 1.0], radius=0.5).case)
+    boundary_definite
     """
 
     #: The rule used where ``gamma`` is None.
@@ -93,26 +128,28 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
     def admits(self, B: Array, s: Array, y: Array) -> bool:
         """Tell whether the update of the small matrix B by (s, y) is well defined.
 
-        Compare ratios only, so that the answer does not depend on units.
+        The arguments are scaled as for :meth:`correction`. Compare ratios only, so that
+        the answer does not depend on units.
         """
 
     @abc.abstractmethod
     def correction(self, B: Array, s: Array, y: Array, earlier: Array) -> Array:
         """Return the symmetric matrix that the update by (s, y) adds to B.
 
-        Its range must lie in the span of the pairs, or ValueError is raised. So
-        it cannot scale all of B; that is the job of a :class:`GammaRule`.
+        The range of that matrix must lie in the span of the pairs, or ValueError is
+        raised. So it cannot scale all of B; use a :class:`GammaRule` for that.
 
         Parameters
         ----------
         B : ndarray, shape (k, k)
             The matrix so far, in an orthonormal basis that spans the pairs.
         s, y : ndarray, shape (k,)
-            The pair in that basis. Each pair is scaled so that s has the
-            2-norm 1, and B and y are given in a common unit near their size.
+            The coordinates of the pair in that basis. Each pair is scaled so that s
+            has the 2-norm 1. B and y are also divided by a common factor that is near
+            their size.
         earlier : ndarray, shape (k, j)
-            The steps already in B, of 2-norm 1 and oldest first. Most formulas
-            ignore them.
+            The steps of the updates that B already includes, with the 2-norm 1 and
+            oldest first. Most formulas ignore them.
         """
 
     @classmethod
@@ -133,8 +170,8 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
         ----------
         S, Y : array_like, shape (n, m)
             The steps and the changes of the gradient, oldest first. Both are
-            copied. Over 16 columns and fewer rows than columns count as a
-            transposed array, unless ``memory`` is given.
+            copied. Arrays with ``m > max(n, 16)`` are rejected as transposed. If
+            ``memory`` is given, that limit is ``max(n, memory, 200)``.
         gamma, comm, xp
             As for the class.
         memory : int, optional
@@ -153,10 +190,14 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
                     "is transposed."
                 )
             n, m = steps.shape
-            kept = (m or 10) if memory is None else _checks.count("memory", memory)
+            if memory is None:
+                memory = m or _MEMORY_WITHOUT_PAIRS
+                plausible_pairs = _MAX_PLAUSIBLE_PAIRS
+            else:
+                memory = _checks.count("memory", memory)
+                plausible_pairs = max(_MAX_PLAUSIBLE_PAIRS_WITH_MEMORY, memory)
             ranks.expect_equal(pairs=m)
-        widest = _WIDE_COLUMNS[0] if memory is None else max(_WIDE_COLUMNS[1], kept)
-        if m > max(checked_space("S", n, ranks, library).dimension, widest):
+        if m > max(checked_space("S", n, ranks, library).dimension, plausible_pairs):
             raise ValueError(
                 f"S and Y have shape {(n, m)}, which looks transposed: each pair "
                 "is a column, so pass S.T and Y.T. If there really are more pairs "
@@ -164,17 +205,19 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
             )
         if comm is not None:
             settings["comm"] = comm
-        B = cls(n, memory=kept, gamma=library.download(gamma), **settings)
+        B = cls(n, memory=memory, gamma=library.download(gamma), **settings)
         if xp is not None:  # a subclass's constructor need not know of xp
             move_to(B, library)
-        first = min(kept, m)
-        for some in [slice(0, first), *(slice(j, j + 1) for j in range(first, m))]:
-            B._engine.store(B, S=steps.T[some, :], Y=changes.T[some, :])
+        # The pairs that fit in the memory are orthogonalized as one block. The others
+        # follow one at a time, since the basis has room for only a few more.
+        fitting = min(memory, m)
+        for block in [slice(0, fitting), *(slice(j, j + 1) for j in range(fitting, m))]:
+            B._engine.store(B, S=steps.T[block, :], Y=changes.T[block, :])
         return B
 
     @property
     def memory(self) -> int:
-        """The most pairs that are kept."""
+        """The largest number of pairs that are kept."""
         return self._engine.memory
 
     @property
@@ -189,11 +232,11 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
 
     def pairs(self) -> tuple[Any, Any]:
         """Return S and Y of the pairs in use, as new n-by-m arrays, oldest first."""
-        S, Y = self._engine.long_pairs(list(self._engine.window.in_use))
+        S, Y = self._engine.pair_vectors(list(self._engine.window.in_use))
         return S.T, Y.T
 
     def update(self, s: ArrayLike, y: ArrayLike) -> bool:
-        """Take in a step and the change of the gradient along it, in O(n*m) time.
+        """Update B by a step and the change of the gradient along it, in O(n*m) time.
 
         When the memory is full, the oldest pair is dropped.
 
@@ -203,13 +246,15 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
             True if the pair was stored. False if the formula does not admit
             it, and then B is unchanged.
         """
-        old, stored = self._engine, False
-        frame = old.basis.frame.suited_to(s)
+        old = self._engine
+        frame = old.basis.frame.adapted_to(s)
         step = local_vector("s", s, frame.space)
         change = local_vector("y", y, frame.space)
-        # The first pair that is stored settles the device and the precision.
+        # The first pair that is stored determines the device and the precision. If the
+        # pair is skipped or raises an error, the previous engine is restored.
         if frame is not old.basis.frame:
             attach(self, old.emptied(frame.space, old.gamma))
+        stored = False
         try:
             stored = self._engine.store(self, s=step[None, :], y=change[None, :])
         finally:
@@ -218,7 +263,7 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
         return stored
 
     def reset(self) -> None:
-        """Forget all pairs, which gives exactly a new operator."""
+        """Discard all pairs, so that B equals a newly constructed operator."""
         space = self._engine.basis.space
         self._engine = self._engine.emptied(space, _initial_gamma(self.gamma_rule))
 
@@ -237,6 +282,7 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
         return super()._record() | {"rule": self._engine.given_rule}
 
     def _checked_rule(self, gamma: float | GammaRule | None) -> GammaRule | None:
+        """Return the argument ``gamma`` as a rule, or None for the default rule."""
         if isinstance(gamma, type) or (callable(gamma) and not hasattr(gamma, "choose")):
             raise TypeError(
                 f"gamma is {gamma!r}; pass a number, None, or an instance of a "
@@ -252,7 +298,7 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
 
 
 def recursion_of(B: CompactQuasiNewton) -> Recursion:
-    """Return B's formula, gamma rule and memory, which work on short coordinates."""
+    """Return the recursion that B's formula, gamma rule and memory define."""
     engine: PairEngine = engine_of(B)
     return engine.recursion(B)
 
@@ -260,13 +306,14 @@ def recursion_of(B: CompactQuasiNewton) -> Recursion:
 def stored_pairs(B: CompactQuasiNewton) -> tuple[Any, Any]:
     """Return all stored pairs, in use or not, as rows of new m-by-n arrays."""
     engine: PairEngine = engine_of(B)
-    return engine.long_pairs(list(range(B.n_pairs)))
+    return engine.pair_vectors(list(range(B.n_pairs)))
 
 
 def replace_pairs(B: CompactQuasiNewton, S_rows: Any, Y_rows: Any, gamma: float) -> None:
-    """Make B the recursion over exactly these pairs: rows, oldest first.
+    """Replace B's pairs by the rows of S_rows and Y_rows, which are oldest first.
 
-    ``gamma`` stands if the rule returns None. No pairs means a reset.
+    All of them are stored, whether the formula admits them or not. ``gamma`` is used if
+    the rule returns None. If there are no pairs, B is reset.
     """
     if (m := S_rows.shape[0]) > B.memory:
         raise ValueError(f"{m} pairs do not fit in a memory of {B.memory}.")
@@ -277,4 +324,5 @@ def replace_pairs(B: CompactQuasiNewton, S_rows: Any, Y_rows: Any, gamma: float)
 
 
 def _initial_gamma(rule: GammaRule) -> float:
+    """Return the gamma of an operator that has no pairs yet."""
     return rule.value if isinstance(rule, FixedGamma) else 1.0

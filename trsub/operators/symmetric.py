@@ -1,4 +1,4 @@
-"""What all of the package's operators share as SciPy LinearOperators."""
+"""The base class of the package's symmetric SciPy LinearOperators."""
 
 from typing import Any, Self
 
@@ -11,7 +11,11 @@ from trsub.space.layout import comm_of, is_distributed
 
 
 def local_vector(name: str, value: object, space: Space) -> Vector:
-    """Check a vector; other ranks learn of a fault at the next reduction."""
+    """Return this rank's part of the argument ``name`` as a flat vector of the space.
+
+    With several MPI ranks, an invalid argument gives zeros, and the error is raised on
+    all ranks at the next reduction. Raising on one alone would leave the others waiting.
+    """
     try:
         if is_distributed(value):
             _check_partition(name, Ranks(comm_of(value)).size, space.ranks.size)
@@ -41,6 +45,7 @@ class SymmetricOperator(Combinable):
         return flat_space(self.shape[0], self._ranks)
 
     def _apply(self, v: Vector) -> Vector:
+        """Return the product with a flat vector that has been checked."""
         raise NotImplementedError
 
     def _library(self) -> Library:
@@ -68,6 +73,7 @@ class SymmetricOperator(Combinable):
 
     def todense(self) -> Array:
         """Return the n-by-n array, for n up to 10,000."""
+        # The products with the identity are symmetric only to within rounding error.
         dense = super().todense()
         dense /= 2
         dense += self._library().copy(dense.T)
@@ -97,5 +103,5 @@ class SymmetricOperator(Combinable):
 
 
 def space_of_operator(B: object, value: object) -> Space | None:
-    """Return the space in which one of our operators acts on an array, else None."""
+    """Return the space in which B acts on value; None unless B is a SymmetricOperator."""
     return B._space_for(value) if isinstance(B, SymmetricOperator) else None  # noqa: SLF001
