@@ -1,4 +1,26 @@
-"""One handler for each case of the diagonal subproblem."""
+"""The cases of Section 3 of the paper, each with a handler that detects and solves it.
+
+The paper is cited in ``trsub.solvers.obs``. Its Algorithm 1 branches on the signs of
+lambda_min and of ``phi_bar(max(0, -lambda_min))``. The latter is nonnegative if and only
+if ``problem.fits``::
+
+    Handler             lambda_min     fits   The paper          sigma
+    Interior            > 0            yes    p_u                0
+    BoundaryDefinite    > 0            no     Case (i)           Algorithm 2
+    SingularInterior    = 0            yes    Case (ii), (12)    0
+    BoundarySingular    = 0            no     Case (ii)          Algorithm 2
+    BoundaryIndefinite  < 0            no     Case (iii)         Algorithm 2
+    HardStored          lambda_1 < 0   yes    Case (iii), (14)   -lambda_min
+    HardGamma           gamma < 0      yes    Case (iii), (14)   -lambda_min
+
+``Interior`` is the first branch of Algorithm 1, ``SingularInterior`` and the two hard
+cases are its second branch, and the three boundary cases are its last.
+
+The table holds in exact arithmetic. In the code, an eigenvalue within rounding error of
+zero counts as zero, and a problem that ``is_degenerate`` counts as one whose step fits,
+because only rounding errors in g can make that step too long. ``Interior`` takes even a
+tiny positive lambda_min, if the step fits and the problem is not degenerate.
+"""
 
 import abc
 import math
@@ -14,7 +36,30 @@ from trsub.solvers.solution import Case
 
 
 class CaseHandler(abc.ABC):
-    """Recognises and solves one case of a :class:`DiagonalProblem`."""
+    """Recognizes and solves one case of a :class:`DiagonalProblem`.
+
+    A subclass defines :meth:`applies` and :meth:`solve`. Give an instance to
+    :class:`~trsub.OBS` ahead of ``DEFAULT_HANDLERS``, which cover every problem.
+
+    Examples
+    --------
+    If B is zero, the solution is the steepest descent step to the boundary.
+
+    >>> import trsub
+    >>> from trsub.solvers import obs
+    >>> class LinearModel(obs.CaseHandler):
+    ...     def applies(self, problem):
+    ...         return not problem.values.any() and problem.gradient_norm > 0
+    ...     def solve(self, problem):
+    ...         multiplier = problem.gradient_norm / problem.radius
+    ...         step = -problem.coordinates / multiplier
+    ...         return obs.DiagonalSolution(step, multiplier, case="linear")
+    >>> solver = trsub.OBS(handlers=[LinearModel(), *obs.DEFAULT_HANDLERS])
+    >>> B = trsub.CompactMatrix(0.0, [[1.0], [0.0]], [[0.0]])
+    >>> solution = solver.solve(B, [3.0, 4.0], radius=10.0)
+    >>> print(solution.case, solution.step, solution.multiplier)
+    linear [-6. -8.] 0.5
+    """
 
     @abc.abstractmethod
     def applies(self, problem: DiagonalProblem) -> bool:
@@ -22,25 +67,32 @@ class CaseHandler(abc.ABC):
 
     @abc.abstractmethod
     def solve(self, problem: DiagonalProblem) -> DiagonalSolution:
-        """Solve a problem to which this handler applies."""
+        """Return the solution of a problem to which this handler applies."""
 
 
 @attrs.frozen
 class Interior(CaseHandler):
-    """B is positive definite, and the Newton step fits."""
+    """B is positive definite, and the Newton step lies in the region.
+
+    This is the unconstrained minimizer in Section 3 of Brust, Erway and Marcia.
+    """
 
     def applies(self, problem: DiagonalProblem) -> bool:
         """Tell whether the problem is of this case."""
         return problem.lowest > 0 and problem.fits and not problem.is_degenerate
 
     def solve(self, problem: DiagonalProblem) -> DiagonalSolution:
-        """Return the Newton step."""
+        """Return the Newton step ``-a / values``, with the multiplier 0."""
         return DiagonalSolution(problem.shortest_step, 0.0, Case.INTERIOR)
 
 
 @attrs.frozen
 class SingularInterior(CaseHandler):
-    """B is singular, g is in its range, and the pseudoinverse step fits."""
+    """B is singular and semidefinite, and a minimizer of the model lies in the region.
+
+    Then g is in the range of B. This is Case (ii) of Brust, Erway and Marcia with the
+    multiplier 0, and the step is their equation (12).
+    """
 
     def applies(self, problem: DiagonalProblem) -> bool:
         """Tell whether the problem is of this case."""
@@ -49,26 +101,35 @@ class SingularInterior(CaseHandler):
         )
 
     def solve(self, problem: DiagonalProblem) -> DiagonalSolution:
-        """Return the shortest minimizer."""
+        """Return the minimizer of least norm, ``-pinv(B) @ g``, in coordinates."""
         step = problem.regular_step if problem.is_degenerate else problem.shortest_step
         return DiagonalSolution(step, 0.0, Case.SINGULAR_INTERIOR)
 
 
 class _Boundary(CaseHandler):
+    """A case in which the multiplier is a root of the secular equation (8)."""
+
     case: ClassVar[Case]
 
     def solve(self, problem: DiagonalProblem) -> DiagonalSolution:
-        """Find the multiplier by Newton's method."""
+        """Return the step on the boundary, with the multiplier from Newton's method."""
         return solve_on_boundary(problem, self.case)
 
 
-def _has_root(problem: DiagonalProblem) -> bool:
+def _has_secular_root(problem: DiagonalProblem) -> bool:
+    """Tell whether the secular equation has a root above ``least_multiplier``.
+
+    A root that is due only to rounding errors in g does not count.
+    """
     return not problem.fits and not problem.is_degenerate
 
 
 @attrs.frozen
 class BoundaryDefinite(_Boundary):
-    """B is positive definite, and the Newton step is too long."""
+    """B is positive definite, and the Newton step lies outside the region.
+
+    This is Case (i) of Brust, Erway and Marcia.
+    """
 
     case = Case.BOUNDARY_DEFINITE
 
@@ -79,58 +140,87 @@ class BoundaryDefinite(_Boundary):
 
 @attrs.frozen
 class BoundarySingular(_Boundary):
-    """B is singular and semidefinite, and no minimizer of the model fits."""
+    """B is singular and semidefinite, and no minimizer of the model lies in the region.
+
+    This is Case (ii) of Brust, Erway and Marcia with a positive multiplier.
+    """
 
     case = Case.BOUNDARY_SINGULAR
 
     def applies(self, problem: DiagonalProblem) -> bool:
         """Tell whether the problem is of this case."""
-        return problem.is_singular and _has_root(problem)
+        return problem.is_singular and _has_secular_root(problem)
 
 
 @attrs.frozen
 class BoundaryIndefinite(_Boundary):
-    """B is indefinite, and the secular equation has a root right of every pole."""
+    """B is indefinite, and the secular equation has a root above ``-lambda_min``.
+
+    This is Case (iii) of Brust, Erway and Marcia, other than the hard case.
+    """
 
     case = Case.BOUNDARY_INDEFINITE
 
     def applies(self, problem: DiagonalProblem) -> bool:
         """Tell whether the problem is of this case."""
-        return problem.is_indefinite and _has_root(problem)
+        return problem.is_indefinite and _has_secular_root(problem)
 
 
 class _Hard(CaseHandler):
+    """The hard case: equation (14) and Theorem 2 of the paper.
+
+    B is indefinite, g is orthogonal to the eigenspace of lambda_min, and the step p_hat
+    for ``sigma = -lambda_min`` lies in the region. With a unit vector u_min in that
+    eigenspace, the solution is::
+
+        p = p_hat + alpha * u_min,        alpha = sqrt(radius**2 - ||p_hat||**2).
+
+    Either sign of alpha is optimal. The paper treats ``||p_hat|| = radius`` separately;
+    here it is the hard case with ``alpha = 0``.
+    """
+
     case: ClassVar[Case]
 
     def applies(self, problem: DiagonalProblem) -> bool:
         """Tell whether the problem is of this case."""
-        if not problem.is_indefinite or _has_root(problem):
+        if not problem.is_indefinite or _has_secular_root(problem):
             return False
         gamma_is_lowest = problem.gamma_last and problem.gaps[-1] == 0
         return bool(gamma_is_lowest) == (self.case == Case.HARD_GAMMA)
 
     def solve(self, problem: DiagonalProblem) -> DiagonalSolution:
-        """Go on to the boundary along a lowest eigenvector."""
+        """Return ``shortest_step``, continued to the boundary along an eigenvector.
+
+        The eigenvector is one of the lowest eigenvalue.
+        """
         if not problem.fits:
-            # g has a part of rounding size there, and following it is exact.
+            # g is orthogonal to the eigenspace only to within rounding error, so the
+            # secular equation does have a root. That root solves the problem as given.
             return solve_on_boundary(problem, self.case)
         step = problem.shortest_step.copy()
-        share = length(step) / problem.radius
-        rest = math.sqrt((1 - share) * (1 + share))
-        step[problem.gaps.argmin()] = problem.radius * rest
+        fraction_of_radius = length(step) / problem.radius
+        relative_alpha = math.sqrt((1 - fraction_of_radius) * (1 + fraction_of_radius))
+        step[problem.gaps.argmin()] = problem.radius * relative_alpha
         return DiagonalSolution(step, problem.least_multiplier, self.case)
 
 
 @attrs.frozen
 class HardStored(_Hard):
-    """The hard case, with the lowest eigenvector in the stored subspace."""
+    """The hard case, with an eigenvector of the lowest eigenvalue in the stored subspace.
+
+    This is equation (14) of Brust, Erway and Marcia with ``lambda_min = lambda_1``.
+    """
 
     case = Case.HARD_STORED
 
 
 @attrs.frozen
 class HardGamma(_Hard):
-    """The hard case, with gamma as the lowest eigenvalue."""
+    """The hard case, with gamma as the lowest eigenvalue.
+
+    This is equation (14) of Brust, Erway and Marcia with ``lambda_min = gamma``. It also
+    takes the case, which they exclude, that a stored eigenvalue equals this gamma.
+    """
 
     case = Case.HARD_GAMMA
 
@@ -150,7 +240,7 @@ DEFAULT_HANDLERS: tuple[CaseHandler, ...] = (
 def solve_diagonal(
     problem: DiagonalProblem, handlers: Iterable[CaseHandler] = DEFAULT_HANDLERS
 ) -> DiagonalSolution:
-    """Solve the problem with the first handler that applies."""
+    """Return the solution from the first of the handlers that applies to the problem."""
     for handler in handlers:
         if handler.applies(problem):
             return handler.solve(problem)

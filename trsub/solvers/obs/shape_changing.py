@@ -1,11 +1,24 @@
 """Subproblems in the shape-changing norms.
 
-Burdakov, Gong, Zikrin and Yuan, "On efficiently combining limited-memory and
-trust-region techniques", Mathematical Programming Computation 9, 2017.
+Let the columns of P_perp span the eigenspace of gamma, and let those of P_parallel be the
+other eigenvectors of B. The trust region is::
+
+    max(||P_parallel' p||, ||P_perp' p||_2) <= radius,
+
+with the infinity norm or the 2-norm in the first term. Both the model and this constraint
+separate in the eigenbasis. So the subproblem splits into independent diagonal problems
+in Euclidean balls: one for P_perp, and either one for each column of P_parallel (infinity
+norm) or one for all of them (2-norm). ``solve_diagonal`` solves each.
+
+The norms are those of Burdakov, Gong, Zikrin and Yuan, "On efficiently combining
+limited-memory and trust-region techniques", Mathematical Programming Computation 9, 2017.
 """
+
+from collections.abc import Iterator
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 
 from trsub._checks import Array
 from trsub._floats import length
@@ -17,10 +30,12 @@ from trsub.solvers.problem.operand import Operand
 from trsub.solvers.safeguard import solve_in_eigenbasis
 from trsub.solvers.solution import Case, Solution
 
-# Eigenvalues within this share of B's size from gamma belong to P_perp.
-_SAME_AS_GAMMA = 1e-12
-# In single precision, so many epsilons of rounding are more than that.
-_ROUNDING = 32
+# An eigenvector belongs to P_perp if its eigenvalue differs from gamma by at most this
+# fraction of max(||B||, |gamma|).
+_EQUAL_TO_GAMMA_FRACTION = 1e-12
+# That fraction is raised to this number of machine epsilons, the rounding error of the
+# eigenvalues, which is the larger of the two in single precision.
+_EQUAL_TO_GAMMA_EPSILONS = 32
 
 
 def _checked_norm(norm: object) -> str:
@@ -31,13 +46,13 @@ def _checked_norm(norm: object) -> str:
 
 @attrs.frozen
 class ShapeChanging(SpectralSolver):
-    r"""The global solution in a norm that follows the eigenvectors of B.
+    r"""The global solution in a norm that is defined by the eigenvectors of B.
 
     Parameters
     ----------
     norm : {"inf", "2"}, default "inf"
         The region is :math:`\max(\|P_\parallel^T p\|, \|P_\perp^T p\|_2) \le`
-        radius, with this norm on the first part.
+        radius, with this norm in the first term.
 
     Notes
     -----
@@ -47,10 +62,10 @@ class ShapeChanging(SpectralSolver):
 
     :math:`P_\perp` spans the whole eigenspace of gamma: the complement of the
     stored subspace, and every stored eigenvector whose eigenvalue is within
-    1e-12 (in float32, 4e-6) times B's size of gamma. The split thus depends on B and
-    gamma only, not on how B is stored. :math:`P_\parallel` holds the other eigenvectors.
-    Where one of their eigenvalues is repeated, the "inf" norm uses the
-    eigenvectors that ``B.spectrum()`` gives.
+    ``1e-12 * max(||B||, |gamma|)`` of gamma (in float32, the factor is 4e-6). The
+    region thus depends on B and gamma only, not on how B is stored.
+    :math:`P_\parallel` holds the other eigenvectors. Where one of their eigenvalues
+    is repeated, the "inf" norm uses the eigenvectors that ``B.spectrum()`` gives.
 
     Examples
     --------
@@ -65,39 +80,36 @@ class ShapeChanging(SpectralSolver):
     norm: str = attrs.field(default="inf", converter=_checked_norm)
 
     def find_step(self, B: Operand, g: Array, radius: float) -> Solution:
-        """Solve the independent parts, each a diagonal problem in a ball."""
-        return solve_in_eigenbasis(B, g, lambda found: self._solve(found, g, radius))
+        """Return the global solution, which is computed in the eigenbasis of B."""
+        return solve_in_eigenbasis(
+            B, g, lambda spectrum: self._solve(spectrum, g, radius)
+        )
 
     def _solve(
         self, spectrum: Spectrum, g: Array, radius: float
     ) -> tuple[Solution, Array]:
-        parts = spectrum.split(g, "g")
-        gamma, precision = spectrum.gamma, precision_of(spectrum)
-        values = np.append(spectrum.values, gamma)
-        a = np.append(parts.inside, parts.outside)
-        size = float(np.abs(values).max())
-        share = max(_SAME_AS_GAMMA, _ROUNDING * precision)
-        parallel = np.abs(values - gamma) > share * size
-        groups = [np.flatnonzero(parallel)]
-        if self.norm == "inf":
-            groups = list(groups[0][:, None])
-        rest = np.flatnonzero(~parallel)
-        groups.append(rest if spectrum.gamma_multiplicity else rest[:-1])
-        step, value, iterations, message = np.zeros(len(a)), 0.0, 0, ""
-        on_boundary = False
-        for group in filter(len, groups):
-            has_gamma = group[-1] == len(spectrum.values)
+        """Return the solution, and its coordinates along the stored eigenvectors."""
+        split = spectrum.split(g, "g")
+        precision = precision_of(spectrum)
+        # The last entry stands for the complement of the stored subspace.
+        values = np.append(spectrum.values, spectrum.gamma)
+        a = np.append(split.inside, split.outside)
+        step = np.zeros(len(a))
+        value, iterations, message, on_boundary = 0.0, 0, "", False
+        for group in _independent_groups(spectrum, values, self.norm, precision):
+            gamma_last = group[-1] == len(spectrum.values)
             problem = DiagonalProblem(
-                values[group], a[group], radius, has_gamma, 0.0, precision
+                values[group], a[group], radius, gamma_last, 0.0, precision
             )
-            found = solve_diagonal(problem)
-            step[group] = found.step
-            value += problem.value_at(found.step)
-            steps, failure = newton_report(found)
-            iterations, message = iterations + steps, message or failure
-            on_boundary |= found.multiplier > 0 or length(found.step) >= radius
+            diagonal = solve_diagonal(problem)
+            step[group] = diagonal.step
+            value += problem.value_at(diagonal.step)
+            newton_steps, failure = newton_report(diagonal)
+            iterations += newton_steps
+            message = message or failure
+            on_boundary |= diagonal.multiplier > 0 or length(diagonal.step) >= radius
         solution = Solution(
-            parts.combine(step[:-1], float(step[-1]), last=True),
+            split.combine(step[:-1], float(step[-1]), last=True),
             value,
             case=Case.BOUNDARY if on_boundary else Case.INTERIOR,
             converged=not message,
@@ -105,6 +117,23 @@ class ShapeChanging(SpectralSolver):
             message=message,
         )
         return solution, step[:-1]
+
+
+def _independent_groups(
+    spectrum: Spectrum, values: Array, norm: str, precision: float
+) -> Iterator[NDArray[np.intp]]:
+    """Return the indices into ``values`` of each nonempty independent problem.
+
+    ``values`` holds the stored eigenvalues, followed by gamma.
+    """
+    size = float(np.abs(values).max())
+    tolerance = max(_EQUAL_TO_GAMMA_FRACTION, _EQUAL_TO_GAMMA_EPSILONS * precision)
+    is_parallel = np.abs(values - spectrum.gamma) > tolerance * size
+    parallel = np.flatnonzero(is_parallel)
+    groups = list(parallel[:, None]) if norm == "inf" else [parallel]
+    perpendicular = np.flatnonzero(~is_parallel)
+    groups.append(perpendicular if spectrum.gamma_multiplicity else perpendicular[:-1])
+    return filter(len, groups)
 
 
 @own_region.register

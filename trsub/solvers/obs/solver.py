@@ -1,7 +1,7 @@
-"""The orthonormal-basis solver.
+"""The OBS solver: Algorithm 1 of Brust, Erway and Marcia.
 
-Brust, Erway and Marcia, "On solving L-SR1 trust-region subproblems", Computational
-Optimization and Applications 66, 2017.
+``trsub.solvers.obs`` cites the paper, relates its symbols to the names used here, and
+lists the departures from it.
 """
 
 import warnings
@@ -20,31 +20,32 @@ from trsub.solvers.solution import ROUNDING_MESSAGE, Case, Solution
 
 
 def _checked_handlers(handlers: Iterable[CaseHandler]) -> tuple[CaseHandler, ...]:
+    """Return the handlers as a tuple, and warn of any that can never run."""
     result = tuple(handlers) if isinstance(handlers, Iterable) else ()
-    usable = (
+    is_handler_instance = (
         hasattr(item, "applies") and hasattr(item, "solve") and not isinstance(item, type)
         for item in result
     )
-    if not result or not all(usable):
+    if not result or not all(is_handler_instance):
         raise TypeError(
             f"handlers is {handlers!r}; pass a sequence of CaseHandler instances."
         )
-    unseen = list(DEFAULT_HANDLERS)
+    unseen_defaults = list(DEFAULT_HANDLERS)
     for handler in result:
-        if not unseen and handler not in DEFAULT_HANDLERS:
+        if not unseen_defaults and handler not in DEFAULT_HANDLERS:
             warnings.warn(
                 f"handlers has {type(handler).__name__} after all of DEFAULT_HANDLERS, "
                 "which cover every problem, so it never runs; put it before them.",
                 stacklevel=3,
             )
-        unseen = [other for other in unseen if other != handler]
+        unseen_defaults = [other for other in unseen_defaults if other != handler]
     return result
 
 
-def newton_report(found: DiagonalSolution) -> tuple[int, str]:
-    """Return the number of Newton steps, and the message for a solution."""
-    steps = max(len(found.iterates) - 1, 0)
-    if found.converged:
+def newton_report(solution: DiagonalSolution) -> tuple[int, str]:
+    """Return the number of Newton steps, and a message that is empty on convergence."""
+    steps = max(len(solution.iterates) - 1, 0)
+    if solution.converged:
         return steps, ""
     return steps, f"Newton's method reached its limit of {steps} steps; check certify."
 
@@ -56,15 +57,15 @@ class OBS(SpectralSolver):
     Parameters
     ----------
     handlers : sequence of CaseHandler, optional
-        Asked in order; the first that applies solves the diagonal problem. The
-        default ones cover every problem, so put your own before them.
+        They are tried in order, and the first that applies solves the diagonal
+        problem. The default ones cover every problem, so put your own before them.
 
     Notes
     -----
-    The method of Brust, Erway and Marcia. In the eigenbasis of B the subproblem
-    is diagonal, with one entry for each stored direction and one for all the
-    rest. A solve reads the stored vectors twice, or three times if g lies
-    mostly in their span.
+    This is Algorithm 1 of Brust, Erway and Marcia; see :doc:`/method`. In the
+    eigenbasis of B the subproblem is diagonal, with one entry for each stored
+    eigenvector and one for their orthogonal complement. A solve reads the stored
+    vectors twice, or three times if g lies mostly in their span.
 
     Examples
     --------
@@ -82,25 +83,41 @@ class OBS(SpectralSolver):
     )
 
     def find_step(self, B: Operand, g: Array, radius: float) -> Solution:
-        """Split g, solve the diagonal problem, and combine the step."""
-        return solve_in_eigenbasis(B, g, lambda found: self._solve(found, g, radius))
+        """Return the global solution, which is computed in the eigenbasis of B."""
+        return solve_in_eigenbasis(
+            B, g, lambda spectrum: self._solve(spectrum, g, radius)
+        )
 
     def _solve(
         self, spectrum: Spectrum, g: Array, radius: float
     ) -> tuple[Solution, Array]:
-        parts = spectrum.split(g, "g")
-        problem = DiagonalProblem.of(spectrum, parts, radius)
-        found = solve_diagonal(problem, self.handlers)
-        outside = float(found.step[-1]) if problem.gamma_last else 0.0
-        inside = found.step[: len(parts.inside)]
-        step = parts.combine(inside, outside, last=True)
-        steps, message = newton_report(found)
-        value = problem.value_at(found.step)
-        # A negative eigenvalue was taken for 0, but would matter at this radius.
-        ignored = problem.least_multiplier if found.case == Case.SINGULAR_INTERIOR else 0
-        if ignored * radius * radius > -value > 0:
+        """Return the solution p, and its coordinates ``P_parallel' p``."""
+        split = spectrum.split(g, "g")
+        problem = DiagonalProblem.of(spectrum, split, radius)
+        diagonal = solve_diagonal(problem, self.handlers)
+
+        # p = P_parallel @ inside + outside * u, as in (13) and (14). The unit vector u
+        # points along the component of g in the complement, or is u_min if there is none.
+        inside = diagonal.step[: len(split.inside)]
+        outside = float(diagonal.step[-1]) if problem.gamma_last else 0.0
+        step = split.combine(inside, outside, last=True)
+
+        newton_steps, message = newton_report(diagonal)
+        value = problem.value_at(diagonal.step)
+        # The singular interior case treats a negative eigenvalue of rounding size as 0.
+        # If the radius is so large that this eigenvalue would give a decrease comparable
+        # to that of the step, rounding errors determine the solution.
+        is_singular = diagonal.case == Case.SINGULAR_INTERIOR
+        ignored_curvature = problem.least_multiplier if is_singular else 0
+        if ignored_curvature * radius * radius > -value > 0:
             message = ROUNDING_MESSAGE
         solution = Solution(
-            step, value, found.multiplier, found.case, not message, steps, message=message
+            step,
+            value,
+            diagonal.multiplier,
+            diagonal.case,
+            converged=not message,
+            iterations=newton_steps,
+            message=message,
         )
         return solution, inside
