@@ -160,12 +160,12 @@ def setting(check: Callable[[str, Any], Any], default: Any) -> Any:
     return attrs.field(default=default, converter=converter)
 
 
-def natural(name: str, value: Any) -> int:
+def nonnegative_integer(name: str, value: Any) -> int:
     """Return ``value`` as an int that is zero or more."""
     return count(name, value, least=0)
 
 
-def product_limit(name: str, value: Any) -> int:
+def matvec_limit(name: str, value: Any) -> int:
     """Return ``value`` as a limit on the number of matrix-vector products.
 
     The limit must allow three: one to estimate the size of B, one for a step, and one

@@ -20,7 +20,7 @@ def power_of_two(sizes: Array) -> Array:
     return np.ldexp(0.5, np.frexp(sizes)[1])
 
 
-def column_units(matrix: Array) -> Array:
+def column_scales(matrix: Array) -> Array:
     """Return for each column a power of two near its largest absolute entry."""
     return power_of_two(np.abs(matrix).max(axis=0, initial=0.0))
 

@@ -437,7 +437,7 @@ def _difference_options(
     exponent = 1 / 3 if jac == "3-point" else 1 / 2
     scheme_steps = magnitudes * machine_epsilon**exponent
     absolute_steps = (
-        _DEFAULT_EPS if eps is None else space_of("x0", x0).spread("eps", eps)
+        _DEFAULT_EPS if eps is None else space_of("x0", x0).broadcast("eps", eps)
     )
     if names_scheme:
         return {"eps": scheme_steps}

@@ -57,7 +57,9 @@ def quick_place(request):
 
 def use_device_path(monkeypatch):
     """Let torch and JAX do the optimizer's work, though their arrays are on the CPU."""
-    monkeypatch.setattr(DeviceLibrary, "quickest", lambda library, entries: library)
+    monkeypatch.setattr(
+        DeviceLibrary, "fastest_for_length", lambda library, entries: library
+    )
 
 
 @pytest.fixture

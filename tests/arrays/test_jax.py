@@ -153,7 +153,8 @@ for kind in (AxisType.Auto, AxisType.Explicit):
     check(kind, False, True)
 check(AxisType.Auto, True, True, as_tree=True)
 
-MEMORY, DeviceLibrary.quickest = 1, lambda library, entries: library  # as on a GPU
+MEMORY = 1
+DeviceLibrary.fastest_for_length = lambda library, entries: library  # as on a GPU
 check(AxisType.Auto, False, True)
 check(AxisType.Explicit, True, False, as_tree=True)
 """

@@ -14,9 +14,9 @@ import trsub
 import trsub.testing
 from tests.oracles import assert_close, bfgs, recursion
 from tests.subclasses import ScaledCorrection
-from trsub.operators.archive import identity
-from trsub.operators.compact import small_operator
-from trsub.operators.models import own_operator
+from trsub.operators.archive import resume_settings
+from trsub.operators.compact import operator_from_core
+from trsub.operators.models import operator_from_model
 from trsub.operators.quasi_newton import replace_pairs, stored_pairs
 from trsub.space import Ranks
 
@@ -45,7 +45,7 @@ class Slotted(trsub.GammaRule):
     ],
 )
 def test_every_form_of_model(model, memory, expected):
-    B = own_operator(model, memory, 5, Ranks(), default_memory=7)
+    B = operator_from_model(model, memory, 5, Ranks(), default_memory=7)
     assert (B.memory, B.phi) == expected
     assert B is not model
 
@@ -60,10 +60,10 @@ def test_every_form_of_model(model, memory, expected):
 )
 def test_settings_that_contradict_the_model(model):
     with pytest.raises(ValueError, match=r"memory is 9, but .* memory of 3"):
-        own_operator(model, 9, 5, Ranks())
+        operator_from_model(model, 9, 5, Ranks())
     with pytest.raises(ValueError, match="leave gamma out"):
-        own_operator(model, None, 5, Ranks(), gamma=1.0)
-    assert own_operator(model, 3, 5, Ranks(), gamma=2.0).gamma == 2
+        operator_from_model(model, None, 5, Ranks(), gamma=1.0)
+    assert operator_from_model(model, 3, 5, Ranks(), gamma=2.0).gamma == 2
 
 
 @pytest.mark.parametrize(
@@ -71,7 +71,7 @@ def test_settings_that_contradict_the_model(model):
 )
 def test_what_is_no_model(model):
     with pytest.raises(TypeError, match=r"(?s)model .* CompactQuasiNewton"):
-        own_operator(model, None, 5, Ranks())
+        operator_from_model(model, None, 5, Ranks())
 
 
 @given(
@@ -94,7 +94,7 @@ def test_replaced_pairs_give_the_textbook_recursion(n, m, seed):
 
 
 def test_a_small_operator():
-    B = small_operator(2.0, np.array([[0.0, 3], [3, 0]]))
+    B = operator_from_core(2.0, np.array([[0.0, 3], [3, 0]]))
     assert_close(B.todense(), [[2, 3], [3, 2]])
     assert B.spectrum().min == pytest.approx(-1)
 
@@ -102,7 +102,7 @@ def test_a_small_operator():
 def test_identity_covers_the_settings_of_a_users_classes():
     def described(phi, value):
         return json.loads(
-            json.dumps(identity(ScaledCorrection(3, 2, Slotted(value), phi=phi)))
+            json.dumps(resume_settings(ScaledCorrection(3, 2, Slotted(value), phi=phi)))
         )
 
     assert described(0.2, np.nan) == described(np.float64(0.2), np.nan)

@@ -127,8 +127,8 @@ def check_pairs(put, get, xp, operators):
     assert (space.n, get(x).tolist()) == (8, PAIRS)
     np.testing.assert_array_equal(get(space.give(x)), Z)
     assert get(space.take("g", put(Z.real))[0]).tolist() == [1, 0, 3, 0, 0, 0, 6, 0]
-    assert get(space.spread("sizes", [1, 2])).tolist() == [1, 1, 2, 2] * 2
-    assert get(space.spread("lower", 1 + 2j)).tolist() == [1, 2] * 4
+    assert get(space.broadcast("sizes", [1, 2])).tolist() == [1, 1, 2, 2] * 2
+    assert get(space.broadcast("lower", 1 + 2j)).tolist() == [1, 2] * 4
     for B in [put(HERMITIAN), *operators]:
         product = get(space.restore(Operand(B, space.layout, space.ranks) @ x))
         np.testing.assert_allclose(product.ravel(), HERMITIAN @ Z.ravel(), rtol=1e-6)

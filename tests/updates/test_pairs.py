@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.oracles import assert_close
-from trsub.updates.pairs import conjugating_mix, misalignment
+from trsub.updates.pairs import conjugate_combinations, misalignment
 
 
 @given(seed=st.integers(0, 99), m=st.integers(1, 6), repeats=st.booleans())
@@ -21,12 +21,12 @@ def test_misalignment_is_the_median_principal_angle(seed, m, repeats):
     assert found == pytest.approx(1 - cosine**2)
 
 
-@given(seed=st.integers(0, 99), m=st.integers(1, 9), doubtful=st.integers(0, 9))
-def test_the_linear_combination_makes_the_last_steps_conjugate(seed, m, doubtful):
+@given(seed=st.integers(0, 99), m=st.integers(1, 9), noisy_pairs=st.integers(0, 9))
+def test_the_linear_combination_makes_the_last_steps_conjugate(seed, m, noisy_pairs):
     rng = np.random.default_rng(seed)
     S, curvatures = rng.standard_normal((m, 30)), rng.uniform(1, 9, 30)
-    mix = conjugating_mix(S @ (S * curvatures).T, doubtful)
-    trusted = m - min(doubtful, m // 2)
+    mix = conjugate_combinations(S @ (S * curvatures).T, noisy_pairs)
+    trusted = m - min(noisy_pairs, m // 2)
     steps = (mix @ S)[-trusted:]
     cross = steps @ (steps * curvatures).T
     assert_close(cross, np.diag(cross.diagonal()))
@@ -36,4 +36,4 @@ def test_the_linear_combination_makes_the_last_steps_conjugate(seed, m, doubtful
 
 def test_a_step_that_nearly_repeats_a_newer_one_is_not_magnified():
     S = np.array([[1, 0.01], [1, 0]])
-    assert np.array_equal(conjugating_mix(S @ S.T).round(3), np.eye(2))
+    assert np.array_equal(conjugate_combinations(S @ S.T).round(3), np.eye(2))

@@ -19,7 +19,7 @@ import attrs
 import numpy as np
 
 from trsub._checks import EPS, Array, not_finite, vector
-from trsub._floats import column_units, length, power_of_two
+from trsub._floats import column_scales, length, power_of_two
 from trsub.space import Space, Vector, flat_space
 
 # ||r||^2 = v'v - c'c loses digits by cancellation if v is nearly in the range of Q. If
@@ -69,7 +69,7 @@ class Frame:
         if space.epsilon() == EPS:
             return space.upload(weights) @ self.rows
         # The weights may be out of float32's range, though the vectors are not.
-        scales = column_units(columns)[:, None]
+        scales = column_scales(columns)[:, None]
         return (space.upload(weights / scales) @ self.rows) * space.upload(scales)
 
     def coordinates(self, v: Vector) -> Array:
@@ -151,7 +151,7 @@ class Frame:
             raise ValueError(
                 "outside must be 0, because the stored subspace is the whole space."
             )
-        j, overlap = self.space.short_column(self.transform, self.rows)
+        j, overlap = self.space.column_of_small_norm(self.transform, self.rows)
         factor = outside / math.sqrt(1 - overlap @ overlap)
         result = self.expand(coordinates - factor * overlap)
         return self.space.add_to_entry(result, j, factor)

@@ -26,7 +26,7 @@ from typing import Any
 import numpy as np
 
 from trsub._checks import Array, not_finite
-from trsub._floats import column_units, power_of_two
+from trsub._floats import column_scales, power_of_two
 from trsub.basis.frames import Frame
 from trsub.space import Rows, Vector
 
@@ -102,7 +102,7 @@ class BlockGramSchmidt:
         """
         if extreme := np.flatnonzero(self._has_extreme_length()).tolist():
             self._scale_rows(extreme, names)
-        scales = column_units(self._weights)
+        scales = column_scales(self._weights)
         self._weights = self._weights / scales
         return scales
 

@@ -12,7 +12,7 @@ import attrs
 import numpy as np
 
 from trsub._checks import Array
-from trsub._floats import column_units
+from trsub._floats import column_scales
 from trsub.basis.frames import Frame
 from trsub.basis.gram_schmidt import BlockGramSchmidt
 from trsub.space import (
@@ -130,7 +130,7 @@ class Basis:
 
     def rebuild(self, columns: Array) -> Array:
         """Reduce Q to the span of ``Q @ columns``, and return their new coordinates."""
-        scales = column_units(columns)
+        scales = column_scales(columns)
         directions, triangle = np.linalg.qr(columns / scales)
         k = len(triangle)
         # The new rows are (Q @ directions)'. They overwrite the old ones, unless a view

@@ -19,7 +19,7 @@ from trsub.operators.lsr1 import LSR1
 from trsub.operators.quasi_newton import CompactQuasiNewton
 from trsub.space import Ranks, flat_space, library_of
 from trsub.storage import files
-from trsub.storage.legacy.operator_files import NAMES_ONCE_FREE
+from trsub.storage.legacy.operator_files import NAMES_UNRESERVED_IN_0_1
 from trsub.updates.gamma import (
     FixedGamma,
     GammaRule,
@@ -34,7 +34,7 @@ _RULES = {
 }
 
 
-def identity(B: CompactQuasiNewton) -> dict[str, Any]:
+def resume_settings(B: CompactQuasiNewton) -> dict[str, Any]:
     """Return the settings that a resumed run must share with the saved one."""
     rule = describe_rule(B.gamma_rule)
     return {
@@ -89,7 +89,7 @@ def load(
     """
     ranks = Ranks(comm)
     stored = files.read(files.checked_path("path", path), ranks, "operator")
-    with ranks.together(), stored.reading():
+    with ranks.raising_on_all_ranks(), stored.reading():
         stored.check_version(1)
         header = stored.header
         B = _uninitialized_operator(stored, model)
@@ -129,7 +129,7 @@ def _set_attributes(B: CompactMatrix, attributes: dict[str, Any]) -> None:
     """Restore a subclass's attributes; raise if one would replace the package's own."""
     for name, value in attributes.items():
         is_reserved = name in OWN_ATTRIBUTES or hasattr(CompactQuasiNewton, name)
-        if is_reserved and name not in NAMES_ONCE_FREE:
+        if is_reserved and name not in NAMES_UNRESERVED_IN_0_1:
             raise ValueError(f"it sets the attribute {name}")
         setattr(B, name, value)
 

@@ -103,7 +103,7 @@ class CompactMatrix(pickles.Recorded, SymmetricOperator):
         xp: ModuleType | None = None,
     ) -> None:
         ranks = Ranks(comm)
-        with ranks.together():
+        with ranks.raising_on_all_ranks():
             library = library_of(xp, Psi)
             gamma = _checks.number("gamma", library.download(gamma))
             columns = as_columns("Psi", Psi, library)
@@ -143,7 +143,7 @@ class CompactMatrix(pickles.Recorded, SymmetricOperator):
         numpy.linalg.LinAlgError
             If ``B + shift*I`` is singular to working precision.
         """
-        with self._ranks.together():
+        with self._ranks.raising_on_all_ranks():
             array = self._space_for(v).library.array("v", local_part(v))
             inverse = self._inverse(shift)
         if is_distributed(v) or array.ndim == 0 or is_one_vector(array, self.shape[0]):
@@ -156,7 +156,7 @@ class CompactMatrix(pickles.Recorded, SymmetricOperator):
         The result does not follow later updates of B. If ``B + shift*I`` is singular,
         this raises as :meth:`solve` does.
         """
-        with self._ranks.together():
+        with self._ranks.raising_on_all_ranks():
             return self._inverse(shift)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -231,7 +231,7 @@ def move_to(B: CompactMatrix, library: Library, epsilon: float | None = None) ->
     B.dtype = engine_of(B).dtype
 
 
-def small_operator(gamma: float, core: Array) -> CompactMatrix:
+def operator_from_core(gamma: float, core: Array) -> CompactMatrix:
     """Return the k-by-k operator ``gamma*I + core``; core is not checked or copied."""
     k, identity = len(core), np.eye(len(core))
     frame = Frame(identity, identity, flat_space(k, Ranks(), dimension=k))

@@ -176,7 +176,7 @@ class PairEngine(Engine):
         initial = window = self.window.padded(len(frame))
         S, Y = self._pair_coordinates(columns)
         for s, y in zip(S.T, Y.T, strict=True):
-            window = self.recursion(B).offer(window, s, y) or window
+            window = self.recursion(B).try_update(window, s, y) or window
         if window is initial:
             return False
         self._set_window(frame, window)

@@ -25,7 +25,7 @@ Model: TypeAlias = CompactQuasiNewton | Callable[..., CompactQuasiNewton]
 _FORMER_DEFAULT_MEMORY = 10
 
 
-def own_operator(
+def operator_from_model(
     model: Any,
     memory: int | None,
     n: int,
@@ -42,14 +42,14 @@ def own_operator(
     rule of its own, the result uses its class's ``descent_gamma``. It is moved to
     ``library`` afterwards, so a subclass's constructor need not accept ``xp``.
     """
-    with ranks.together():
+    with ranks.raising_on_all_ranks():
         check_model(model)
         memory = None if memory is None else _checks.count("memory", memory)
     if isinstance(model, CompactQuasiNewton):
         B = model
     else:
         B = call_factory(model, n, memory, gamma, ranks.comm, default_memory)
-    with ranks.together():
+    with ranks.raising_on_all_ranks():
         _check_size(B, n, ranks)
         if not _is_quasi_newton_class(model):
             check_settings(B, memory, gamma)

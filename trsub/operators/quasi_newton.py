@@ -114,7 +114,7 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
         xp: ModuleType | None = None,
     ) -> None:
         ranks = Ranks(comm)
-        with ranks.together():
+        with ranks.raising_on_all_ranks():
             n = _checks.count("n", n, least=0 if ranks.size > 1 else 1)
             memory, library = _checks.count("memory", memory), library_of(xp)
             rule = self._checked_rule(library.download(gamma))
@@ -180,7 +180,7 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
             Further arguments for a subclass's constructor.
         """
         ranks = Ranks(comm)
-        with ranks.together():
+        with ranks.raising_on_all_ranks():
             library = library_of(xp, S)
             steps, changes = as_columns("S", S, library), as_columns("Y", Y, library)
             if steps.shape != changes.shape:

@@ -41,7 +41,7 @@ from trsub.optimize.step.region import Iterate, Region
 from trsub.optimize.termination.monitor import Monitor, Remedy, Verdict
 from trsub.optimize.termination.noise import NoiseProbe
 from trsub.optimize.termination.tolerances import Tolerances
-from trsub.space import Swept, Vector
+from trsub.space import SweepResult, Vector
 from trsub.storage.runs import RunRecord
 
 # When f is replaced, as by a new mini-batch, max|g| may jump. Past this factor, the
@@ -252,11 +252,11 @@ class TrustRegionLoop(_LoopState):
         """
         if not (new.is_finite and self.monitor.slopes_should_decide(old.f, new.f)):
             return old.f - new.f
-        inner = self.space.inner
+        block_dot = self.space.block_dot
 
-        def kernel(x: Vector, g: Vector, new_x: Vector, new_g: Vector) -> Swept:
+        def kernel(x: Vector, g: Vector, new_x: Vector, new_g: Vector) -> SweepResult:
             s = new_x - x  # the step as it was taken, after rounding
-            return (), (inner(g, s), inner(new_g, s)), ()
+            return (), (block_dot(g, s), block_dot(new_g, s)), ()
 
         slopes = self.space.sweep(kernel, old.x, old.g, new.x, new.g)[1]
         old_slope, new_slope = map(float, slopes)
@@ -481,7 +481,7 @@ class TrustRegionLoop(_LoopState):
     def load(self, record: RunRecord) -> None:
         """Restore the state that :meth:`save` wrote. All MPI ranks must call this."""
         space = self.space
-        with space.ranks.together(), record.reading():
+        with space.ranks.raising_on_all_ranks(), record.reading():
             x, g = record.array("x", (space.n,)), record.array("g", (space.n,), False)
             x, g = space.upload(x), space.upload(g)
             saved = record.get("iterate", _SavedIterate)
@@ -491,7 +491,7 @@ class TrustRegionLoop(_LoopState):
             self.monitor.load(record)
         with np.errstate(all="ignore"):
             self.iterate, _ = self.region.iterate(x, saved.f, g, 0.0)
-        with space.ranks.together(), record.reading():
+        with space.ranks.raising_on_all_ranks(), record.reading():
             self.model.load(record, self.iterate)
 
 

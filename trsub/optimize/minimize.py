@@ -189,7 +189,7 @@ def minimize(
     args = args if isinstance(args, tuple) else (args,)
     space = space_of("x0", x0, comm, xp, allow_complex=True)
     ranks = space.ranks
-    with ranks.together():
+    with ranks.raising_on_all_ranks():
         _refuse_constraints(constraints)
         gtol = setup.tolerance("tol", tol) if gtol is None else gtol
         memory = _either("memory", memory, "maxcor", maxcor)
@@ -211,7 +211,7 @@ def minimize(
         uses_differences=_asks_for_differences(jac),
     )
     run = setup.build_run(space, x0, settings)
-    with ranks.together():
+    with ranks.raising_on_all_ranks():
         maxiter, maxfev = _budget("maxiter", maxiter, 0), _budget("maxfev", maxfev, 1)
         _checks.checked_callable("fun", fun)
         _check_jac(jac, space)
@@ -339,7 +339,7 @@ def _differences(
 
 
 def _checked_step(name: str, value: Any, space: Space) -> Vector:
-    step = space.spread(name, value)
+    step = space.broadcast(name, value)
     if not space.is_finite(step + space.full(0.0)):
         raise _checks.not_finite(name)
     return step

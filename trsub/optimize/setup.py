@@ -22,7 +22,7 @@ from trsub.space import Space, Vector
 def build_run(space: Space, x0: Any, settings: Settings) -> TrustRegionLoop:
     """Return a run that starts from x0, after checking the settings."""
     ranks = space.ranks
-    with ranks.together():
+    with ranks.raising_on_all_ranks():
         x = _checked_start(space, x0)
         gtol, ftol = tolerance("gtol", settings.gtol), tolerance("ftol", settings.ftol)
         rule = _checked_radius_rule(settings.radius_rule)

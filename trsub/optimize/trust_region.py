@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from trsub.operators.models import Model, own_operator
+from trsub.operators.models import Model, operator_from_model
 from trsub.optimize.iteration import TrustRegionLoop
 from trsub.optimize.models.limited_memory.scaling import Scaling
 from trsub.optimize.models.self_scaled import SelfScaledBFGS, is_self_scaled
@@ -84,7 +84,7 @@ class TrustRegion(pickles.Recorded):
         space = space_of("x0", x0, comm, xp, allow_complex=True)
         self._differentiates = _is_automatic(jac, space)
         self._asked: Vector | None = None  # the point whose evaluation is awaited
-        self._watched: autodiff.Watched | None = None
+        self._watched: autodiff.DifferentiablePoint | None = None
         settings = Settings(
             bounds=bounds,
             model=model,
@@ -170,7 +170,9 @@ class TrustRegion(pickles.Recorded):
         if not self._differentiates:
             return run.space.give(self._asked)
         if self._watched is None:
-            self._watched = autodiff.Watched(run.space.give(self._asked), run.space)
+            self._watched = autodiff.DifferentiablePoint(
+                run.space.give(self._asked), run.space
+            )
         return self._watched.point()
 
     def tell(self, f: Any, g: Any = None) -> bool:
@@ -252,7 +254,7 @@ def _settings_to_keep(settings: Settings, run: TrustRegionLoop) -> Settings:
         model = None
     elif not (model is None or isinstance(model, type) or is_self_scaled(model)):
         own, memory = run.settings()["memory"], None
-        model = own_operator(model, own, space.n, space.ranks)
+        model = operator_from_model(model, own, space.n, space.ranks)
     scaling = settings.scaling if isinstance(settings.scaling, str | Scaling) else None
     return attrs.evolve(
         settings, model=model, memory=memory, scaling=scaling, bounds=None

@@ -161,7 +161,7 @@ class SpectralSolver(SubproblemSolver):
 
 
 @functools.singledispatch
-def own_region(solver: SubproblemSolver | None) -> str | None:
+def reason_region_is_not_a_ball(solver: SubproblemSolver | None) -> str | None:
     """Return why a solver's region is not the ball, or None if it is."""
     return None
 
@@ -284,7 +284,7 @@ class RegionSolver:
 
     def _solve_euclidean(self, B: object, g: object, radius: float) -> Solution:
         """Return the solution in the ball, or with ``equality`` on the sphere."""
-        refusal = own_region(self.solver)
+        refusal = reason_region_is_not_a_ball(self.solver)
         if not (refusal or self.equality):
             return self.in_ball(B, g, radius)
         operand, flat_g, radius = arguments.checked(B, g, radius, self.comm, self.xp)
@@ -308,7 +308,8 @@ def _refusal_error(
     alternatives = [
         type(other).__name__
         for other in BUILT_IN_SOLVERS
-        if not _reason_to_refuse(other, B) and not (region and own_region(other))
+        if not _reason_to_refuse(other, B)
+        and not (region and reason_region_is_not_a_ball(other))
     ]
     with_region = f" with {region}" if region else ""
     return Refusal(

@@ -13,7 +13,7 @@ from trsub.solvers.base import (
     BUILT_IN_SOLVERS,
     RegionSolver,
     SubproblemSolver,
-    own_region,
+    reason_region_is_not_a_ball,
     solve_checked,
 )
 from trsub.solvers.matrix_free.lstrs import LSTRS
@@ -194,7 +194,7 @@ def solve(
     if chosen := checked_solver(solver):
         options = {"norm": norm, "equality": equality or None, "comm": comm, "xp": xp}
         solution = solve_with(chosen, B, g, radius, **options)
-        if chosen not in BUILT_IN_SOLVERS and not own_region(chosen):
+        if chosen not in BUILT_IN_SOLVERS and not reason_region_is_not_a_ball(chosen):
             # A user's solver may take a kind of B that Operand rejects. The check needs
             # no product, so the identity replaces B, unless B carries the MPI ranks.
             placeholder = np.copy if ranks_of(B) is None else B

@@ -130,7 +130,7 @@ class MoreSorensen(SubproblemSolver):
             return solve_by_factoring(problem, self.tol, self.maxiter, max_cost=math.inf)
         except OutOfProducts:
             origin = EvaluatedPoint(0 * g, 0.0, 0.0, 0.0)
-            cauchy = problem.at_least_cauchy(origin, 0.0)
+            cauchy = problem.better_of_point_and_cauchy(origin, 0.0)
             message = f"No solution within {_MAX_PRODUCTS} products; use SSM."
             return problem.solution(cauchy, 0, message)
 
@@ -177,7 +177,7 @@ def solve_by_factoring(
     elif not converged:
         message = f"No solution in maxiter={maxiter} factorizations; raise it, or tol."
     if message:
-        point = problem.at_least_cauchy(point, systems.error(point.x, 0.0))
+        point = problem.better_of_point_and_cauchy(point, systems.error(point.x, 0.0))
     return problem.solution(point, iterations + search.trials, message)
 
 
@@ -238,18 +238,22 @@ class _MultiplierSearch:
     def __init__(self, problem: UnitProblem, systems: ShiftedSystems, tol: float) -> None:
         self._problem, self._systems, self._tol = problem, systems, tol
         lowest_lower_bound, lowest_upper_bound = systems.lowest_bounds
-        problem.lowest = lowest_upper_bound
+        problem.lowest_upper_bound = lowest_upper_bound
         # On the boundary, ||g|| - lambda_max <= sigma <= ||g|| - lambda_min. The upper
         # end is raised by a few rounding errors.
-        self._low = max(0.0, -problem.lowest, problem.g_norm - systems.highest_bound)
+        self._low = max(
+            0.0, -problem.lowest_upper_bound, problem.g_norm - systems.highest_bound
+        )
         self._high = max(0.0, problem.g_norm - lowest_lower_bound) * (1 + 8 * EPS)
         self._high += 4 * systems.error_norm
         self._eigenvector = problem.start
         # The resolution along that approximate lowest eigenvector.
         self._resolution = 0.0
-        low_may_be_definite = self._low > -problem.lowest
+        low_may_be_definite = self._low > -problem.lowest_upper_bound
         self._sigma = self._low if low_may_be_definite else self._safeguarded_trial()
-        self._zero_is_untried = self._low == 0 < self._sigma and problem.lowest > 0
+        self._zero_is_untried = (
+            self._low == 0 < self._sigma and problem.lowest_upper_bound > 0
+        )
         self.best = Point(0 * problem.g, 0.0)
         self._best_residual = math.inf
         self.trials = 0
@@ -358,7 +362,7 @@ class _MultiplierSearch:
         """
         low, high = self._low, self._high
         trial = low + _LEAST_BRACKET_FRACTION * (high - low)
-        if low > -self._problem.lowest + 2 * self._resolution:
+        if low > -self._problem.lowest_upper_bound + 2 * self._resolution:
             trial = max(trial, math.sqrt(low) * math.sqrt(high))
         # The trial must differ from the lower end despite rounding.
         return max(trial, low + self._resolution / 4, low * (1 + 2 * EPS))
@@ -404,8 +408,10 @@ class _MultiplierSearch:
             w = solve(v)
         self._eigenvector, quotient, self._resolution = self._rayleigh_quotient(v, w)
         quotient_error = self._resolution / 2 + 4 * EPS * sigma
-        problem.lowest = min(problem.lowest, quotient + quotient_error)
-        self._low = max(self._low, -problem.lowest)
+        problem.lowest_upper_bound = min(
+            problem.lowest_upper_bound, quotient + quotient_error
+        )
+        self._low = max(self._low, -problem.lowest_upper_bound)
         interior = Point(x, 0.0)
         # Sigma is negligible if reducing it to 0 would change neither the value nor x.
         sigma_is_negligible = (

@@ -15,7 +15,7 @@ import attrs
 
 from trsub import _checks
 from trsub._checks import EPS, Array
-from trsub.solvers.base import SubproblemSolver, own_region
+from trsub.solvers.base import SubproblemSolver, reason_region_is_not_a_ball
 from trsub.solvers.linalg.conjugate_gradients import truncated_cg
 from trsub.solvers.problem.operand import Operand
 from trsub.solvers.safeguard import value_by_product
@@ -72,7 +72,7 @@ class Steihaug(SubproblemSolver):
         tol = self.tol if space.epsilon() == EPS else max(self.tol, space.epsilon())
         precondition = None
         if self.preconditioner is not None:
-            with B.ranks.together():
+            with B.ranks.raising_on_all_ranks():
                 inverse = Operand(
                     self.preconditioner, B.layout, B.ranks, "preconditioner"
                 )
@@ -108,7 +108,7 @@ class Steihaug(SubproblemSolver):
         )
 
 
-@own_region.register
+@reason_region_is_not_a_ball.register
 def _(solver: Steihaug) -> str | None:
     if solver.preconditioner is None:
         return None

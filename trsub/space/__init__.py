@@ -39,8 +39,8 @@ ranks
     from all ranks. It is collective: every rank must make the same call.
 """
 
-from trsub.space.base import Space, Swept
-from trsub.space.choice import flat_space, space_of, space_over
+from trsub.space.base import Space, SweepResult
+from trsub.space.choice import flat_space, space_from_layout, space_of
 from trsub.space.layout import Layout
 from trsub.space.library import NUMPY, Library, library_of
 from trsub.space.ranks import Ranks
@@ -53,10 +53,10 @@ __all__ = [
     "Ranks",
     "Rows",
     "Space",
-    "Swept",
+    "SweepResult",
     "Vector",
     "flat_space",
     "library_of",
+    "space_from_layout",
     "space_of",
-    "space_over",
 ]

@@ -21,7 +21,7 @@ from trsub.space.rows import Rows, Vector
 
 #: What a kernel or a sweep returns: ``(vectors, sums, maxima)``. The vectors are new
 #: flat vectors, the sums are numbers or small arrays, and the maxima are numbers.
-Swept: TypeAlias = tuple[Sequence[Vector], Sequence[Any], Sequence[Any]]
+SweepResult: TypeAlias = tuple[Sequence[Vector], Sequence[Any], Sequence[Any]]
 
 # The least normal number to the power 0.9: about 1e-277 in float64 and 7e-35 in float32.
 # Unlike the least normal number itself, its inverse is far from overflow.
@@ -90,14 +90,14 @@ class Space(ABC):
         )
         return is_contiguous_double and self.library.is_numpy
 
-    def spread(self, name: str, value: object, missing: float = math.nan) -> Vector:
+    def broadcast(self, name: str, value: object, missing: float = math.nan) -> Vector:
         """Return a user's number, or numbers for each variable, as a new array.
 
         This is for arguments such as bounds. One real number gives a 0-dimensional
         array, and anything else a flat vector. None is replaced by ``missing``. In a
         complex space, a real number applies to the real and to the imaginary part.
         """
-        return self.layout.spread(name, value, missing)
+        return self.layout.broadcast(name, value, missing)
 
     def give(self, v: Vector) -> Any:
         """Return a copy of the flat vector v in the user's layout."""
@@ -107,7 +107,7 @@ class Space(ABC):
         """Return the flat vector v in the user's layout, possibly as a view."""
         return self.layout.restore(v)
 
-    def number(self, name: str, value: object) -> Any:
+    def device_scalar(self, name: str, value: object) -> Any:
         """Return a user's number as a 0-dimensional array on the device, or None.
 
         Such an array can reach the host with the results of the next sweep, which saves
@@ -115,7 +115,7 @@ class Space(ABC):
         """
         return None
 
-    def small_algebra(self) -> contextlib.AbstractContextManager[None]:
+    def limit_scipy_threads(self) -> contextlib.AbstractContextManager[None]:
         """Return a context for calling SciPy's linear algebra on small matrices.
 
         Unless the user's library is NumPy, the context limits SciPy's BLAS to one thread,
@@ -179,7 +179,7 @@ class Space(ABC):
         """Return ``target + factor * v``."""
 
     @abstractmethod
-    def turn(self, target: Vector, factor: float, v: Vector) -> Vector:
+    def scale_and_subtract(self, target: Vector, factor: float, v: Vector) -> Vector:
         """Return ``factor * target - v``."""
 
     @abstractmethod
@@ -231,7 +231,7 @@ class Space(ABC):
         rows ``some`` of ``mix @ source`` are first multiplied entrywise by v.
         """
 
-    def short_column(self, mix: Array, rows: Any) -> tuple[int | None, Array]:
+    def column_of_small_norm(self, mix: Array, rows: Any) -> tuple[int | None, Array]:
         """Return the index and the entries of a column of Q that has a small norm.
 
         ``Q = mix @ rows`` must have orthonormal rows. Column i of Q holds the coordinates
@@ -247,7 +247,7 @@ class Space(ABC):
         local_column = np.zeros(len(mix)) if index is None else candidates[:, index]
         return index, self.ranks.sum(local_column)
 
-    # Reductions. All but largest, inner and is_finite are over all ranks.
+    # Reductions. All but largest, block_dot and is_finite are over all ranks.
 
     def totals(self, numbers: Sequence[Any]) -> list[float]:
         """Return the sum over ranks of each number."""
@@ -282,7 +282,7 @@ class Space(ABC):
         """Return max|v| of one block, for use in a kernel; NaN if v contains NaN."""
 
     @abstractmethod
-    def inner(self, u: Vector, v: Vector) -> Any:
+    def block_dot(self, u: Vector, v: Vector) -> Any:
         """Return u'v of one block, for use in a kernel."""
 
     def gram_change(self, rows: Rows, old: Vector, new: Vector) -> Any:
@@ -292,7 +292,7 @@ class Space(ABC):
         if the masks differ in few entries.
         """
 
-        def kernel(rows: Rows, old: Vector, new: Vector) -> Swept:
+        def kernel(rows: Rows, old: Vector, new: Vector) -> SweepResult:
             return (), (rows.gram(new - old),), ()
 
         return self.sweep(kernel, rows, old, new)[1][0]
@@ -302,7 +302,7 @@ class Space(ABC):
         """Tell whether this rank's entries are free of NaN and inf."""
 
     @abstractmethod
-    def sweep(self, kernel: Callable[..., Swept], *operands: Any) -> Swept:
+    def sweep(self, kernel: Callable[..., SweepResult], *operands: Any) -> SweepResult:
         """Apply a kernel to all entries, in one pass and with at most one reduction.
 
         The kernel is called as ``kernel(*operands)``, possibly several times, with each
@@ -315,7 +315,7 @@ class Space(ABC):
         maxima are reduced over all blocks and ranks, and are on the host. For example::
 
             def kernel(x, s):
-                return (x + s,), (space.inner(s, s),), (space.largest(s),)
+                return (x + s,), (space.block_dot(s, s),), (space.largest(s),)
 
             (point,), (squared_norm,), (max_norm,) = space.sweep(kernel, x, s)
         """

@@ -28,13 +28,15 @@ def space_of(
     collective.
     """
     ranks = Ranks(comm_of(value) if comm is None else comm)
-    with ranks.together():
+    with ranks.raising_on_all_ranks():
         layout = layout_of(name, value, xp, allow_complex)
     # The fastest library depends on the number of entries, so several ranks might not
     # agree on it.
     if ranks.size == 1:
-        layout = attrs.evolve(layout, library=layout.library.quickest(layout.entries))
-    space = space_over(layout, ranks)
+        layout = attrs.evolve(
+            layout, library=layout.library.fastest_for_length(layout.entries)
+        )
+    space = space_from_layout(layout, ranks)
     space.dimension = int(ranks.total(space.n))
     return space
 
@@ -43,13 +45,13 @@ def flat_space(
     n: int, ranks: Ranks, library: Library = NUMPY, dimension: int | None = None
 ) -> Space:
     """Return the space whose layout is a real vector with n entries on this rank."""
-    space = space_over(Layout((n,), None, library), ranks)
+    space = space_from_layout(Layout((n,), None, library), ranks)
     if dimension is not None:
         space.dimension = dimension
     return space
 
 
-def space_over(layout: Layout, ranks: Ranks) -> Space:
+def space_from_layout(layout: Layout, ranks: Ranks) -> Space:
     """Return the space of a layout, without communicating."""
     implementation = HostSpace if layout.library.xp is np else DeviceSpace
     return implementation(layout, ranks)

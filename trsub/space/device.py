@@ -13,7 +13,7 @@ import numpy as np
 
 from trsub._checks import Array
 from trsub.space import jax_arrays
-from trsub.space.base import Space, Swept, pack, unpack
+from trsub.space.base import Space, SweepResult, pack, unpack
 from trsub.space.layout import Layout
 from trsub.space.library import DeviceLibrary
 from trsub.space.ranks import Ranks
@@ -143,7 +143,7 @@ class DeviceSpace(Space):
         # Tolerances depend on the precision, and all ranks must take the same branches.
         ranks.expect_equal(precision=self.epsilon())
 
-    def number(self, name: str, value: Any) -> Any:
+    def device_scalar(self, name: str, value: Any) -> Any:
         """Return a user's number as a 0-dimensional array on the device, or None."""
         library = self.library
         has_working_type = library.owns(value) and value.dtype == self.dtype
@@ -188,7 +188,7 @@ class DeviceSpace(Space):
         target += self.scale(v, factor)
         return target
 
-    def turn(self, target: Vector, factor: float, v: Vector) -> Vector:
+    def scale_and_subtract(self, target: Vector, factor: float, v: Vector) -> Vector:
         """Return ``factor * target - v``."""
         return self.add_scaled(-v, factor, target)
 
@@ -213,7 +213,7 @@ class DeviceSpace(Space):
     def project(self, rows: Any, v: Vector) -> Array:
         """Return one array that holds ``rows @ v`` followed by v'v."""
         return pack(
-            self._sum_over_ranks([self._products(v[None, :], rows), self.inner(v, v)])
+            self._sum_over_ranks([self._products(v[None, :], rows), self.block_dot(v, v)])
         )
 
     def subtract(self, rows: Any, weights: Array, v: Vector) -> tuple[Vector, Array]:
@@ -271,7 +271,7 @@ class DeviceSpace(Space):
     def dots(self, *pairs: tuple[Vector, Vector]) -> list[float]:
         """Return u'v of each pair, in one transfer and one reduction."""
         with np.errstate(all="ignore"):  # for libraries that are built on NumPy
-            return self.totals([self.inner(u, v) for u, v in pairs])
+            return self.totals([self.block_dot(u, v) for u, v in pairs])
 
     def max_norms(self, *vectors: Vector) -> list[float]:
         """Return max|v| of each vector, which is NaN if the vector contains NaN."""
@@ -293,7 +293,7 @@ class DeviceSpace(Space):
         """Return max|v| on the device, for use in a kernel; NaN if v contains NaN."""
         return self.xp.max(self.xp.abs(v)) if self.n else 0.0
 
-    def inner(self, u: Vector, v: Vector) -> Any:
+    def block_dot(self, u: Vector, v: Vector) -> Any:
         """Return u'v on the device, for use in a kernel."""
         return u @ v if self.n <= _MAX_UNCHUNKED else self.xp.sum(u * v)
 
@@ -331,7 +331,7 @@ class DeviceSpace(Space):
         """Tell whether this rank's entries are free of NaN and inf."""
         return math.isfinite(self._to_host([self.largest(v)])[0])
 
-    def sweep(self, kernel: Callable[..., Swept], *operands: Any) -> Swept:
+    def sweep(self, kernel: Callable[..., SweepResult], *operands: Any) -> SweepResult:
         """Run a kernel, with at most one transfer to the host and one reduction."""
         vectors, sums, maxima = kernel(*operands)
         on_host = self._to_host([*sums, *maxima])

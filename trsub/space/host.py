@@ -7,7 +7,7 @@ import numpy as np
 
 from trsub._checks import Array
 from trsub.space import kernels
-from trsub.space.base import Space, Swept
+from trsub.space.base import Space, SweepResult
 from trsub.space.rows import Rows, Vector
 
 # A kernel receives this number of entries at a time, so that its temporary arrays stay
@@ -48,7 +48,7 @@ class HostSpace(Space):
         kernels.add_scaled(target, factor, v)
         return target
 
-    def turn(self, target: Vector, factor: float, v: Vector) -> Vector:
+    def scale_and_subtract(self, target: Vector, factor: float, v: Vector) -> Vector:
         """Return ``factor * target - v``."""
         kernels.scale_and_subtract(target, factor, v)
         return target
@@ -112,7 +112,7 @@ class HostSpace(Space):
 
     def max_norms(self, *vectors: Vector) -> list[float]:
         """Return max|v| of each vector, which is NaN if the vector contains NaN."""
-        local = [kernels.largest(v) for v in vectors]
+        local = [kernels.max_norm(v) for v in vectors]
         return list(self.ranks.gather(local).max(axis=0).tolist())
 
     def norm(self, v: Vector) -> float:
@@ -125,7 +125,7 @@ class HostSpace(Space):
         # A call of argmax has less overhead than a call of max.
         return magnitudes.item(magnitudes.argmax()) if len(v) else 0.0
 
-    def inner(self, u: Vector, v: Vector) -> Any:
+    def block_dot(self, u: Vector, v: Vector) -> Any:
         """Return u'v of one block, for use in a kernel."""
         return u.dot(v)
 
@@ -133,24 +133,24 @@ class HostSpace(Space):
         """Tell whether this rank's entries are free of NaN and inf."""
         return kernels.is_finite(v)
 
-    def sweep(self, kernel: Callable[..., Swept], *operands: Any) -> Swept:
+    def sweep(self, kernel: Callable[..., SweepResult], *operands: Any) -> SweepResult:
         """Apply a kernel to all entries, in one pass and with at most one reduction."""
         if self.n <= _BLOCK_SIZE:
-            swept = kernel(*operands)
+            result = kernel(*operands)
         else:
-            swept = self._apply_in_blocks(kernel, operands)
+            result = self._apply_in_blocks(kernel, operands)
         if self.dtype is np.float32:
-            swept = _cast_for_float32_space(*swept)
+            result = _cast_for_float32_space(*result)
         if self.ranks.size == 1:
-            return swept
-        vectors, sums, maxima = swept
+            return result
+        vectors, sums, maxima = result
         if not (sums or maxima):
-            return swept
+            return result
         return vectors, *self._reduce_over_ranks(sums, maxima)
 
     def _apply_in_blocks(
-        self, kernel: Callable[..., Swept], operands: Sequence[Any]
-    ) -> Swept:
+        self, kernel: Callable[..., SweepResult], operands: Sequence[Any]
+    ) -> SweepResult:
         """Return the kernel's results for this rank, combined over the blocks."""
         vectors: list[Vector] = []
         sums: list[Any] = []
@@ -171,7 +171,9 @@ class HostSpace(Space):
         return vectors, sums, list(np.max(maxima, axis=0))
 
 
-def _cast_for_float32_space(vectors: Sequence[Vector], *reduced: Sequence[Any]) -> Swept:
+def _cast_for_float32_space(
+    vectors: Sequence[Vector], *reduced: Sequence[Any]
+) -> SweepResult:
     """Return a sweep's sums and maxima in float64, and its float64 vectors in float32."""
     sums, maxima = ([np.float64(part) for part in parts] for parts in reduced)
     single = [v.astype(np.float32) if v.dtype == np.float64 else v for v in vectors]

@@ -100,14 +100,14 @@ def dot(u: Array, v: Array) -> float:
         return float(sums.sum() + np.vdot(u[stop:], v[stop:]))
 
 
-def largest(v: Array) -> float:
+def max_norm(v: Array) -> float:
     """Return max|v| without a temporary array; NaN if v contains NaN."""
     return max(float(v.max(initial=0.0)), -float(v.min(initial=0.0)))
 
 
 def is_finite(v: Array) -> bool:
     """Tell whether v is free of NaN and inf, usually in one fast pass."""
-    return math.isfinite(np.vdot(v, v)) or math.isfinite(largest(v))
+    return math.isfinite(np.vdot(v, v)) or math.isfinite(max_norm(v))
 
 
 def norm(v: Array) -> float:
@@ -116,11 +116,11 @@ def norm(v: Array) -> float:
     least_safe = _MIN_SAFE_SQUARED_NORM.get(v.itemsize, math.inf)
     if least_safe < squared_norm < _MAX_SAFE_SQUARED_NORM:
         return math.sqrt(squared_norm)
-    max_norm = largest(v)
-    if not 0 < max_norm < math.inf:
-        return max_norm
-    scaled = v / max_norm
-    return max_norm * math.sqrt(dot(scaled, scaled))
+    largest_entry = max_norm(v)
+    if not 0 < largest_entry < math.inf:
+        return largest_entry
+    scaled = v / largest_entry
+    return largest_entry * math.sqrt(dot(scaled, scaled))
 
 
 def _chunked_product(left: Array, right: Array) -> Array:

@@ -106,10 +106,10 @@ class Layout:
                 f"{self.shape}; it must have that shape, or be flat."
             )
         # A conversion to NumPy turns bfloat16 into float32, and would hide its precision.
-        in_original_type = value if library.outer.owns(value) else given
+        in_original_type = value if library.user_library.owns(value) else given
         return self.flat(given, copy), library.precision(in_original_type)
 
-    def spread(self, name: str, value: object, missing: float) -> Vector:
+    def broadcast(self, name: str, value: object, missing: float) -> Vector:
         """Return one real number as a 0-dimensional array, and else a new flat vector.
 
         An array is broadcast to this shape, and None is replaced by ``missing``.
@@ -174,7 +174,7 @@ class Layout:
         """Return the list of the arrays in x, which is a result of :meth:`restore`."""
         return [x]
 
-    def assembled(self, variables: Any) -> Any:
+    def from_variables(self, variables: Any) -> Any:
         """Return a list like that of :meth:`variables` in this layout."""
         return variables[0]
 

@@ -36,7 +36,7 @@ class Library:
     safe_squares = (1e-140, 1e140)
 
     @property
-    def outer(self) -> "Library":
+    def user_library(self) -> "Library":
         """The library of the user's arrays, which need not be the one that computes."""
         return self
 
@@ -52,7 +52,7 @@ class Library:
         """Return the leaves in a flat array, in the user's library; possibly views."""
         return [self.export(leaf.extract(self.xp, flat)) for leaf in leaves]
 
-    def quickest(self, entries: int) -> "Library":
+    def fastest_for_length(self, entries: int) -> "Library":
         """Return the fastest library for computing with vectors of this length."""
         return self
 
@@ -164,7 +164,7 @@ class DeviceLibrary(Library):
             return jax_arrays.from_numpy(array, self.device)
         return self.xp.from_numpy(array)
 
-    def quickest(self, entries: int) -> Library:
+    def fastest_for_length(self, entries: int) -> Library:
         """Return a :class:`HostedLibrary` if NumPy would be faster, and else self."""
         if self._is_jax:
             numpy_is_faster = jax_arrays.is_on_host(self.device)
@@ -271,23 +271,23 @@ class HostedLibrary(Library):
 
     is_numpy = False
 
-    def __init__(self, outer: DeviceLibrary) -> None:
-        self._outer, self.epsilon = outer, outer.epsilon
-        self.dtype = np.float32 if outer.epsilon > _checks.EPS else np.float64
-        self.safe_squares = outer.safe_squares
+    def __init__(self, user_library: DeviceLibrary) -> None:
+        self._user_library, self.epsilon = user_library, user_library.epsilon
+        self.dtype = np.float32 if user_library.epsilon > _checks.EPS else np.float64
+        self.safe_squares = user_library.safe_squares
 
     @property
-    def outer(self) -> DeviceLibrary:
+    def user_library(self) -> DeviceLibrary:
         """The library of the user's arrays, which need not be the one that computes."""
-        return self._outer
+        return self._user_library
 
     def export(self, array: Any) -> Any:
         """Return a NumPy array in the user's library, possibly as a view."""
-        return self._outer.from_numpy(array)
+        return self._user_library.from_numpy(array)
 
     def split(self, flat: Any, leaves: Sequence[Leaf]) -> list[Any]:
         """Return the leaves in a flat array, in the user's library; possibly views."""
-        return self._outer.split(flat, leaves)
+        return self._user_library.split(flat, leaves)
 
     def array(self, name: str, value: object, allow_complex: bool = False) -> Any:
         """Return a user's value as a NumPy array, detached from autograd."""
@@ -299,7 +299,7 @@ class HostedLibrary(Library):
         """Return the machine epsilon of an array, but at least that of ``dtype``."""
         if self.owns(array):
             return max(super().precision(array), self.epsilon)
-        return self._outer.precision(array)
+        return self._user_library.precision(array)
 
     @np.errstate(over="ignore")
     def flat(self, array: Any, copy: bool = False) -> Any:
@@ -313,10 +313,10 @@ class HostedLibrary(Library):
 
     def download(self, array: Any) -> Any:
         """Return a user's or a NumPy array as a NumPy array, possibly without a copy."""
-        return self._outer.download(array)
+        return self._user_library.download(array)
 
     def __repr__(self) -> str:
-        return repr(self._outer)
+        return repr(self._user_library)
 
 
 def library_of(xp: Any, like: Any = None) -> Library:

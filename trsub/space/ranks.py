@@ -82,9 +82,9 @@ class Ranks:
         """Return the inner product of two flat NumPy vectors."""
         return self.total(kernels.dot(u, v))
 
-    def largest(self, v: Array) -> float:
+    def max_norm(self, v: Array) -> float:
         """Return max|v| of a flat NumPy vector; NaN if v contains NaN."""
-        return float(self.gather([kernels.largest(v)]).max())
+        return float(self.gather([kernels.max_norm(v)]).max())
 
     def norm(self, v: Array) -> float:
         """Return the 2-norm of a flat NumPy vector, free of overflow and underflow."""
@@ -104,7 +104,7 @@ class Ranks:
             self._expected.update(numbers)
 
     @contextmanager
-    def together(self) -> Iterator[None]:
+    def raising_on_all_ranks(self) -> Iterator[None]:
         """Return a context that raises on every rank if its body raises on any.
 
         The body must make no reduction, because a rank that has failed would skip it.

@@ -85,20 +85,20 @@ class TreeLayout(Layout):
         vectors, precisions = zip(*vectors_and_precisions, strict=True)
         return self.library.xp.concat(vectors), max(precisions)
 
-    def spread(self, name: str, value: object, missing: float) -> Vector:
+    def broadcast(self, name: str, value: object, missing: float) -> Vector:
         """Return one real number as a 0-dimensional array, and a pytree as a flat vector.
 
         A number in the pytree applies to all variables at or below its position.
         """
         if not is_container(value) and math.prod(getattr(value, "shape", ())) == 1:
-            return super().spread(name, value, missing)
+            return super().broadcast(name, value, missing)
         self._require_container(name, value)
         xp, vectors = self.library.xp, []
         for (path, part), leaf in self._parts_with_leaves(name, value):
             if part is None and math.isnan(missing):
                 raise ValueError(f"{path} is missing; give {name} the structure of x0.")
             layout = self._layout_of_leaf(leaf)
-            vector = layout.spread(path, part, missing)
+            vector = layout.broadcast(path, part, missing)
             vectors.append(xp.broadcast_to(vector, (layout.size,)))
         return xp.concat(vectors)
 
@@ -111,7 +111,7 @@ class TreeLayout(Layout):
         """Return the list of the arrays in x, which is a result of :meth:`restore`."""
         return [part for _, part in self.tree.parts("x", x)]
 
-    def assembled(self, variables: Any) -> Any:
+    def from_variables(self, variables: Any) -> Any:
         """Return a list like that of :meth:`variables` as a pytree."""
         return self.tree.build(variables)
 

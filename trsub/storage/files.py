@@ -64,12 +64,12 @@ def write(
     old_part = _part_path(path, ranks, previous)
     new_part = _part_path(path, ranks, previous + 1)
     try:
-        with ranks.together():
+        with ranks.raising_on_all_ranks():
             index_status = npz.status(path)
             like = npz.status(old_part) or index_status
             part_header = header | common | {"rank": ranks.rank}
             npz.write(new_part, part_header, arrays, version, permissions_like=like)
-        with ranks.together():
+        with ranks.raising_on_all_ranks():
             if ranks.rank == 0:
                 npz.write(path, common, {}, version)
     except (OSError, ValueError):
@@ -93,7 +93,7 @@ def exists(path: Path, ranks: Ranks) -> bool:
         return False
     if ranks.size > 1:
         generation, _ = _read_index(path, ranks, None)
-        with ranks.together():
+        with ranks.raising_on_all_ranks():
             _existing_part_path(path, ranks, generation)
     return True
 
@@ -104,7 +104,7 @@ def read(path: Path, ranks: Ranks, kind: str) -> Stored:
         return _read_checked(path, ranks, kind)
     _has_index(path, ranks)  # its errors say more than "no such file"
     generation, save_id = _read_index(path, ranks, kind)
-    with ranks.together():
+    with ranks.raising_on_all_ranks():
         stored = npz.read(_existing_part_path(path, ranks, generation))
         found = [stored.header.get(key, 0) for key in ("generation", "save_id", "rank")]
         if found != [generation, save_id, ranks.rank]:
@@ -153,11 +153,11 @@ def _has_index(path: Path, ranks: Ranks) -> bool:
     If it does not, but any rank finds the index or a part, all ranks raise ValueError.
     """
     is_visible = False
-    with ranks.together():
+    with ranks.raising_on_all_ranks():
         is_visible = npz.status(path) is not None
     if ranks.total(is_visible and ranks.rank == 0):
         return True
-    with ranks.together():
+    with ranks.raising_on_all_ranks():
         found = [path] if is_visible else npz.siblings(path, r"\.rank\d+[ab]")
         if found:
             raise ValueError(
@@ -171,7 +171,7 @@ def _has_index(path: Path, ranks: Ranks) -> bool:
 def _read_index(path: Path, ranks: Ranks, kind: str | None) -> tuple[int, int]:
     """Return the generation and the id of the save; the id is 0 if it has none."""
     generation = save_id = 0
-    with ranks.together():
+    with ranks.raising_on_all_ranks():
         if ranks.rank == 0:
             index = _read_checked(path, ranks, kind)
             with index.reading():

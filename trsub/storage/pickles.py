@@ -187,7 +187,7 @@ def library_holding(array: object) -> Library:
 
 def xp_name(library: Library) -> str | None:
     """Return the module that a user would pass as ``xp``, by its name."""
-    name: str = library.outer.xp.__name__.removeprefix("array_api_compat.")
+    name: str = library.user_library.xp.__name__.removeprefix("array_api_compat.")
     return None if name == "numpy" else name
 
 

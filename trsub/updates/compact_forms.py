@@ -114,7 +114,7 @@ class BlockBFGS:
 
     def __init__(self, pairs: Pairs, gamma: float) -> None:
         self._gram = pairs.gram
-        self._s_rows, self._y_rows = pairs.steps, pairs.steps + 1
+        self._s_rows, self._y_rows = pairs.step_rows, pairs.step_rows + 1
         self._y_products = self._gram.take(self._y_rows, 0)  # Y' @ rows'
         self._SY = self._y_products.take(self._s_rows, 1).T  # S'Y, in Fortran's order
         self._scales = gamma / pairs.factors
@@ -205,7 +205,7 @@ def bfgs_form(pairs: Pairs, gamma: float) -> CompactForm:
     """Return the compact form of L-BFGS, with ``W = [S, Y]``."""
     m = len(pairs)
     indices, pattern = _bfgs_pattern(m)
-    rows = np.concatenate([pairs.steps, pairs.steps + 1])
+    rows = np.concatenate([pairs.step_rows, pairs.step_rows + 1])
     scales = np.ones(2 * m)
     scales[m:] = pairs.factors / gamma
     weights = np.zeros((2 * m, len(pairs.gram)))
@@ -225,7 +225,7 @@ def sr1_curvature(
 
     This B is not divided by gamma.
     """
-    s_rows, y_rows = pairs.steps, pairs.steps + 1
+    s_rows, y_rows = pairs.step_rows, pairs.step_rows + 1
     factors = pairs.factors / gamma
     s_products = pairs.gram.take(s_rows, 0)
     # The lower triangle of S'Y - S'S is that of the middle matrix.
@@ -255,7 +255,7 @@ def sr1_form(pairs: Pairs, rule: SafeGamma) -> tuple[float, CompactForm] | None:
     """
     gram = pairs.gram
     # Newest first, so that each set of recent pairs is a leading block.
-    s_rows, factors = pairs.steps[::-1], pairs.factors[::-1]
+    s_rows, factors = pairs.step_rows[::-1], pairs.factors[::-1]
     # Until the return, Y and gamma are divided by the newest factor, to remove the units.
     newest_factor = factors.item(0)
     factors = factors / newest_factor

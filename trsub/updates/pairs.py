@@ -40,8 +40,9 @@ class Pairs:
 
     gram: Array
     #: The indices of the rows that hold the steps, oldest first.
-    steps: NDArray[np.intp]
-    #: Pair j is ``s = rows[steps[j]]`` and ``y = factors[j] * rows[steps[j] + 1]``.
+    step_rows: NDArray[np.intp]
+    #: With ``i = step_rows[j]``, pair j is ``s = rows[i]`` and
+    #: ``y = factors[j] * rows[i + 1]``.
     factors: Array
     #: The gradient is ``gradient_unit * rows[0]``.
     gradient_unit: float
@@ -49,22 +50,22 @@ class Pairs:
     rounding: float
 
     def __len__(self) -> int:
-        return len(self.steps)
+        return len(self.step_rows)
 
     def subset(self, chosen: slice | NDArray[np.bool_]) -> "Pairs":
         """Return the pairs that a slice or a mask selects, with the same Gram matrix."""
-        steps, factors = self.steps[chosen], self.factors[chosen]
-        return Pairs(self.gram, steps, factors, self.gradient_unit, self.rounding)
+        step_rows, factors = self.step_rows[chosen], self.factors[chosen]
+        return Pairs(self.gram, step_rows, factors, self.gradient_unit, self.rounding)
 
-    def curved(self) -> "Pairs":
+    def with_positive_curvature(self) -> "Pairs":
         """Return the pairs with positive curvature, ``s'y > MIN_COSINE ||s|| ||y||``."""
-        squared_norms, s = self.gram.diagonal(), self.steps
+        squared_norms, s = self.gram.diagonal(), self.step_rows
         threshold = MIN_COSINE * np.sqrt(squared_norms[s] * squared_norms[s + 1])
         return self.subset(self.gram[s, s + 1] > threshold)
 
     def latest_gamma(self) -> float:
         """Return y'y/s'y of the newest pair, or 0 if its s'y is zero."""
-        s = self.steps.item(-1)
+        s = self.step_rows.item(-1)
         yy, sy = self.gram.item(s + 1, s + 1), self.gram.item(s, s + 1)
         return self.factors.item(-1) * (yy / (sy or math.inf))
 
@@ -75,7 +76,7 @@ class Pairs:
         Cholesky factorization with pivoting, which stops at the numerical rank.
         """
         rows = np.zeros(2 * len(self) + 1, dtype=np.intp)  # g, and then each s and y
-        rows[1::2], rows[2::2] = self.steps, self.steps + 1
+        rows[1::2], rows[2::2] = self.step_rows, self.step_rows + 1
         gram = self.gram.take(rows, 0).take(rows, 1)
         lengths = np.sqrt(np.maximum(gram.diagonal(), 0.0))
         divisors = np.where(lengths > 0, lengths, np.inf)
@@ -97,7 +98,7 @@ class Pairs:
         )
 
 
-def conjugating_mix(SY: Array, doubtful: int = 0) -> Array:
+def conjugate_combinations(SY: Array, noisy_pairs: int = 0) -> Array:
     """Return a matrix T for which the pairs ``S @ T.T``, ``Y @ T.T`` are conjugate.
 
     BFGS satisfies only its newest secant equation, unless the steps are conjugate, that
@@ -105,7 +106,7 @@ def conjugating_mix(SY: Array, doubtful: int = 0) -> Array:
     that the symmetric part of ``SY = S'Y`` defines, from the newest pair to the oldest.
 
     Some pairs are only rescaled, and become the oldest of the result: first the
-    ``doubtful`` newest ones, whose y may be noise, up to half of all; then those that
+    ``noisy_pairs`` newest ones, whose y may be noise, up to half of all; then those that
     cannot be made conjugate reliably. If any s'y is not positive and finite, T is the
     identity. Both SY and the result have the oldest pair first.
     """
@@ -116,7 +117,7 @@ def conjugating_mix(SY: Array, doubtful: int = 0) -> Array:
     roots = np.sqrt(curvatures)
     SY = SY / roots / roots[:, None]
     symmetric, skew = (SY + SY.T) / 2, (SY - SY.T) / 2
-    reliable = len(SY) - min(doubtful, len(SY) // 2)
+    reliable = len(SY) - min(noisy_pairs, len(SY) // 2)
     noisy = identity[reliable:]
     conjugate, unchanged = identity[:0], identity[:0]
     for pair in identity[:reliable][::-1]:

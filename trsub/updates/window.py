@@ -104,7 +104,7 @@ class Recursion:
     #: The number of variables.
     dimension: int
 
-    def offer(self, window: Window, s: Array, y: Array) -> Window | None:
+    def try_update(self, window: Window, s: Array, y: Array) -> Window | None:
         """Return the window with (s, y) as its newest pair, or None if that is skipped.
 
         The formula must admit the pair both for the present B and in the recursion over

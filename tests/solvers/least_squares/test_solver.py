@@ -251,10 +251,10 @@ def test_a_second_pass_does_not_need_products_that_repeat(rng):
 
 def test_a_large_basis_is_reorthogonalised_only_where_that_pays(monkeypatch, rng):
     monkeypatch.setattr(golub_kahan, "_CHEAP_ENTRIES", 0)
-    passes, original = [], golub_kahan.GolubKahan._orthogonalised
+    passes, original = [], golub_kahan.GolubKahan._orthogonalized
     monkeypatch.setattr(
         golub_kahan.GolubKahan,
-        "_orthogonalised",
+        "_orthogonalized",
         lambda self, v: passes.append(1) or original(self, v),
     )
     even, decaying = np.linspace(1e-3, 1, 400), np.arange(1.0, 401) ** -2

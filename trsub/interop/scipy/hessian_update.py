@@ -11,7 +11,7 @@ from scipy.optimize import HessianUpdateStrategy
 from trsub import _checks
 from trsub._checks import Array
 from trsub.operators.lbfgs import LBFGS
-from trsub.operators.models import Model, check_model, check_settings, own_operator
+from trsub.operators.models import Model, check_model, check_settings, operator_from_model
 from trsub.operators.quasi_newton import CompactQuasiNewton
 from trsub.space import Ranks, kernels
 from trsub.storage import keys, pickles
@@ -79,7 +79,7 @@ class HessianUpdate(Recorded, HessianUpdateStrategy):  # type: ignore[misc]
             check_settings(model, memory, gamma)
             memory = None
         elif isinstance(getattr(model, "func", model), type):
-            own_operator(model, memory, 1, Ranks(), gamma)
+            operator_from_model(model, memory, 1, Ranks(), gamma)
         else:
             check_model(model)
         self._model = model
@@ -102,7 +102,9 @@ class HessianUpdate(Recorded, HessianUpdateStrategy):  # type: ignore[misc]
             raise ValueError(
                 f"approx_type is {approx_type!r}; pass 'hess' or 'inv_hess'."
             )
-        self._operator = own_operator(self._model, self._memory, n, Ranks(), self._gamma)
+        self._operator = operator_from_model(
+            self._model, self._memory, n, Ranks(), self._gamma
+        )
         self._inverted = approx_type == "inv_hess"
         self._held = _PendingPairs()
 

@@ -76,7 +76,7 @@ class Options:
             max(_checks.number(name, group[name]), 0.0)
             for name in ("gtol", "tolerance_change")
         )
-        max_iter = _checks.natural("max_iter", group["max_iter"])
+        max_iter = _checks.nonnegative_integer("max_iter", group["max_iter"])
         return cls(max_iter, max_eval, memory, gtol, tolerance_change)
 
     @property

@@ -83,7 +83,7 @@ class Checkpoint:
         if not files.exists(self._path, ranks):
             return []
         stored = files.read(self._path, ranks, "run")
-        with ranks.together(), stored.reading():
+        with ranks.raising_on_all_ranks(), stored.reading():
             record = RunRecord.of(stored)
             if self._has_maxcor:
                 saved_settings = record.header["problem"]["settings"]

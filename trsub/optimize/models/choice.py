@@ -10,7 +10,7 @@ import numpy as np
 
 from trsub.operators.description import plain_values
 from trsub.operators.lbfgs import LBFGS
-from trsub.operators.models import own_operator
+from trsub.operators.models import operator_from_model
 from trsub.operators.quasi_newton import CompactQuasiNewton
 from trsub.optimize.models.limited_memory.diagonal import DiagonalMetric
 from trsub.optimize.models.limited_memory.formulas import StepFormula, formula_for
@@ -71,7 +71,7 @@ def build_model(region: Region, settings: Settings) -> LocalModel:
     """Check the settings that concern the model, and return the model."""
     space, ranks = region.space, region.space.ranks
     hessian, preconditioner = settings.hessian, settings.preconditioner
-    with ranks.together():
+    with ranks.raising_on_all_ranks():
         sizes, scaling_rule = checked_scaling(settings.scaling, space)
         dtype = _checked_storage(settings.storage, space)
         solver = checked_solver(settings.solver)
@@ -149,7 +149,9 @@ def _make_default(space: Space, memory: int) -> tuple[CompactQuasiNewton, StepFo
 
 def _make_operator(space: Space, model: Any, memory: int | None) -> CompactQuasiNewton:
     """Return an operator for the argument ``model``, and check that the ranks agree."""
-    B = own_operator(model, memory, space.n, space.ranks, library=space.library.outer)
+    B = operator_from_model(
+        model, memory, space.n, space.ranks, library=space.library.user_library
+    )
     summary = (type(B).__name__, B.memory, B.n_pairs, _description(B.gamma_rule))
     _check_same_on_all_ranks(space.ranks, model=summary)
     return B
@@ -193,7 +195,7 @@ def checked_scaling(scaling: Any, space: Space) -> tuple[Vector | None, Scaling 
             f"scaling is {scaling!r}; pass 'auto', None, a Scaling instance, or the "
             "typical sizes of the variables."
         )
-    sizes = space.spread("scaling", scaling) * space.full(1.0)
+    sizes = space.broadcast("scaling", scaling) * space.full(1.0)
     if not bool(space.xp.all((sizes > 0) & (sizes < math.inf))):
         raise ValueError(
             "scaling holds a size that is zero, negative or not finite; pass each "
@@ -208,7 +210,8 @@ def _checked_storage(storage: Any, space: Space) -> Any:
         return space.dtype
     for name in ("float32", "float64"):
         dtype = getattr(space.xp, name)
-        if storage in (name, getattr(space.library.outer.xp, name), np.dtype(name)):
+        user_dtype = getattr(space.library.user_library.xp, name)
+        if storage in (name, user_dtype, np.dtype(name)):
             # The pairs need no more digits than x has.
             return dtype if name == "float32" else space.dtype
     raise ValueError(f"storage is {storage!r}; pass 'float64', 'float32' or None.")

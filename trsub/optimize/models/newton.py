@@ -313,7 +313,7 @@ class NewtonModel(LocalModel):
     def _build_operator(self, H: Any) -> Any:
         """Check the user's Hessian H, look for a direct solver, and return B."""
         space, weights = self._space, self._weights()
-        with space.ranks.together():
+        with space.ranks.raising_on_all_ranks():
             H, asymmetry = symmetrized(H)
             operand = Operand(H, space.layout, space.ranks, "the Hessian")
         # WHW is dense if H is dense, but is not a compact operator if H is one.

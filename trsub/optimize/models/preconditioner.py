@@ -17,7 +17,7 @@ class Preconditioner:
 
     def __init__(self, P: Any, space: Space) -> None:
         self._P, self._space = P, space
-        with space.ranks.together():
+        with space.ranks.raising_on_all_ranks():
             self._product = self._product_function()
 
     def __getstate__(self) -> tuple[Any, Space]:

@@ -15,7 +15,7 @@ _Objective: TypeAlias = Callable[[list[Any]], Any]
 
 def differentiating_library(space: Space) -> str:
     """Return "torch" or "jax", or raise if ``jac="auto"`` cannot work in this space."""
-    module: str = space.library.outer.xp.__name__
+    module: str = space.library.user_library.xp.__name__
     name = module.removeprefix("array_api_compat.").partition(".")[0]
     if name not in ("torch", "jax"):
         raise ValueError(
@@ -42,7 +42,7 @@ def with_gradient(
     return _JaxValueAndGradient(fun, space, has_callback)
 
 
-class Watched:
+class DifferentiablePoint:
     """A point x whose tensors are leaves of torch's autograd graph.
 
     The caller computes f from :meth:`point`, and then gets df/dx from :meth:`gradient`.
@@ -54,7 +54,7 @@ class Watched:
 
     def point(self) -> Any:
         """Return a differentiable copy of x, which unlike a leaf may be written to."""
-        return self._layout.assembled([x.clone() for x in self._leaves])
+        return self._layout.from_variables([x.clone() for x in self._leaves])
 
     def gradient(self, f: Any) -> Any:
         """Return the gradient of f with respect to x.
@@ -69,7 +69,7 @@ class Watched:
             gradients = torch.autograd.grad(f, self._leaves, allow_unused=True)
             if any(g is not None for g in gradients):
                 pairs = zip(self._leaves, gradients, strict=True)
-                return self._layout.assembled(
+                return self._layout.from_variables(
                     [torch.zeros_like(x) if g is None else g.to_dense() for x, g in pairs]
                 )
         if not torch.isfinite(torch.as_tensor(f, device="cpu")):
@@ -86,9 +86,9 @@ def _torch_value_and_gradient(
     import torch
 
     with torch.enable_grad():
-        watched = Watched(x, space)
-        f = fun(watched.point(), *args)
-        return f, watched.gradient(f)
+        differentiable = DifferentiablePoint(x, space)
+        f = fun(differentiable.point(), *args)
+        return f, differentiable.gradient(f)
 
 
 class _JaxValueAndGradient:
@@ -125,13 +125,13 @@ class _JaxValueAndGradient:
             f, gradient = _jax_value_and_gradient(objective, variables)
         else:
             f, gradient = self._compiled(variables)
-        return f, self._layout.assembled(gradient)
+        return f, self._layout.from_variables(gradient)
 
     def _scalar_value(self, args: tuple[Any, ...], variables: list[Any]) -> Any:
         """Return ``fun(x, *args)`` with shape (), given the list of the arrays in x."""
         import jax
 
-        f = self._fun(self._layout.assembled(variables), *args)
+        f = self._fun(self._layout.from_variables(variables), *args)
         _check_value(f)
         return jax.numpy.reshape(f, ())
 

@@ -160,7 +160,7 @@ def value_in(space: Space, f: Any, size: float = 0.0) -> tuple[Any, float]:
     """Do as :func:`checked_value`, but leave the value on its device if possible."""
     if isinstance(f, float | tuple):
         return checked_value(f, size)
-    on_device = space.number("The value of fun", f)
+    on_device = space.device_scalar("The value of fun", f)
     if on_device is None:
         return checked_value(space.download(f), size)
     return on_device, space.epsilon()

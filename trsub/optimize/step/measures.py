@@ -6,7 +6,7 @@ import attrs
 
 from trsub.optimize.step.local_model import LocalModel
 from trsub.optimize.step.region import Iterate
-from trsub.space import Space, Swept, Vector
+from trsub.space import Space, SweepResult, Vector
 
 
 @attrs.define(eq=False)
@@ -43,7 +43,7 @@ class IterateMeasures:
         """
         iterate, space = self._iterate, self._space
 
-        def kernel(x: Vector, g: Vector, free: Vector | None) -> Swept:
+        def kernel(x: Vector, g: Vector, free: Vector | None) -> SweepResult:
             return (), (), (space.largest(x * (g if free is None else g * free)),)
 
         return float(space.sweep(kernel, iterate.x, iterate.g, iterate.free)[2][0])

@@ -15,7 +15,7 @@ import attrs
 import numpy as np
 import scipy.optimize
 
-from trsub.space import Space, Swept, Vector
+from trsub.space import Space, SweepResult, Vector
 
 # A larger gradient counts as infinite, since sums of its entries would overflow.
 _LARGEST_GRADIENT = 1e290
@@ -74,12 +74,12 @@ class Region:
     def __init__(self, space: Space, bounds: Any = None) -> None:
         self.space = space
         self.lower = self.upper = None
-        with space.ranks.together():
+        with space.ranks.raising_on_all_ranks():
             space.ranks.expect_equal(bounds=bounds is not None)
             if bounds is not None:
                 box = _as_box(bounds, space)
-                lower = space.spread("The lower side of bounds", box.lower, -math.inf)
-                upper = space.spread("The upper side of bounds", box.upper, math.inf)
+                lower = space.broadcast("The lower side of bounds", box.lower, -math.inf)
+                upper = space.broadcast("The upper side of bounds", box.upper, math.inf)
         if bounds is not None:
             self.lower, self.upper = _checked_sides(space, lower, upper)
         self.is_bounded = self.lower is not None or self.upper is not None
@@ -95,7 +95,7 @@ class Region:
         if not self.is_bounded:
             return x
 
-        def kernel(*blocks: Vector) -> Swept:
+        def kernel(*blocks: Vector) -> SweepResult:
             return (self.clip(*blocks),), (), ()
 
         return self.space.sweep(kernel, x, self.lower, self.upper)[0][0]
@@ -131,12 +131,12 @@ class Region:
         layout = attrs.evolve(self.space.layout, is_complex=False)
         return layout.restore(mask[: layout.size])
 
-    def _gradient_size(self, g: Vector, numbers: Any) -> Swept:
+    def _gradient_size(self, g: Vector, numbers: Any) -> SweepResult:
         return (), (), (self.space.largest(g), *numbers)
 
     def _free_variables(
         self, x: Vector, g: Vector, lower: Vector, upper: Vector, numbers: Any
-    ) -> Swept:
+    ) -> SweepResult:
         space = self.space
         if lower is None:
             free = (x < upper) | (g > 0)
@@ -151,7 +151,7 @@ class Region:
         """Set the infinite slopes of held variables to 0, such as that of sqrt at 0."""
         space, xp = self.space, self.space.xp
 
-        def kernel(g: Vector, free: Vector) -> Swept:
+        def kernel(g: Vector, free: Vector) -> SweepResult:
             g = xp.where(xp.isinf(g) & (free == 0), xp.zeros_like(g), g)
             return (g,), (), (space.largest(g * free), space.largest(g))
 
@@ -195,7 +195,7 @@ def _checked_sides(space: Space, lower: Vector, upper: Vector) -> tuple[Vector, 
     lower = xp.where(xp.isnan(lower), xp.full_like(lower, -math.inf), lower)
     upper = xp.where(xp.isnan(upper), xp.full_like(upper, math.inf), upper)
 
-    def kernel(zeros: Vector, lower: Vector, upper: Vector) -> Swept:
+    def kernel(zeros: Vector, lower: Vector, upper: Vector) -> SweepResult:
         lower, upper = lower + zeros, upper + zeros
         found = (
             (lower > upper) | (lower == math.inf) | (upper == -math.inf),

@@ -205,7 +205,7 @@ def certify(
     False
     """
     operand, gradient, radius = arguments.checked(B, g, radius, comm, xp)
-    with operand.ranks.together():
+    with operand.ranks.raising_on_all_ranks():
         if tolerance is not None:
             tolerance = _checks.nonnegative("tolerance", tolerance)
         max_matvecs = _checks.count("max_matvecs", max_matvecs)
@@ -375,7 +375,9 @@ def _measure_operator(B: Operand) -> tuple[ScaledOperator, float, bool]:
         values -= B.shift
         B_norm = float(np.abs(values).max())
         return ScaledOperator(B, B_norm, math.inf), float(values[0]), True
-    lowest, B_norm = lanczos.ends(B.__matmul__, _random_start(B), B.space, _NORM_PRODUCTS)
+    lowest, B_norm = lanczos.lowest_ritz_value_and_norm(
+        B.__matmul__, _random_start(B), B.space, _NORM_PRODUCTS
+    )
     operator = ScaledOperator(B, B_norm, math.inf)
     operator.noise = operator.nonlinearity(B.__matmul__, B_norm)
     return operator, lowest, False

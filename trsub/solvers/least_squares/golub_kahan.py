@@ -178,7 +178,7 @@ class GolubKahan:
         u /= beta or 1
         v = system.x_space.add_scaled(system.adjoint_times(u), -beta, state.v)
         if self._is_reorthogonalizing:
-            v = self._orthogonalised(v)
+            v = self._orthogonalized(v)
         alpha = system.x_space.norm(v)
         v /= alpha or 1
 
@@ -236,7 +236,7 @@ class GolubKahan:
         latest = self.entries[-_TRIAL_STEPS:]
         return 2 * sum(latest) / len(latest) < _DEFLATED_FRACTION * self.A_norm
 
-    def _orthogonalised(self, v: Array) -> Array:
+    def _orthogonalized(self, v: Array) -> Array:
         """Return ``v - V V'v``, by one or two passes of Gram-Schmidt that overwrite v."""
         space, basis = self._system.x_space, self._basis
         for _ in range(2):

@@ -105,11 +105,11 @@ def solve_least_squares(
     'The residual cannot be reached: no x has one under 12, ...'
     """
     ranks = Ranks(getattr(A, "base_comm", None))
-    with ranks.together():
+    with ranks.raising_on_all_ranks():
         given = _checked_bounds(radius, residual)
         tol = _checks.fraction("tol", tol)
         max_matvecs = _checks.count("max_matvecs", max_matvecs, _LEAST_MATVECS)
-        max_bytes = _checks.natural("max_bytes", max_bytes)
+        max_bytes = _checks.nonnegative_integer("max_bytes", max_bytes)
         if progress not in (None, "bar", "table"):
             raise ValueError(f"progress is {progress!r}; pass None, 'bar' or 'table'.")
     on_residual = radius is None

@@ -14,7 +14,7 @@ import scipy.sparse
 
 from trsub import _checks
 from trsub._checks import EPS, Array
-from trsub.space import Layout, Ranks, Space, space_over
+from trsub.space import Layout, Ranks, Space, space_from_layout
 from trsub.space.layout import comm_of, is_distributed, local_part
 
 Product: TypeAlias = Callable[[Any], Any]
@@ -57,7 +57,7 @@ class System:
         self.matvecs = 0
         self.precision = EPS
         self.A_unit = 1.0
-        with ranks.together():
+        with ranks.raising_on_all_ranks():
             self._forward, self._adjoint, shape, dtype = _products(A)
             given = _checked_layout_of_b(A, b, shape[0])
         if given.is_complex and dtype.kind != "c" and self._products_are_real(given):
@@ -67,7 +67,7 @@ class System:
         local_shape = given.shape if is_distributed(b) else shape[:1]
         is_complex = given.is_complex or dtype.kind == "c"
         layout = attrs.evolve(given, shape=local_shape, is_complex=is_complex)
-        self.b_space = space_over(layout, Ranks(comm_of(b)))
+        self.b_space = space_from_layout(layout, Ranks(comm_of(b)))
         self._dot_test(*self._find_x_space(shape[1]), dtype)
         self._step_shape = self.x_space.layout.shape
         if not is_distributed(b):
@@ -98,7 +98,7 @@ class System:
         """Count and check a result of the operator, and return it flat and scaled."""
         name, layout = f"The product {name}", space.layout
         self.matvecs += 1
-        with self.ranks.together():
+        with self.ranks.raising_on_all_ranks():
             array = layout.array(name, result)
             if not layout.fits(array):
                 raise ValueError(
@@ -131,12 +131,12 @@ class System:
         layout = Layout.of("The product A.H @ u", result, allow_complex=True)
         if not is_distributed(result):
             layout = attrs.evolve(layout, shape=(columns,))
-        self.x_space = space_over(layout, Ranks(comm_of(result)))
+        self.x_space = space_from_layout(layout, Ranks(comm_of(result)))
         adjoint_u = self._checked_product("A.H @ u", result, self.x_space)
         if layout.is_complex and not self.b_space.layout.is_complex:
             # A is complex although its dtype is real, so A x will be complex too.
             complex_layout = attrs.evolve(self.b_space.layout, is_complex=True)
-            self.b_space = space_over(complex_layout, self.b_space.ranks)
+            self.b_space = space_from_layout(complex_layout, self.b_space.ranks)
             u = complex_layout.flat(u)
         return u, adjoint_u
 

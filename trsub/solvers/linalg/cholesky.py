@@ -41,7 +41,7 @@ _NARROW_BANDWIDTH = 8
 
 
 @attrs.frozen(eq=False)
-class Root:
+class TriangularFactor:
     """The factor R in ``M = R'R``: an upper triangular matrix with permuted columns.
 
     ``R v = upper @ v[order]``. ``solve_triangular(v, "N")`` solves with ``upper``, and
@@ -75,7 +75,7 @@ class Factor:
     """A factored matrix M: ``solve(v)`` returns ``M^-1 v``, and ``root()`` builds R."""
 
     solve: Callable[[Array], Array]
-    root: Callable[[], Root]
+    root: Callable[[], TriangularFactor]
 
 
 class Elimination(abc.ABC):
@@ -245,10 +245,10 @@ class _Dense(Elimination):
         if failed:
             return None
 
-        def root() -> Root:
+        def root() -> TriangularFactor:
             upper = np.tril(lower).T
             solve = functools.partial(scipy.linalg.solve_triangular, check_finite=False)
-            return Root(upper, functools.partial(solve, upper))
+            return TriangularFactor(upper, functools.partial(solve, upper))
 
         return Factor(lambda v: lapack.dpotrs(lower, v, lower=1)[0], root)
 
@@ -341,10 +341,12 @@ class _Band(_Sparse):
             opposite = "T" if transpose == "N" else "N"
             return lapack.dtbtrs(lower, v, uplo="L", trans=opposite)[0]
 
-        def root() -> Root:
+        def root() -> TriangularFactor:
             diagonals = (lower, -np.arange(self._diagonals))
             matrix = scipy.sparse.dia_array(diagonals, shape=(self._n, self._n))
-            return Root(matrix.tocsr().T, solve_triangular, order, inverse_order)
+            return TriangularFactor(
+                matrix.tocsr().T, solve_triangular, order, inverse_order
+            )
 
         return Factor(solve, root)
 
@@ -392,13 +394,15 @@ class _SuperLU(_Sparse):
             return None
         order, inverse_order = self._order, self._inverse_order
 
-        def root() -> Root:
+        def root() -> TriangularFactor:
             scale = scipy.sparse.diags_array(lu.U.diagonal() ** -0.5)
             upper = scipy.sparse.csc_array(scale @ lu.U)
             # SuperLU applies a permutation of its own after the given order.
             full_order = np.asarray(order)[ordering.inverse(lu.perm_c)]
             solve_triangular = _lu_without_pivoting(upper).solve
-            return Root(upper, solve_triangular, full_order, ordering.inverse(full_order))
+            return TriangularFactor(
+                upper, solve_triangular, full_order, ordering.inverse(full_order)
+            )
 
         return Factor(lambda v: lu.solve(v[order])[inverse_order], root)
 

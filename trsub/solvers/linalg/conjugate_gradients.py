@@ -134,11 +134,11 @@ class _ConjugateGradients:
             return True
 
         if self.precondition is None:
-            self.d = self.Md = space.turn(self.d, beta, z)
+            self.d = self.Md = space.scale_and_subtract(self.d, beta, z)
         else:
-            self.d = space.turn(self.d, beta, space.divide(z, self.m_unit))
+            self.d = space.scale_and_subtract(self.d, beta, space.divide(z, self.m_unit))
             self.Mp = space.add_scaled(self.Mp, t, self.Md)
-            self.Md = space.turn(self.Md, beta, self.r)
+            self.Md = space.scale_and_subtract(self.Md, beta, self.r)
         if not 1 / _RESCALING_THRESHOLD < rz < _RESCALING_THRESHOLD:
             self._rescale()
         return False

@@ -71,7 +71,7 @@ class EigenvalueSearch:
     #: The lowest Ritz value, which is an upper bound on the lowest eigenvalue.
     lowest: float
     #: Whether an eigenvalue below the bound has been ruled out.
-    cleared: bool
+    is_ruled_out: bool
     #: The coordinates of the lowest Ritz vector in the basis of Lanczos vectors.
     _coordinates: Array
     _repeat_steps: Callable[[], Iterator[tuple[Array, float, float]]]
@@ -90,7 +90,7 @@ def krylov_vectors(times: Product, start: Array, space: Space, count: int) -> li
     return [v for v, _, _ in itertools.islice(_lanczos_steps(times, start, space), count)]
 
 
-def ends(
+def lowest_ritz_value_and_norm(
     times: Product, start: Array, space: Space, products: int
 ) -> tuple[float, float]:
     """Return the lowest Ritz value and a lower bound on ||B||, after some products."""

@@ -128,7 +128,7 @@ class BorderedMatrix:
         n, settings = self._size, _ATTEMPTS[self._attempt]
         # ARPACK's tolerance is relative to the eigenvalue, so an eigenvalue near zero
         # would hardly converge. The shift moves the lowest one well below zero.
-        shift = 2 + max(self._problem.lowest, 0.0) + max(alpha, 0.0)
+        shift = 2 + max(self._problem.lowest_upper_bound, 0.0) + max(alpha, 0.0)
         shifted = LinearOperator(
             (n, n), lambda y: self._times(alpha, y) - shift * y, dtype=np.float64
         )

@@ -119,15 +119,15 @@ def _message_after_noise_check(
 def _update_lowest_eigenvalue(
     problem: KrylovProblem, residual: Array, residual_norm: float
 ) -> None:
-    """Lower ``problem.lowest`` to the Rayleigh quotient of the residual, if that is less.
+    """Lower ``problem.lowest_upper_bound`` to the residual's Rayleigh quotient, if less.
 
-    Without a search for negative curvature, ``problem.lowest`` may be far too high, and
-    the errors would then be underestimated.
+    Without a search for negative curvature, that bound may be far too high, and the
+    errors would then be underestimated.
     """
     if residual_norm and problem.products_left > 0:
         direction = residual / residual_norm
         quotient = problem.B.dot(direction, problem.unbudgeted_times(direction))
-        problem.lowest = min(problem.lowest, quotient)
+        problem.lowest_upper_bound = min(problem.lowest_upper_bound, quotient)
 
 
 def _value_errors(
@@ -136,7 +136,7 @@ def _value_errors(
     """Return the decrease at ``found``, with the estimates of its errors."""
     decrease = problem.decrease(found)
     rounding_at_step = problem.rounding * problem.B.dot(found.x, found.x)
-    curvature = problem.lowest + found.multiplier
+    curvature = problem.lowest_upper_bound + found.multiplier
     if curvature > _DEFINITE_MARGIN * problem.rounding:
         from_residual = min(residual_norm, residual_norm * (residual_norm / curvature))
         return _ValueErrors(decrease, from_residual, rounding_at_step, rounding_at_step)
@@ -179,5 +179,7 @@ def _unimproved_solution(
     if error_is_large and not message:
         message = ROUNDING_MESSAGE
     if message:
-        found = problem.at_least_cauchy(found, errors.rounding_at_step / _ROUNDING_MARGIN)
+        found = problem.better_of_point_and_cauchy(
+            found, errors.rounding_at_step / _ROUNDING_MARGIN
+        )
     return problem.solution(found, iterations, message)

@@ -84,8 +84,8 @@ class LSTRS(SubproblemSolver):
 
     tol: float = _checks.setting(_checks.fraction, 1e-8)
     verify: bool = True
-    max_matvecs: int = _checks.setting(_checks.product_limit, 100_000)
-    seed: int = _checks.setting(_checks.natural, 0)
+    max_matvecs: int = _checks.setting(_checks.matvec_limit, 100_000)
+    seed: int = _checks.setting(_checks.nonnegative_integer, 0)
     maxiter: int = _checks.setting(_checks.count, 100)
 
     def find_step(self, B: Operand, g: Array, radius: float) -> Solution:
@@ -134,7 +134,7 @@ class _ParameterSearch:
 
     def _reset(self) -> None:
         problem = self._problem
-        self._bracket = Bracket(-math.inf, problem.lowest + problem.g_norm)
+        self._bracket = Bracket(-math.inf, problem.lowest_upper_bound + problem.g_norm)
         self._alpha = min(0.0, self._bracket.high)
         # The least residual norm and the bracket's width when either was last halved.
         self._residual_at_progress = self._width_at_progress = math.inf
@@ -165,7 +165,9 @@ class _ParameterSearch:
         Otherwise prepare the next iteration, and return None.
         """
         problem = self._problem
-        for_equation = problem.tol * (problem.g_norm + max(-problem.lowest, 0.0))
+        for_equation = problem.tol * (
+            problem.g_norm + max(-problem.lowest_upper_bound, 0.0)
+        )
         for_step = problem.residual_for_accurate_step(self.best.multiplier)
         wanted = min(for_equation, for_step)
         tolerance = _INNER_TOLERANCE_FRACTION * (wanted + problem.rounding)
@@ -194,7 +196,7 @@ class _ParameterSearch:
 
         self._narrow_bracket(first, tolerance)
         # If the eigenvalue has reached the lowest one of B, this may be the hard case.
-        self._needs_second_pair |= first.value > problem.lowest - tolerance
+        self._needs_second_pair |= first.value > problem.lowest_upper_bound - tolerance
         self._choose_next_alpha(pairs, residual_norm)
         return None
 
@@ -212,9 +214,11 @@ class _ParameterSearch:
         else:
             bracket.high = self._alpha
         # The optimal alpha is within ||g|| of the lowest eigenvalue of B, which lies
-        # between first.value and problem.lowest.
+        # between first.value and problem.lowest_upper_bound.
         bracket.low = max(bracket.low, first.value - problem.g_norm - tolerance)
-        bracket.high = min(bracket.high, problem.lowest + problem.g_norm + tolerance)
+        bracket.high = min(
+            bracket.high, problem.lowest_upper_bound + problem.g_norm + tolerance
+        )
 
     def _choose_next_alpha(self, pairs: list[Eigenpair], residual_norm: float) -> None:
         """Interpolate, or bisect if progress has stalled or no eigenpair gives a step."""
@@ -234,7 +238,7 @@ class _ParameterSearch:
             self._alpha = bracket.middle
         else:
             sample = Sample(self._alpha, usable.value, usable.step_norm)
-            self._alpha = bracket.next_alpha(sample, self._problem.lowest)
+            self._alpha = bracket.next_alpha(sample, self._problem.lowest_upper_bound)
 
     def _interior_step(self) -> Point:
         """Return the step of truncated conjugate gradients, with the multiplier 0."""

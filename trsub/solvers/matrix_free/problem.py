@@ -72,7 +72,7 @@ class KrylovProblem(UnitProblem):
     @property
     def rounding(self) -> float:
         """An estimate of the error in B v, for a unit vector v."""
-        return self._relative_product_error * self.size
+        return self._relative_product_error * self.norm_lower_bound
 
     @property
     def _relative_product_error(self) -> float:
@@ -91,7 +91,7 @@ class KrylovProblem(UnitProblem):
         """
         if self.prefers_factoring(GRADED_SPREAD):
             raise OutOfProducts
-        if not self.may_form:
+        if not self.may_form_matrix:
             self._next_factoring_check = self.products_before_forming
 
     def prefers_factoring(self, spread: float) -> bool:
@@ -106,14 +106,18 @@ class KrylovProblem(UnitProblem):
             return False
         if is_low_rank(self.B):
             return True
-        if self.may_form:
+        if self.may_form_matrix:
             return self.products_left > 2 * self.B.n
         sizes = self.row_sizes
         # A tiny row is ignored only if it is also too small to change the model's value.
-        cauchy_decrease = self.g_norm * self.g_norm / (self.size + self.g_norm or 1.0)
-        tiny = _NEGLIGIBLE_ROW_FRACTION * self.ranks.largest(sizes)
+        cauchy_decrease = (
+            self.g_norm * self.g_norm / (self.norm_lower_bound + self.g_norm or 1.0)
+        )
+        tiny = _NEGLIGIBLE_ROW_FRACTION * self.ranks.max_norm(sizes)
         negligible = min(tiny, EPS * cauchy_decrease)
-        rows_differ = self.spread(sizes * (sizes > negligible)) > spread
+        rows_differ = (
+            self.largest_to_smallest_ratio(sizes * (sizes > negligible)) > spread
+        )
         return rows_differ and not self._large_rows_cancel()
 
     def _large_rows_cancel(self) -> bool:
@@ -124,7 +128,7 @@ class KrylovProblem(UnitProblem):
         eigenvalues that were clustered.
         """
         sizes = self.row_sizes
-        largest = self.ranks.largest(sizes)
+        largest = self.ranks.max_norm(sizes)
         max_products = max(_LEAST_CANCELLATION_PRODUCTS, self.B.matvecs // 2)
         start = self.start * (sizes > _LARGE_ROW_FRACTION * largest)
         start /= self.B.norm(start)
@@ -144,7 +148,7 @@ class KrylovProblem(UnitProblem):
         if self._noise_is_measured or self.products_left < _PRODUCTS_TO_MEASURE_NOISE:
             return
         self._noise_is_measured = True
-        noise = self.nonlinearity(self.times, self.size)
+        noise = self.nonlinearity(self.times, self.norm_lower_bound)
         self._products_are_faulty = noise > max(_LARGEST_NOISE, self._tol)
         self.noise = 0.0 if self._products_are_faulty else noise
 
@@ -153,7 +157,7 @@ class KrylovProblem(UnitProblem):
 
         That is sqrt(tol) times the lowest eigenvalue of ``B + sigma*I``.
         """
-        curvature = max(self.lowest + sigma, _LEAST_RELATIVE_GAP * sigma)
+        curvature = max(self.lowest_upper_bound + sigma, _LEAST_RELATIVE_GAP * sigma)
         return math.sqrt(self.tol) * curvature
 
     def residual_tolerance(self, point: Point) -> float:
@@ -168,7 +172,7 @@ class KrylovProblem(UnitProblem):
         for_equation = tol * (self.g_norm + sigma * x_norm)
         # A residual of norm r changes the value by about min(r, r**2 / curvature).
         # The factors 1/4, 0.1 and 1/10 are safety margins.
-        curvature = max(self.lowest + sigma, 0.0)
+        curvature = max(self.lowest_upper_bound + sigma, 0.0)
         for_value = max(
             allowed_value_error / 4, 0.1 * math.sqrt(allowed_value_error * curvature)
         )
@@ -181,7 +185,10 @@ class KrylovProblem(UnitProblem):
         Such an eigenvalue changes the optimal value by no more than a part of the error
         that tol allows, or cannot be told from rounding.
         """
-        return self.tol / 4 * min(self.decrease(point), self.size) + 4 * self.rounding
+        return (
+            self.tol / 4 * min(self.decrease(point), self.norm_lower_bound)
+            + 4 * self.rounding
+        )
 
     def negative_curvature(self, point: Point) -> Array | None:
         """Return a direction of negative curvature of ``B + sigma*I``, or None.
@@ -189,7 +196,7 @@ class KrylovProblem(UnitProblem):
         None shows that a stationary ``point`` is the global solution. That conclusion is
         wrong with a probability of at most ``lanczos.MISS_PROBABILITY``.
         """
-        if self.size == 0:
+        if self.norm_lower_bound == 0:
             return None
         matvecs_before = self.B.matvecs
         bound = -point.multiplier - self.curvature_tolerance(point)
@@ -197,8 +204,8 @@ class KrylovProblem(UnitProblem):
             search = lanczos.search_below(
                 self.times, self.start, self.B.space, bound, self.products_left
             )
-            self.lowest = min(self.lowest, search.lowest)
-            if search.cleared:
+            self.lowest_upper_bound = min(self.lowest_upper_bound, search.lowest)
+            if search.is_ruled_out:
                 return None
             direction: Array = search.eigenvector()
             # The next point will depend on this start vector, so the test of that point

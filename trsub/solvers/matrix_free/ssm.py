@@ -94,8 +94,8 @@ class SSM(SubproblemSolver):
 
     tol: float = _checks.setting(_checks.fraction, 1e-8)
     verify: bool = True
-    max_matvecs: int = _checks.setting(_checks.product_limit, 100_000)
-    seed: int = _checks.setting(_checks.natural, 0)
+    max_matvecs: int = _checks.setting(_checks.matvec_limit, 100_000)
+    seed: int = _checks.setting(_checks.nonnegative_integer, 0)
 
     def find_step(self, B: Operand, g: Array, radius: float) -> Solution:
         """Iterate until the step is stationary and, if asked, shown to be global."""

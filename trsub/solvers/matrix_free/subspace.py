@@ -59,12 +59,13 @@ class Subspace:
         v /= norm_after
         product = problem.times(v)
         self._vectors[k], self._products[k] = v, product
-        problem.size = max(problem.size, B.norm(product))
+        problem.norm_lower_bound = max(problem.norm_lower_bound, B.norm(product))
         column, row = B.ranks.sum(
             np.array([self._vectors[: k + 1] @ product, self._products[: k + 1] @ v])
         )
         asymmetry = np.abs(column - row).max()
-        if asymmetry > max(_ASYMMETRY_TOLERANCE * problem.size, problem.rounding):
+        tolerance = _ASYMMETRY_TOLERANCE * problem.norm_lower_bound
+        if asymmetry > max(tolerance, problem.rounding):
             raise ValueError(
                 "B is not symmetric: u'(B v) differs from v'(B u). Check its "
                 "product; for an operator A, you may mean A.H @ A."
@@ -79,10 +80,10 @@ class Subspace:
         problem, k = self._problem, len(self)
         V = self._vectors[:k]
         values, self._ritz_vectors = np.linalg.eigh(self._matrix)
-        problem.lowest = min(problem.lowest, float(values[0]))
+        problem.lowest_upper_bound = min(problem.lowest_upper_bound, float(values[0]))
         coordinates = problem.ranks.sum(V @ problem.g) @ self._ritz_vectors
         # Noise of the products acts like rounding in a matrix of this larger norm.
-        effective_norm = problem.size * problem.precision / EPS
+        effective_norm = problem.norm_lower_bound * problem.precision / EPS
         diagonal = DiagonalProblem(values, coordinates, 1.0, size=effective_norm)
         found = solve_diagonal(diagonal)
         y = self._ritz_vectors @ found.step

@@ -23,7 +23,7 @@ from numpy.typing import NDArray
 from trsub._checks import Array
 from trsub._floats import length
 from trsub.operators.spectrum import Spectrum, precision_of
-from trsub.solvers.base import SpectralSolver, own_region
+from trsub.solvers.base import SpectralSolver, reason_region_is_not_a_ball
 from trsub.solvers.obs import DiagonalProblem, solve_diagonal
 from trsub.solvers.obs.solver import newton_report
 from trsub.solvers.problem.operand import Operand
@@ -136,6 +136,6 @@ def _independent_groups(
     return filter(len, groups)
 
 
-@own_region.register
+@reason_region_is_not_a_ball.register
 def _(solver: ShapeChanging) -> str | None:
     return "its region has a shape of its own"

@@ -7,7 +7,7 @@ import attrs
 
 from trsub._checks import Array
 from trsub.solvers.linalg import lanczos
-from trsub.solvers.linalg.cholesky import Elimination, Root
+from trsub.solvers.linalg.cholesky import Elimination, TriangularFactor
 from trsub.space import Ranks, flat_space
 
 # The number of Lanczos steps that estimate a largest eigenvalue.
@@ -29,7 +29,7 @@ class Ellipsoid:
         The diagonal of R'R, or None if M is a multiple of the identity.
     matrix : ndarray, sparse array or None
         R'R, or None if M is diagonal.
-    root : Root
+    root : TriangularFactor
         The Cholesky factor R.
     elimination : Elimination or None
         The method by which ``matrix`` was factored.
@@ -38,7 +38,7 @@ class Ellipsoid:
     unit: float
     weights: Array | None
     matrix: Any
-    root: Root
+    root: TriangularFactor
     elimination: Elimination | None = None
 
     def eigenvalue_bound(self, diagonal: Array) -> float:
@@ -49,7 +49,7 @@ class Ellipsoid:
         def times(v: Array) -> Array:
             return root.transposed_solve(diagonal * root.solve(v))
 
-        _, norm = lanczos.ends(times, start, space, _LANCZOS_STEPS)
+        _, norm = lanczos.lowest_ritz_value_and_norm(times, start, space, _LANCZOS_STEPS)
         return _SAFETY_FACTOR * norm
 
     def ball_radius(self, radius: float) -> float:

@@ -10,7 +10,7 @@ from trsub import _checks
 from trsub._checks import Array
 from trsub._floats import power_of_two
 from trsub.solvers.linalg import lanczos
-from trsub.solvers.linalg.cholesky import Elimination, Root, elimination_for
+from trsub.solvers.linalg.cholesky import Elimination, TriangularFactor, elimination_for
 from trsub.solvers.problem.ellipsoid import Ellipsoid
 from trsub.solvers.problem.operand import Operand
 from trsub.space import Ranks, flat_space, kernels
@@ -28,7 +28,7 @@ _NOT_DEFINITE = (
 def checked_norm(M: Any, B: Operand, g: Array) -> Ellipsoid:
     """Return the user's ``norm``, checked and factored. Raise if g is not finite."""
     ranks = B.ranks
-    with ranks.together():
+    with ranks.raising_on_all_ranks():
         if not B.space.library.is_numpy:
             raise TypeError(
                 f"norm needs NumPy, but g is in {B.space.library}; rescale the "
@@ -110,14 +110,16 @@ def _check_is_positive(diagonal: Array) -> None:
         )
 
 
-def _diagonal_root(weights: Array) -> Root:
+def _diagonal_root(weights: Array) -> TriangularFactor:
     """Return ``R = diag(sqrt(weights))``."""
     roots = np.sqrt(weights)
     upper = scipy.sparse.dia_array((roots[None], [0]), shape=(len(roots),) * 2)
-    return Root(upper, lambda v, _: v / roots)
+    return TriangularFactor(upper, lambda v, _: v / roots)
 
 
-def _cholesky_root(matrix: Any, diagonal: Array, elimination: Elimination) -> Root:
+def _cholesky_root(
+    matrix: Any, diagonal: Array, elimination: Elimination
+) -> TriangularFactor:
     """Return R with ``matrix = R'R``, or raise unless the matrix is positive definite."""
     if elimination.refusal:
         raise ValueError(

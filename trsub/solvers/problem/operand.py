@@ -14,7 +14,7 @@ from trsub.operators.spectrum import Spectrum
 from trsub.solvers.linalg.cholesky import Elimination, elimination_for
 from trsub.solvers.problem.ellipsoid import Ellipsoid
 from trsub.solvers.problem.symmetry import check_symmetry
-from trsub.space import Layout, Ranks, Vector, space_over
+from trsub.space import Layout, Ranks, Vector, space_from_layout
 from trsub.storage import pickles
 from trsub.storage.legacy import pickled_objects
 
@@ -55,7 +55,7 @@ class Operand(pickles.Recorded):
 
     def __init__(self, B: Any, layout: Layout, ranks: Ranks, name: str = "B") -> None:
         self.source, self.ranks, self.name = B, ranks, name
-        self.layout, self.space = layout, space_over(layout, ranks)
+        self.layout, self.space = layout, space_from_layout(layout, ranks)
         self.n = layout.size
         self.matvecs = 0
         self.precision = self.space.epsilon()

@@ -81,7 +81,7 @@ class ScaledOperator:
         return _PRODUCTS_PER_VARIABLE_BEFORE_FORMING * n
 
     @property
-    def may_form(self) -> bool:
+    def may_form_matrix(self) -> bool:
         """Whether the entries of B may now be computed from n products."""
         return self.B.matvecs >= self.products_before_forming
 
@@ -133,11 +133,11 @@ class ScaledOperator:
                 norms = space.xp.hypot(norms, self.times(scale * space.upload(probe)))
             norms *= scale / math.sqrt(_PROBES_PER_ROUND)
             sizes *= norms
-            if self.spread(norms) < _EQUILIBRATED_RATIO:
+            if self.largest_to_smallest_ratio(norms) < _EQUILIBRATED_RATIO:
                 break
         return sizes
 
-    def spread(self, sizes: Vector) -> float:
+    def largest_to_smallest_ratio(self, sizes: Vector) -> float:
         """Return the largest entry of ``sizes`` divided by the smallest positive one."""
         space = self.B.space
         largest_inverse_root, largest = space.max_norms(inverse_root(space, sizes), sizes)

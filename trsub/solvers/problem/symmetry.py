@@ -12,7 +12,7 @@ import scipy.sparse
 
 from trsub import _checks
 from trsub._checks import Array
-from trsub.space import Layout, Ranks, Vector, space_over
+from trsub.space import Layout, Ranks, Vector, space_from_layout
 
 # ||A v - A'v|| may be this fraction of ||A v||. In a single row, the square root of this
 # fraction is allowed.
@@ -41,7 +41,7 @@ def check_symmetry(
             difference = product - probe @ matrix
         if layout.is_real_numpy and (abs(difference) <= tolerance * abs(product)).all():
             return
-    local_space = space_over(layout, Ranks())
+    local_space = space_from_layout(layout, Ranks())
     asymmetry = local_space.norm(layout.flat(difference))
     if not math.isfinite(asymmetry):
         raise _checks.not_finite(name)

@@ -59,9 +59,9 @@ class UnitProblem(ScaledOperator):
         The scaled gradient, of length ``g_norm``.
     start : ndarray
         A seeded random unit vector.
-    size : float
+    norm_lower_bound : float
         A lower bound on the norm of the scaled B, which solvers may raise.
-    lowest : float
+    lowest_upper_bound : float
         An upper bound on the lowest eigenvalue of the scaled B, which solvers may lower.
     curvature_along_g : float or None
         The Rayleigh quotient of g, once a solver has computed it.
@@ -88,8 +88,8 @@ class UnitProblem(ScaledOperator):
         super().__init__(B, max(B_norm_estimate, g_per_length) or 1.0, max_matvecs)
         self.g_norm = 1.0 if g_per_length >= self.unit else g_per_length / self.unit
         self.g = g / (g_norm or 1.0) * self.g_norm
-        self.size = B_norm_estimate / self.unit
-        self.lowest = B.dot(self.start, product) / self.unit
+        self.norm_lower_bound = B_norm_estimate / self.unit
+        self.lowest_upper_bound = B.dot(self.start, product) / self.unit
         self.curvature_along_g: float | None = None
         self.proof_matvecs = 0
 
@@ -108,7 +108,7 @@ class UnitProblem(ScaledOperator):
         evaluated = EvaluatedPoint(x, sigma, B.dot(x, self.g), B.dot(x, product))
         return evaluated, product + sigma * x + self.g
 
-    def at_least_cauchy(
+    def better_of_point_and_cauchy(
         self, point: EvaluatedPoint, uncertainty: float
     ) -> EvaluatedPoint:
         """Return ``point`` if it beats the Cauchy point by ``uncertainty``.
@@ -144,7 +144,11 @@ class UnitProblem(ScaledOperator):
         slope = point.slope * (self.unit * self._length_unit)
         is_on_boundary = sigma > 0 or norm > 1 - _BOUNDARY_TOLERANCE
         case = Case.BOUNDARY if is_on_boundary else Case.INTERIOR
-        if sigma > 0 and self.lowest + sigma <= HARD_GAP * sigma and not message:
+        if (
+            sigma > 0
+            and self.lowest_upper_bound + sigma <= HARD_GAP * sigma
+            and not message
+        ):
             case = Case.HARD
         return Solution(
             np.multiply(point.x, length),

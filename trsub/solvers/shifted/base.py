@@ -203,9 +203,9 @@ class IterativeSystems(DiagonalErrors):
 
         budget = operator.products_left
         search = lanczos.search_below(times, self._start, space, 0.0, budget, False)
-        if not search.cleared and operator.products_left <= 0:
+        if not search.is_ruled_out and operator.products_left <= 0:
             raise OutOfProducts
-        return solve if search.cleared else None
+        return solve if search.is_ruled_out else None
 
 
 class SpectralSystems(ShiftedSystems):

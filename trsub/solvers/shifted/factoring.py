@@ -104,10 +104,12 @@ def systems_from_products(operator: ScaledOperator) -> ShiftedSystems:
         return scale * operator.times(scale * v)
 
     start = lanczos.random_direction(B.space, _LANCZOS_SEED)
-    _, norm = lanczos.ends(equilibrated, start, B.space, _LANCZOS_STEPS)
+    _, norm = lanczos.lowest_ritz_value_and_norm(
+        equilibrated, start, B.space, _LANCZOS_STEPS
+    )
     noise = max(operator.nonlinearity(equilibrated, norm), operator.type_precision)
     precision = _ERROR_FACTOR * noise
-    if operator.may_form:
+    if operator.may_form_matrix:
         matrix = np.array([operator.times(column) for column in np.eye(B.n)])
         # A product with a coordinate vector has no errors from the other columns, so
         # here the precision is not multiplied by the norm.

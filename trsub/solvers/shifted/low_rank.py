@@ -132,7 +132,7 @@ class WeightedSystems(_LowRankSystems):
     ) -> None:
         assert M.weights is not None
         weights, spectrum, ranks = M.weights, B.spectrum(), B.ranks
-        smallest, largest = 1 / ranks.largest(1 / weights), ranks.largest(weights)
+        smallest, largest = 1 / ranks.max_norm(1 / weights), ranks.max_norm(weights)
         super().__init__(B, M, unit, smallest)
         self._V2_buffer = np.empty_like(self._eigenvectors)
         sign = -1 if negative_shifts and self._gamma > 0 else 1

@@ -2,4 +2,4 @@
 
 #: Operators gained methods of these names after release 0.1. A subclass that was saved
 #: by 0.1 may have attributes of the same names, and they must still be restored.
-NAMES_ONCE_FREE = ("apply_columns", "eigs")
+NAMES_UNRESERVED_IN_0_1 = ("apply_columns", "eigs")

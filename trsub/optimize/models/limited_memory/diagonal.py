@@ -27,7 +27,7 @@ from trsub._checks import Array
 from trsub.optimize.models.limited_memory.memory import PairMemory, StoredStep
 from trsub.optimize.models.limited_memory.metric import Metric
 from trsub.optimize.step.region import Iterate
-from trsub.space import Rows, Swept, Vector
+from trsub.space import Rows, SweepResult, Vector
 from trsub.storage.runs import RunRecord
 from trsub.updates.pairs import misalignment
 
@@ -37,10 +37,10 @@ _MAX_COST_OF_RECOMPUTING = 200_000
 
 
 def weighted_squares(
-    inner: Callable[[Vector, Vector], Any], diagonal: Vector, s: Vector, y: Vector
+    block_dot: Callable[[Vector, Vector], Any], diagonal: Vector, s: Vector, y: Vector
 ) -> tuple[Any, Any]:
     """Return s'Ds and y'D^-1 y, where D is the matrix with this diagonal."""
-    return inner(s, s * diagonal), inner(y, y / diagonal)
+    return block_dot(s, s * diagonal), block_dot(y, y / diagonal)
 
 
 @attrs.frozen
@@ -129,7 +129,7 @@ class DiagonalMetric(Metric):
         """Convert the rows to the variables ``x / sizes``, or for None back to x."""
         memory = self.memory
 
-        def kernel(rows: Rows, old: Vector | None, new: Vector, free: Any) -> Swept:
+        def kernel(rows: Rows, old: Vector | None, new: Vector, free: Any) -> SweepResult:
             if old is None:
                 ratio = new
             elif new is None:
@@ -152,7 +152,7 @@ class DiagonalMetric(Metric):
         memory, space = self.memory, self.space
         s_rows = np.array(memory.step_rows[-count:], dtype=np.intp)
 
-        def kernel(rows: Rows, sizes: Vector, free: Vector | None) -> Swept:
+        def kernel(rows: Rows, sizes: Vector, free: Vector | None) -> SweepResult:
             unscale_s = sizes if free is None else free * sizes
             unscale_y = 1 / sizes if free is None else free / sizes
             S = space.xp.stack([rows.data[i, :] * unscale_s for i in s_rows.tolist()])
@@ -210,7 +210,7 @@ class DiagonalMetric(Metric):
         memory = self.memory
         memory.gradient_unit = memory.unit_for_gradient(at.g_max, self._mean_size)
 
-        def kernel(rows: Rows, g: Vector, sizes: Vector | None) -> Swept:
+        def kernel(rows: Rows, g: Vector, sizes: Vector | None) -> SweepResult:
             rows.put(0, g * _gradient_multiplier(sizes, memory.gradient_unit))
             return (), (), ()
 
@@ -232,7 +232,7 @@ class DiagonalMetric(Metric):
         rejected), followed by s's, s'y and y'y. If D is given, the result ends with s'Ds
         and y'D^-1 y. All of these are products of rows, over the free variables.
         """
-        memory, inner = self.memory, self.space.inner
+        memory, block_dot = self.memory, self.space.block_dot
         s_row, y_row = memory.spare_row, memory.spare_row + 1
 
         def kernel(
@@ -242,7 +242,7 @@ class DiagonalMetric(Metric):
             sizes: Vector | None,
             free: Vector | None,
             D: Vector | None,
-        ) -> Swept:
+        ) -> SweepResult:
             multiplier = _gradient_multiplier(sizes, unit)
             y = new_g - old_g
             y *= multiplier
@@ -251,11 +251,12 @@ class DiagonalMetric(Metric):
             s = rows.data[s_row, :]
             if free is not None:
                 s, y = s * free, y * free
-            weighted = () if D is None else weighted_squares(inner, D, s, y)
+            weighted = () if D is None else weighted_squares(block_dot, D, s, y)
             if whole_gram:
                 return (), (rows.gram(free), *weighted), ()
             products = rows.times(new_row if free is None else new_row * free)
-            return (), (products, inner(s, s), inner(s, y), inner(y, y), *weighted), ()
+            ss, sy, yy = block_dot(s, s), block_dot(s, y), block_dot(y, y)
+            return (), (products, ss, sy, yy, *weighted), ()
 
         operands = (memory.rows, old.g, new.g, self.sizes, memory.free, D)
         return self.space.sweep(kernel, *operands)[1]
@@ -313,7 +314,7 @@ class DiagonalMetric(Metric):
         """Compute the whole Gram matrix from the rows."""
         memory = self.memory
 
-        def kernel(rows: Rows, free: Vector | None) -> Swept:
+        def kernel(rows: Rows, free: Vector | None) -> SweepResult:
             return (), (rows.gram(free),), ()
 
         self._set_gram(self.space.sweep(kernel, memory.rows, memory.free)[1][0])
@@ -322,7 +323,7 @@ class DiagonalMetric(Metric):
         """Compute one row and column of the Gram matrix from the rows."""
         memory = self.memory
 
-        def kernel(rows: Rows, free: Vector | None) -> Swept:
+        def kernel(rows: Rows, free: Vector | None) -> SweepResult:
             row = rows.data[index, :]
             return (), (rows.times(row if free is None else row * free),), ()
 

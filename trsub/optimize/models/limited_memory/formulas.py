@@ -30,7 +30,7 @@ import numpy as np
 
 from trsub._checks import Array
 from trsub._floats import length
-from trsub.operators.compact import small_operator
+from trsub.operators.compact import operator_from_core
 from trsub.operators.lbfgs import LBFGS
 from trsub.operators.lsr1 import LSR1
 from trsub.operators.quasi_newton import CompactQuasiNewton, recursion_of
@@ -79,12 +79,12 @@ class StepFormula:
 
     def usable_pairs(self, pairs: Pairs) -> Pairs:
         """Return the pairs whose steps are not negligible in the free variables."""
-        return pairs.subset(pairs.gram[pairs.steps, pairs.steps] > pairs.rounding)
+        return pairs.subset(pairs.gram[pairs.step_rows, pairs.step_rows] > pairs.rounding)
 
     def direction(self, pairs: Pairs, gamma: float, radius: float) -> Direction:
         """Return the solver's solution of the trust-region subproblem."""
         coordinates, window = self._in_coordinates(pairs, gamma)
-        B = small_operator(window.gamma, window.core)
+        B = operator_from_core(window.gamma, window.core)
         solution = self.solver.solve(B, coordinates.g, radius)
         norm = length(solution.step)
         d = solution.step / (norm or 1.0)
@@ -104,7 +104,7 @@ class StepFormula:
         coordinates = memory.pairs(factor).coordinates()
         S, Y = coordinates.S, coordinates.Y
         window = self.recursion.assemble(S[:, :-1], Y[:, :-1], gamma)
-        return self.recursion.offer(window, S[:, -1], Y[:, -1]) is not None
+        return self.recursion.try_update(window, S[:, -1], Y[:, -1]) is not None
 
     def newton_step_length(self, pairs: Pairs, gamma: float) -> float | None:
         """Return ``||B^-1 g||`` if B is positive definite, and else None."""
@@ -118,7 +118,7 @@ class StepFormula:
         if not self._is_users_solver:
             return None
         coordinates, window = self._in_coordinates(pairs, gamma)
-        B = small_operator(window.gamma, window.core)
+        B = operator_from_core(window.gamma, window.core)
         return check_solver_step(self.solver, B, coordinates.g, radius)
 
     def record_prediction(
@@ -171,7 +171,7 @@ class ClosedForm(StepFormula, abc.ABC):
 
     def usable_pairs(self, pairs: Pairs) -> Pairs:
         """Return the pairs with positive curvature in the free variables."""
-        return pairs.curved()
+        return pairs.with_positive_curvature()
 
     def admits(self, memory: PairMemory, factor: float, gamma: float) -> bool:
         """Tell whether the spare pair has ``s'y > MIN_COSINE * ||s|| * ||y|| > 0``."""
@@ -232,7 +232,7 @@ class ClosedBFGS(ClosedForm):
 
     def direction(self, pairs: Pairs, gamma: float, radius: float) -> Direction:
         """Try the Newton step first, which is the usual one and the cheapest."""
-        if len(pairs.steps):
+        if len(pairs.step_rows):
             gamma = self._choose_gamma(pairs, gamma)
             weights = BlockBFGS(pairs, gamma).solve(0.0, pairs.gram)
             products = pairs.gram.dot(weights)

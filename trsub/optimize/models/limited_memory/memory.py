@@ -26,7 +26,7 @@ import numpy as np
 
 from trsub._checks import Array
 from trsub.optimize.step.region import Iterate, Region
-from trsub.space import Rows, Swept, Vector
+from trsub.space import Rows, SweepResult, Vector
 from trsub.storage.runs import RunRecord
 from trsub.updates.pairs import Pairs
 
@@ -118,7 +118,7 @@ class PairMemory:
         space, region, spare_row = self.space, self.region, self.spare_row
         combination = space.upload(weights, self.dtype)
 
-        def unbounded(rows: Rows, x: Vector, scale: Vector | None) -> Swept:
+        def unbounded(rows: Rows, x: Vector, scale: Vector | None) -> SweepResult:
             step = rows.combined(combination)
             rows.put(spare_row, step)
             step = space.cast(step)
@@ -130,7 +130,7 @@ class PairMemory:
 
         def bounded(
             rows: Rows, x: Vector, scale: Vector | None, free: Vector, *bounds: Vector
-        ) -> Swept:
+        ) -> SweepResult:
             to_user = length if scale is None else scale * length
             unclipped = space.cast(rows.combined(combination) * free) * to_user + x
             point = region.clip(unclipped, *bounds)
@@ -165,7 +165,7 @@ class PairMemory:
         """
         y_row = self.spare_row + 1
 
-        def kernel(rows: Rows) -> Swept:
+        def kernel(rows: Rows) -> SweepResult:
             rows.put(y_row, rows.data[y_row, :] * y_weight + rows.data[0, :] * g_weight)
             return (), (), ()
 

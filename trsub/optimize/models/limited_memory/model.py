@@ -132,7 +132,7 @@ class QuasiNewtonModel(LocalModel):
         if len(pairs) == 0 and not self._gamma_is_fixed:
             # No curvature is known, so gamma is chosen to make the step reach the radius.
             self._gamma = min(self.gradient_norm() / radius, _LARGEST_GAMMA)
-        with self._space.small_algebra():
+        with self._space.limit_scipy_threads():
             direction = self._formula.direction(pairs, self._gamma, radius)
             self._gamma = direction.gamma
             if at.free is None or direction.length == 0:
@@ -189,7 +189,11 @@ class QuasiNewtonModel(LocalModel):
         scaling = "none" if self.sizes is None else "fixed"
         if self._learner is not None:
             scaling = type(self._learner.rule).__name__
-        return archive.identity(self._B) | self._metric.settings() | {"scaling": scaling}
+        return (
+            archive.resume_settings(self._B)
+            | self._metric.settings()
+            | {"scaling": scaling}
+        )
 
     def adopt_settings(self, saved: dict[str, Any]) -> None:
         """Take the saved run's memory, if the model is the default one."""

@@ -39,7 +39,7 @@ from trsub.optimize.models.limited_memory.memory import PairMemory, StoredStep
 from trsub.optimize.models.limited_memory.metric import Metric
 from trsub.optimize.models.preconditioner import Preconditioner
 from trsub.optimize.step.region import Iterate
-from trsub.space import Rows, Swept, Vector
+from trsub.space import Rows, SweepResult, Vector
 from trsub.storage.runs import RunRecord
 
 # The normalized Gram matrix of the even rows may have eigenvalues down to minus this
@@ -264,7 +264,7 @@ class PreconditionedMetric(Metric):
         if new.free is None:
             return False
 
-        def kernel(before: Vector, after: Vector) -> Swept:
+        def kernel(before: Vector, after: Vector) -> SweepResult:
             return (), (), (self.space.largest(after - before),)
 
         (change,) = self.space.sweep(kernel, memory.free, memory.free_mask(new))[2]
@@ -277,7 +277,7 @@ class PreconditionedMetric(Metric):
     def _products_with_duals(self, index: int) -> Any:
         """Return the inner products of the row with this index with all even rows."""
 
-        def kernel(rows: Rows, duals: Rows) -> Swept:
+        def kernel(rows: Rows, duals: Rows) -> SweepResult:
             return (), (duals.times(rows.data[index, :]),), ()
 
         return self.space.sweep(kernel, self.memory.rows, self._duals)[1][0]
@@ -286,7 +286,7 @@ class PreconditionedMetric(Metric):
         """Compute the Gram matrix's rows and columns with these even indices."""
         memory = self.memory
 
-        def kernel(rows: Rows, duals: Rows, free: Vector | None) -> Swept:
+        def kernel(rows: Rows, duals: Rows, free: Vector | None) -> SweepResult:
             chosen = [duals.data[index // 2, :] for index in even_rows]
             return (), [rows.times(v if free is None else v * free) for v in chosen], ()
 

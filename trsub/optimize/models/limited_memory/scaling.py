@@ -24,7 +24,7 @@ from trsub import _checks
 from trsub._checks import Array
 from trsub.optimize.models.limited_memory.diagonal import DiagonalMetric, weighted_squares
 from trsub.optimize.models.limited_memory.memory import StoredStep
-from trsub.space import Rows, Swept, Vector
+from trsub.space import Rows, SweepResult, Vector
 from trsub.storage.runs import RunRecord
 
 # One update leaves at least this fraction of each entry of D, so that none reaches zero.
@@ -257,7 +257,7 @@ class ScalingLearner:
         space, xp = self._space, self._space.xp
         low, high = space.upload(1 / self._largest_size), space.upload(self._largest_size)
 
-        def kernel(*blocks: Any) -> Swept:
+        def kernel(*blocks: Any) -> SweepResult:
             return (xp.minimum(xp.maximum(new_sizes(*blocks), low), high),), (), ()
 
         self._metric.rescale(space.sweep(kernel, *operands)[0][0])
@@ -271,7 +271,7 @@ class ScalingLearner:
 
     def _update_kernel(
         self, D: Rows, rows: Rows, free: Vector | None, *sums: float
-    ) -> Swept:
+    ) -> SweepResult:
         """Apply the built-in update to one block of D."""
         D.put(0, _updated_diagonal(D.data[0, :], *self._spare_pair(rows, free), *sums))
         return (), (), ()

@@ -28,12 +28,12 @@ from scipy.linalg import lapack
 
 from trsub._checks import Array
 from trsub._floats import length
-from trsub.operators.compact import small_operator
+from trsub.operators.compact import operator_from_core
 from trsub.optimize.models.limited_memory.formulas import ClosedForm, Direction
 from trsub.optimize.models.limited_memory.memory import PairMemory
 from trsub.storage.runs import RunRecord
 from trsub.updates.compact_forms import BlockBFGS, Form, sr1_core, sr1_curvature
-from trsub.updates.pairs import Pairs, conjugating_mix
+from trsub.updates.pairs import Pairs, conjugate_combinations
 from trsub.updates.window import Recursion
 
 # One pair changes gamma by at most this factor, since it samples only one direction.
@@ -143,7 +143,9 @@ class SelfCorrectingBFGS(ClosedForm):
 
         With conjugate pairs, ``hess_inv`` gives far better standard errors.
         """
-        return functools.partial(conjugating_mix, doubtful=self._state.noisy_pairs)
+        return functools.partial(
+            conjugate_combinations, noisy_pairs=self._state.noisy_pairs
+        )
 
     def save(self, record: RunRecord) -> None:
         """Write what was learned from the trials."""
@@ -181,7 +183,7 @@ class SelfCorrectingBFGS(ClosedForm):
             return None
         if newton_length > radius:
             step = self.solver.solve(
-                small_operator(1.0, core), g, radius / step_unit
+                operator_from_core(1.0, core), g, radius / step_unit
             ).step
         d = step / length(step)
         slope = float(coordinates.g.dot(d))
