@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import trsub
-from tests.optimize.functions import quadratic, rotated_bowl
+from tests.optimize.functions import quadratic, rotated_bowl, stretched
 from tests.oracles import assert_close
 from trsub.optimize.models.limited_memory.diagonal import DiagonalMetric
 
@@ -30,9 +30,7 @@ def test_a_bowl_takes_few_evaluations_and_leaves_its_hessian(quick_place, as_on_
 
 def test_hess_inv_in_mixed_units(quick_place):
     (bowl, H), units = rotated_bowl(0, 2, 10), np.array([1, 1e7])
-    result = minimize(
-        quick_place, lambda x: (bowl(units * x)[0], units * bowl(units * x)[1]), 2
-    )
+    result = minimize(quick_place, stretched(bowl, units), 2)
     for inverse in (result.hess_inv, pickle.loads(pickle.dumps(result.hess_inv))):
         dense = quick_place.get(inverse.todense())
         assert_close(dense * np.outer(units, units), np.linalg.inv(H), 0.05)

@@ -18,6 +18,7 @@ from tests.optimize.functions import (
     Recorded,
     graded_penalty,
     quadratic,
+    rescaled,
     rosenbrock,
 )
 from tests.oracles import assert_close, peak_bytes
@@ -33,9 +34,11 @@ from trsub.optimize.step.region import Region
 from trsub.space import space_of
 from trsub.updates.pairs import Pairs
 
+pytestmark = pytest.mark.slow
+
 
 def random_pairs(rng, n, m, unit=1.0):
-    """Return the short view of random rows in a random order, and the rows."""
+    """Return the ``Pairs`` of random rows in a random order, and the rows."""
     rows = rng.standard_normal((2 * m + 3, n))
     rows[2::2] = rows[1::2] * rng.uniform(1, 4, (m + 1, n))
     steps = rng.permutation(np.arange(1, 2 * m + 2, 2))[:m]
@@ -59,24 +62,29 @@ def test_the_closed_forms_are_the_general_path(model, n, m, unit, seed):
         (ClosedBFGS, StepFormula),
         (ClosedSR1, StepFormula),
     ]
-    short, long = (f.direction(pairs, 2 * unit, 1e9) for f in (closed, general))
+    closed_step, general_step = (
+        f.direction(pairs, 2 * unit, 1e9) for f in (closed, general)
+    )
     assert_close(
-        short.length * short.weights @ rows, long.length * long.weights @ rows, 1e-6
+        closed_step.length * closed_step.weights @ rows,
+        general_step.length * general_step.weights @ rows,
+        1e-6,
     )
     for name in ("gamma", "slope", "curvature"):
-        assert getattr(short, name) / getattr(long, name) == pytest.approx(1, rel=1e-6)
-    radius = long.length * 10 ** rng.uniform(-4, 0)
+        ratio = getattr(closed_step, name) / getattr(general_step, name)
+        assert ratio == pytest.approx(1, rel=1e-6)
+    radius = general_step.length * 10 ** rng.uniform(-4, 0)
     cut, best = (f.direction(pairs, 2 * unit, radius) for f in (closed, general))
     d = cut.weights @ rows
     assert np.linalg.norm(d) * cut.length == pytest.approx(radius)
     assert cut.slope / unit == pytest.approx(d @ rows[0])
-    truly = general.curvature(pairs, short.gamma, rows @ d, 1.0)
+    truly = general.curvature(pairs, closed_step.gamma, rows @ d, 1.0)
     assert cut.curvature / truly == pytest.approx(1, rel=1e-5)
     values = [step.slope + radius * step.curvature / 2 for step in (cut, best)]
     assert 0.96 <= values[0] / values[1] <= 1 + 1e-9
     v = rng.standard_normal(n)
     ours, theirs = (
-        f.curvature(pairs, short.gamma, rows @ v, v @ v) for f in (closed, general)
+        f.curvature(pairs, closed_step.gamma, rows @ v, v @ v) for f in (closed, general)
     )
     assert ours / theirs == pytest.approx(1, rel=1e-6)
 
@@ -193,7 +201,7 @@ def test_a_faulty_solver_is_named_as_the_cause(spoil, message, hess):
 def test_float32_storage_reaches_float64_accuracy_in_any_units(n, f, x, model):
     bowl = quadratic(np.logspace(0, 3, n))
     result = trsub.minimize(
-        lambda z: (f * bowl(z / x)[0], f / x * bowl(z / x)[1]),
+        rescaled(bowl, f, x),
         np.full(n, 3 * x),
         jac=True,
         model=model,
@@ -257,31 +265,31 @@ def test_a_start_near_the_origin_says_little_about_the_radius(start):
     assert result.nfev <= 6
 
 
-@pytest.mark.parametrize(("rise", "pairs"), [(30, 1), (300, 0)])
-def test_a_step_into_a_wall_gives_no_pair(rise, pairs):
+@pytest.mark.parametrize(("increase", "pairs"), [(30, 1), (300, 0)])
+def test_a_step_with_a_very_large_increase_gives_no_pair(increase, pairs):
     run = trsub.TrustRegion([0.0], initial_radius=1)
     run.ask()
-    run.tell(0.0, [-2.0])  # the model falls by 1 at x = 1
+    run.tell(0.0, [-2.0])  # the model decreases by 1 at x = 1
     assert run.ask() == pytest.approx(1)
-    run.tell(rise, [4.0 * rise])
+    run.tell(increase, [4.0 * increase])
     assert run.result().model.n_pairs == pairs
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_exponential_walls_around_a_linear_cost(seed):
+def test_a_linear_cost_with_exponential_penalties(seed):
     rng = np.random.default_rng(seed)
     A, costs = rng.normal(size=(30, 5)), rng.normal(size=5)
 
     def function(x):
-        walls = np.exp(50 * (A @ x - 1))
-        return costs @ x + walls.sum(), costs + 50 * walls @ A
+        penalties = np.exp(50 * (A @ x - 1))
+        return costs @ x + penalties.sum(), costs + 50 * penalties @ A
 
     with np.errstate(all="ignore"):
         assert trsub.minimize(function, np.zeros(5), jac=True, gtol=1e-3).success
 
 
 def nearly_linear(x):
-    """Far from its minimum, a step changes the gradient by a tiny share of itself."""
+    """Far from its minimum, a step changes the gradient by a tiny fraction of itself."""
     z = (x - 1e3) * np.linspace(1, 3, len(x))
     roots = np.hypot(1, z)
     return roots.sum(), z / roots * np.linspace(1, 3, len(x))
@@ -302,7 +310,9 @@ def gram_error(memory):
         (graded_penalty(), 1500, {"storage": "float32", "maxiter": 50}, 3e-3),
     ],
 )
-def test_cancellation_spares_the_gram_matrix(function, n, options, error, monkeypatch):
+def test_the_gram_matrix_stays_accurate_despite_cancellation(
+    function, n, options, error, monkeypatch
+):
     errors, complete_pair = [], DiagonalMetric.complete_pair
 
     def checked(metric, *arguments):

@@ -7,7 +7,7 @@ import pytest
 from scipy.special import expit
 
 import trsub
-from tests.optimize.functions import START, rosenbrock, rotated_bowl
+from tests.optimize.functions import START, rosenbrock, rotated_bowl, stretched
 from tests.oracles import assert_close
 
 
@@ -83,11 +83,6 @@ def test_standard_errors_of_a_logistic_regression(seed, has_gradient):
 
 
 def test_hess_inv_is_the_inverse_of_the_model_where_the_units_allow():
-    units = np.geomspace(1, 1e3, 12)
-
-    def function(x):
-        value, gradient = rosenbrock(x * units)
-        return value, gradient * units
-
+    function = stretched(rosenbrock, np.geomspace(1, 1e3, 12))
     result = trsub.minimize(function, START / 1e3, jac=True, maxiter=15)
     assert_close(result.model.todense() @ result.hess_inv.todense(), np.eye(12), 1e-4)

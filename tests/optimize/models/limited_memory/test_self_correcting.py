@@ -17,18 +17,12 @@ from tests.optimize.functions import (
     graded_penalty,
     pendulum,
     quadratic,
+    rescaled,
     rosenbrock,
     rotated_bowl,
 )
-from tests.oracles import assert_close
+from tests.oracles import assert_close, bfgs, recursion
 from trsub.optimize.models.choice import DefaultModel
-
-
-def bfgs(pairs, gamma):
-    B = gamma * np.eye(len(pairs[0][0]))
-    for s, y in pairs:
-        B = B - np.outer(B @ s, B @ s) / (s @ B @ s) + np.outer(y, y) / (s @ y)
-    return B
 
 
 def sr1(pairs, gamma):
@@ -40,9 +34,9 @@ def sr1(pairs, gamma):
 
 
 def with_cubic_factor(s, f, g, new_f, new_g):
-    y, fall = new_g - g, f - new_f
-    excess = 6 * (fall + g @ s) / (s @ y) + 3
-    return y * (1 + np.clip(excess if fall > 0 else -excess, -0.5, 1))
+    y, decrease = new_g - g, f - new_f
+    excess = 6 * (decrease + g @ s) / (s @ y) + 3
+    return y * (1 + np.clip(excess if decrease > 0 else -excess, -0.5, 1))
 
 
 def soft_bowl(seed, n):
@@ -62,7 +56,7 @@ def soft_bowl(seed, n):
 def test_each_step_is_that_of_the_recipe_in_the_manual(seed, n):
     function, run = soft_bowl(seed, n), trsub.TrustRegion(np.zeros(n), scaling=None)
     run.tell(*function(run.ask()))
-    pairs, lead, gamma, kinds = [], 0.0, math.nan, set()
+    pairs, sr1_advantage, gamma, kinds = [], 0.0, math.nan, set()
     while run.status is None and np.abs(run.jac).max() > 1e-3:
         x, f, g, radius = run.x, run.fun, run.jac, run.radius
         s = run.ask() - x
@@ -70,16 +64,17 @@ def test_each_step_is_that_of_the_recipe_in_the_manual(seed, n):
         run.tell(new_f, new_g)
         y = with_cubic_factor(s, f, g, new_f, new_g)
         if pairs:
-            B, rival = bfgs(pairs, gamma), sr1(pairs[-(2 * n + 2) :], gamma)
-            is_sr1 = lead > 0 and np.linalg.eigvalsh(rival)[0] > 0
-            model = rival if is_sr1 else B
+            B = recursion(bfgs, gamma, *np.transpose(pairs, (1, 2, 0)))
+            B_sr1 = sr1(pairs[-(2 * n + 2) :], gamma)
+            is_sr1 = sr1_advantage > 0 and np.linalg.eigvalsh(B_sr1)[0] > 0
+            model = B_sr1 if is_sr1 else B
             best = trsub.solve(model, g, radius)
             if is_sr1 or np.linalg.norm(best.step) < 0.99 * radius:
                 assert_close(s, best.step, 1e-4)
             assert g @ s + s @ model @ s / 2 <= 0.96 * best.value
             kinds.add(is_sr1)
-            errors = [abs(s @ y - s @ M @ s) + 1e-3 * (s @ y) for M in (B, rival)]
-            lead = lead / 2 + math.log(errors[0] / errors[1])
+            errors = [abs(s @ y - s @ M @ s) + 1e-3 * (s @ y) for M in (B, B_sr1)]
+            sr1_advantage = sr1_advantage / 2 + math.log(errors[0] / errors[1])
             gamma *= np.clip(s @ y / (s @ B @ s), 1 / 4, 4) if new_f < f else 1
         pairs = [*pairs, (s, y)][-max(2 * n + 2, 12) :]
         least = min(s @ y / (s @ s) for s, y in pairs)
@@ -111,7 +106,7 @@ def test_softmax_regression_on_raw_features():
 def test_a_rotated_bowl_takes_little_more_than_n_evaluations(seed, unit):
     bowl, _ = rotated_bowl(seed, 20, 1e6)
     result = trsub.minimize(
-        lambda x: (unit * bowl(x)[0], unit * bowl(x)[1]),
+        rescaled(bowl, unit),
         np.zeros(20),
         jac=True,
         gtol=1e-3 * unit,
@@ -149,10 +144,10 @@ def test_the_first_step_from_the_origin_stays_off_a_plateau():
     ],
     ids=lambda options: next(iter(options)),
 )
-def test_the_gain_stays_beside_other_settings(options):
+def test_the_default_needs_fewer_evaluations_with_other_settings_too(options):
     bowl, _ = rotated_bowl(0, 20, 1e4)
-    short = evaluations(bowl, np.zeros(20), memory=10, **options)
-    assert evaluations(bowl, np.zeros(20), **options) < short / 2
+    with_memory_10 = evaluations(bowl, np.zeros(20), memory=10, **options)
+    assert evaluations(bowl, np.zeros(20), **options) < with_memory_10 / 2
 
 
 @pytest.mark.parametrize(
@@ -182,7 +177,7 @@ def test_a_named_setting_gives_plain_lbfgs(options):
         if model.n_pairs and np.linalg.norm(step) < 0.99 * run.radius:
             S, Y = model.pairs()
             gamma = Y[:, -1] @ Y[:, -1] / (S[:, -1] @ Y[:, -1])
-            B = bfgs(list(zip(S.T, Y.T, strict=True)), gamma)
+            B = recursion(bfgs, gamma, S, Y)
             assert_close(B @ step, -run.jac, 1e-6)
             compared += 1
         run.tell(*rosenbrock(run.ask()))
