@@ -1,7 +1,7 @@
 """The metric of a preconditioner P, which approximates the inverse Hessian.
 
 The initial matrix is a multiple of P^-1 instead of the identity, and steps are measured
-in the norm ``sqrt(s'P^-1 s)``, as in section 7.2 of Nocedal and Wright, "Numerical
+in the norm ``sqrt(s'P^-1 s)``, as in chapter 7 of Nocedal and Wright, "Numerical
 Optimization", second edition, Springer (2006). The odd rows of the memory hold the steps
 s, and the even rows hold Pg and each Py. The Gram matrix of these rows in the inner
 product u'P^-1 v has three kinds of entries:
