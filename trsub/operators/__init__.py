@@ -61,6 +61,8 @@ Departures from the paper
   The quasi-Newton classes never form M or Psi. Their Q spans both S and Y, and the core
   comes from running the recursion (3) on the coordinates of the pairs. The same code
   thus serves L-BFGS and any other update formula.
+- An SR1 update is skipped if its denominator is small, and not only if it is zero. In
+  single precision, y is made orthogonal to s if s'y is only rounding error.
 - The paper assumes ``gamma != 0`` and an invertible M. The code assumes neither.
 - The paper sets ``lambda_min = min(lambda_1, gamma)``. If Q spans the whole space, gamma
   is not an eigenvalue, so the code keeps its multiplicity, which may be 0.

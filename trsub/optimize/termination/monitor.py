@@ -265,7 +265,8 @@ class Monitor:
 
     def record_iterate(self, f: float) -> None:
         """Note the value at a new iterate."""
-        self._noise.lowest_f = min(self._noise.lowest_f, f)
+        if f < self._noise.lowest_f:
+            self._noise.lowest_f = f
 
     def rescale(self, norm_change: float) -> None:
         """Follow the model to a norm in which lengths are this factor larger."""

@@ -44,7 +44,9 @@ class Noise:
 
     def tolerance(self, f: float) -> float:
         """Return the largest change in f that could be rounding error or noise."""
-        return NOISE_MULTIPLE * max(self.precision * abs(f), self.deviation)
+        rounding, deviation = self.precision * abs(f), self.deviation
+        # This is called several times in each trial, and a comparison is faster than max.
+        return NOISE_MULTIPLE * (deviation if deviation > rounding else rounding)
 
     def rounding(self, f: float) -> float:
         """Return the largest change in f that could be rounding error alone."""

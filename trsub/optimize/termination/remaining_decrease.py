@@ -77,7 +77,8 @@ class RemainingDecrease:
         elif not self.total_decrease:
             increase = -trial.reduction
             self.largest_initial_increase = max(self.largest_initial_increase, increase)
-        self.largest_optimality = max(self.largest_optimality, at.optimality)
+        if at.optimality > self.largest_optimality:
+            self.largest_optimality = at.optimality
         curvature = abs(sy) / trial.length / trial.length
         if not 0 < curvature < math.inf:
             return
@@ -94,15 +95,20 @@ class RemainingDecrease:
 
     def scale_of_f(self, f: float) -> float:
         """Return |f|, or the change of f in the run if that is smaller."""
-        return min(abs(f), max(self.total_decrease, self.largest_initial_increase))
+        size = abs(f)
+        if size <= self.total_decrease:
+            return size
+        return min(size, max(self.total_decrease, self.largest_initial_increase))
 
     def negligible_decrease(self, f: float, seems_converged: bool = False) -> float:
         """Return the largest decrease that is negligible, if f has no noise.
 
         Once the run ``seems_converged``, this stays positive even if f tends to zero.
         """
-        least = _FRACTION_OF_PATH**2 * self.total_decrease if seems_converged else 0.0
-        return max(_NEGLIGIBLE_FRACTION * self.scale_of_f(f), least)
+        negligible = _NEGLIGIBLE_FRACTION * self.scale_of_f(f)
+        if not seems_converged:
+            return negligible
+        return max(negligible, _FRACTION_OF_PATH**2 * self.total_decrease)
 
     def shortest_length_scale(self) -> float:
         """Return ``sqrt(total decrease / c)`` for the largest recent curvature c."""

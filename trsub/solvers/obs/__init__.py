@@ -15,11 +15,14 @@ In the eigenbasis of B, the first equation is the diagonal system (9). B has k *
 eigenvectors, the columns of P_parallel, whose span is the *stored subspace*. Its
 orthogonal *complement*, the range of P_perp, has the single eigenvalue gamma. So k + 1
 eigenvalues and k + 1 coordinates of g determine the solution. (The paper counts k + 1
-stored eigenvectors, and gives gamma the index k + 2.)
+stored eigenvectors, and gives gamma the index k + 2.) Here k can be less than the number
+of columns of Q, since a quasi-Newton matrix leaves out those with the eigenvalue gamma.
 
 Algorithm 1 in the code
 -----------------------
-``OBS._solve`` in ``solver.py`` runs these steps in order::
+Q and R M R' are built with B, and ``B.spectrum()`` completes the first row below.
+``OBS._solve`` in ``solver.py`` runs the rest in order. Around it, ``solve_in_eigenbasis``
+checks the step's value by a product if rounding in the eigenvalues could change it::
 
     The paper                                  The code
     Psi = QR, R M R' = U Lambda_hat U', (7)    B.spectrum()
@@ -27,7 +30,7 @@ Algorithm 1 in the code
     lambda_min, the a_j                        DiagonalProblem.of (diagonal.py)
     the tests on lambda_min and phi_bar        solve_diagonal (cases.py)
     Newton's method, Algorithm 2               solve_on_boundary (secular.py)
-    p* from (11), (13) or (14)                 Split.combine
+    p* from (13) or (14)                       Split.combine
 
 ``cases.py`` has a table of the paper's cases. ``shape_changing.py`` uses the same parts
 for other norms, and is not in the paper.
@@ -44,7 +47,7 @@ Here ``problem`` is a ``DiagonalProblem``, and ``split`` is ``spectrum.split(g)`
     v of (9)                           DiagonalSolution.step
     lambda_min                         problem.lowest
     max(0, -lambda_min)                problem.least_multiplier
-    p_u, (12), or p_hat* of (14)       problem.shortest_step, in coordinates
+    p_u; p* of (12); p_hat* of (14)    problem.shortest_step, in coordinates
     phi_bar(max(0, -lambda_min)) >= 0  problem.fits
 
 Departures from the paper

@@ -18,8 +18,11 @@ cases are its second branch, and the three boundary cases are its last.
 
 The table holds in exact arithmetic. In the code, an eigenvalue within rounding error of
 zero counts as zero, and a problem that ``is_degenerate`` counts as one whose step fits,
-because only rounding errors in g can make that step too long. ``Interior`` takes even a
-tiny positive lambda_min, if the step fits and the problem is not degenerate.
+because only rounding errors in g can make that step too long. If it is indefinite and
+does not fit, it is labeled hard but solved by Algorithm 2, so that sigma may slightly
+exceed -lambda_min. A negative gamma is exact, and never counts as zero. ``Interior``
+takes even a tiny positive lambda_min, if the step fits and the problem is not
+degenerate.
 """
 
 import abc
@@ -72,7 +75,7 @@ class CaseHandler(abc.ABC):
 
 @attrs.frozen
 class Interior(CaseHandler):
-    """B is positive definite, and the Newton step lies in the region.
+    """B is positive definite, and the unconstrained minimizer lies in the region.
 
     This is the unconstrained minimizer in Section 3 of Brust, Erway and Marcia.
     """
@@ -82,7 +85,7 @@ class Interior(CaseHandler):
         return problem.lowest > 0 and problem.fits and not problem.is_degenerate
 
     def solve(self, problem: DiagonalProblem) -> DiagonalSolution:
-        """Return the Newton step ``-a / values``, with the multiplier 0."""
+        """Return the minimizer ``-a / values``, with the multiplier 0."""
         return DiagonalSolution(problem.shortest_step, 0.0, Case.INTERIOR)
 
 
@@ -126,7 +129,7 @@ def _has_secular_root(problem: DiagonalProblem) -> bool:
 
 @attrs.frozen
 class BoundaryDefinite(_Boundary):
-    """B is positive definite, and the Newton step lies outside the region.
+    """B is positive definite, and the unconstrained minimizer lies outside the region.
 
     This is Case (i) of Brust, Erway and Marcia.
     """
@@ -206,7 +209,7 @@ class _Hard(CaseHandler):
 
 @attrs.frozen
 class HardStored(_Hard):
-    """The hard case, with an eigenvector of the lowest eigenvalue in the stored subspace.
+    """The hard case, with a stored eigenvalue that is strictly the lowest.
 
     This is equation (14) of Brust, Erway and Marcia with ``lambda_min = lambda_1``.
     """
@@ -219,7 +222,8 @@ class HardGamma(_Hard):
     """The hard case, with gamma as the lowest eigenvalue.
 
     This is equation (14) of Brust, Erway and Marcia with ``lambda_min = gamma``. It also
-    takes the case, which they exclude, that a stored eigenvalue equals this gamma.
+    takes the case, which they exclude, that a stored eigenvalue equals this gamma. The
+    step then follows that stored eigenvector.
     """
 
     case = Case.HARD_GAMMA

@@ -34,8 +34,9 @@ from trsub.operators.spectrum import Spectrum, precision_of
 from trsub.storage import pickles
 from trsub.storage.legacy import pickled_objects
 
-#: Eigenvalues that differ by less than this fraction of ||B|| count as equal. It is for
-#: double precision, and grows with the machine epsilon of the data.
+#: The relative rounding error that is assumed in the eigenvalues and in g. A gap below
+#: this fraction of ||B|| counts as zero in ``regular_step`` and ``is_degenerate``. It is
+#: for double precision, and grows with the machine epsilon of the data.
 ROUNDING = 32 * EPS
 # However ill conditioned B is, a component of g above this fraction of ||g|| is never
 # attributed to rounding. The two values are for double and for single precision.

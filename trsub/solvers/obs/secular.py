@@ -5,14 +5,16 @@ The paper is cited in ``trsub.solvers.obs``. The multiplier is the root of its (
     phi(sigma) = 1/||p(sigma)|| - 1/radius.
 
 Above ``least_multiplier``, phi is increasing and concave. So if Newton's method starts
-below the root, its iterates increase to the root and need no safeguard (Theorem 3).
+between ``least_multiplier`` and the root, its iterates increase to the root and need no
+safeguard, as the proof of Theorem 3 shows.
 
 The code departs from the paper in two ways.
 
 1. The unknown is ``t = (sigma - least_multiplier) * radius / ||g||``. Near the hard case,
    ``lambda_min + sigma`` is far below the rounding error of sigma, but t still has all
-   its digits. The scaling makes the radius and ``||g||`` equal to 1. With ``a`` and
-   ``gaps`` scaled likewise, the step is ``-radius * v``, and::
+   its digits. The scaling makes the radius and ``||g||`` equal to 1. Below, ``a`` is
+   ``coordinates / ||g||``, ``gaps`` is ``problem.gaps * radius / ||g||``, v is the v of
+   (9) divided by ``-radius``, and phi is (8) times the radius::
 
        v = a / (gaps + t),
        phi = 1/||v|| - 1,
@@ -51,8 +53,8 @@ def solve_on_boundary(
     # 0/0. This gives the paper's continuous extension phi_bar of phi.
     gaps = np.where(a, np.ldexp(problem.gaps, -exponent) / mantissa, np.inf)
 
-    # The initial iterate of Theorem 3, equation (18). |v_i| <= 1 at the root, so each
-    # |a_i| - gaps_i is a lower bound on t.
+    # The initial iterate of Theorem 3, max(0, sigma_hat) with sigma_hat from (18).
+    # |v_i| <= 1 at the root, so each |a_i| - gaps_i is a lower bound on t.
     lower_bounds = abs(a) - gaps
     iterates = [max(0.0, lower_bounds.item(lower_bounds.argmax()))]
     while True:

@@ -1,7 +1,8 @@
 """Subproblems in the shape-changing norms.
 
 Let the columns of P_perp span the eigenspace of gamma, and let those of P_parallel be the
-other eigenvectors of B. The trust region is::
+other eigenvectors of B. Unlike in OBS, P_perp thus includes any stored eigenvector whose
+eigenvalue is gamma. The trust region is::
 
     max(||P_parallel' p||, ||P_perp' p||_2) <= radius,
 
@@ -62,8 +63,8 @@ class ShapeChanging(SpectralSolver):
 
     :math:`P_\perp` spans the whole eigenspace of gamma: the complement of the
     stored subspace, and every stored eigenvector whose eigenvalue is within
-    ``1e-12 * max(||B||, |gamma|)`` of gamma (in float32, the factor is 4e-6). The
-    region thus depends on B and gamma only, not on how B is stored.
+    ``1e-12 * max(||B||, |gamma|)`` of gamma (in float32, the factor is 4e-6). So
+    this subspace depends on B and gamma only, not on how B is stored.
     :math:`P_\parallel` holds the other eigenvectors. Where one of their eigenvalues
     is repeated, the "inf" norm uses the eigenvectors that ``B.spectrum()`` gives.
 

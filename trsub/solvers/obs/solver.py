@@ -97,7 +97,9 @@ class OBS(SpectralSolver):
         diagonal = solve_diagonal(problem, self.handlers)
 
         # p = P_parallel @ inside + outside * u, as in (13) and (14). The unit vector u
-        # points along the component of g in the complement, or is u_min if there is none.
+        # points along the component of g in the complement. If g has none, outside is 0,
+        # except in the case HardGamma, where u is u_min. With last=True, the step may
+        # reuse the memory of the split.
         inside = diagonal.step[: len(split.inside)]
         outside = float(diagonal.step[-1]) if problem.gamma_last else 0.0
         step = split.combine(inside, outside, last=True)
