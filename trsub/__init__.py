@@ -8,6 +8,7 @@ from trsub.operators.lbfgs import LBFGS
 from trsub.operators.lsr1 import LSR1
 from trsub.operators.quasi_newton import CompactQuasiNewton
 from trsub.operators.spectrum import Spectrum
+from trsub.optimize.covariance import covariance
 from trsub.optimize.minimize import minimize
 from trsub.optimize.models.limited_memory.scaling import LearnedDiagonal, Scaling
 from trsub.optimize.models.self_scaled import SelfScaledBFGS
@@ -75,6 +76,7 @@ __all__ = [
     "Trial",
     "TrustRegion",
     "certify",
+    "covariance",
     "load",
     "minimize",
     "plot",

@@ -36,7 +36,7 @@ def the_default_follows_the_whole_dimension():
     bowl, H = rotated_bowl(0, 20, 1e4)
     result, v = minimize(bowl, 20), np.arange(20.0)
     assert (result.success, result.model.memory) == (True, 42)
-    assert result.nfev < 37
+    assert result.nfev < 37 + 21  # n + 1 gradients measure the Hessian
     assert_close(gathered(result.hess_inv @ own(H @ v)), v, 1e-4)
 
 

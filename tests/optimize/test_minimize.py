@@ -57,7 +57,9 @@ def test_any_model_with_any_solver(solver, model):
             calls.append(radius)
             return solver.solve(B, g, radius)
 
-    result = trsub.minimize(rosenbrock, START, jac=True, model=model, solver=Counted())
+    result = trsub.minimize(
+        rosenbrock, START, jac=True, model=model, solver=Counted(), gtol=1e-5
+    )
     assert result.success
     assert len(calls) == result.nfev - 1
     assert np.abs(rosen_der(result.x)).max() <= 1e-5

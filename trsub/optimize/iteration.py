@@ -25,8 +25,13 @@ from typing import Any
 import attrs
 import numpy as np
 
+from trsub._checks import Array
+from trsub.optimize.confirmation.probes import LineProbe, Probe
+from trsub.optimize.confirmation.review import Confirmation
+from trsub.optimize.models.measured import MeasuredModel
 from trsub.optimize.result import Result
 from trsub.optimize.status import Status, Success
+from trsub.optimize.step.initial_sizes import sizes_from_start
 from trsub.optimize.step.local_model import LocalModel, Step
 from trsub.optimize.step.measures import IterateMeasures
 from trsub.optimize.step.outcome import TrialOutcome
@@ -105,7 +110,10 @@ class TrustRegionLoop(_LoopState):
     ) -> None:
         super().__init__()
         self.region, self.space = region, region.space
-        self.model, self.monitor = model, monitor
+        #: The user's model, and the one that computes the steps. They differ once a
+        #: measured Hessian has taken over.
+        self.model = self._active_model = model
+        self.monitor, self._confirmation = monitor, Confirmation(region, monitor)
         self.iterate = Iterate(x0, math.nan, None, None, math.inf, math.inf)
         self._controller = radius_controller
         self._noise_probe = NoiseProbe()
@@ -126,6 +134,12 @@ class TrustRegionLoop(_LoopState):
     def evaluates_iterate(self) -> bool:
         """Whether the next evaluation is at the iterate itself."""
         return self.stage in (Stage.START, Stage.TUNE_DIFFERENCES)
+
+    @property
+    def takes_no_step(self) -> bool:
+        """Whether the next evaluation is of the iterate, or only examines it."""
+        probe = self._confirmation.probe
+        return self.evaluates_iterate or (probe is not None and not probe.is_done)
 
     @property
     def message(self) -> str:
@@ -154,9 +168,24 @@ class TrustRegionLoop(_LoopState):
         """
         if self.stage is not Stage.STEP:
             return self.evaluates_iterate
+        if (probe := self._confirmation.probe) is not None:
+            return probe.is_done  # then the next point is the lower one
         monitor, old_f = self.monitor, self.iterate.f
         may_be_accepted = f < old_f or monitor.slopes_should_decide(old_f, f)
         return may_be_accepted or monitor.has_many_rejections()
+
+    def set_calls_left(self, calls: int) -> None:
+        """Note the budget, so that no examination starts early that could not finish."""
+        self._confirmation.calls_left = calls
+
+    def independent_points(self) -> list[Vector]:
+        """Return the next points, if several values can be computed in parallel."""
+        probe = self._confirmation.probe
+        return [] if probe is None or probe.is_done else probe.pending_points()
+
+    def difference_steps(self) -> Array | None:
+        """Return steps for finite differences, as rows, if a measurement suggests any."""
+        return self._confirmation.difference_steps(self.iterate.f)
 
     @np.errstate(all="ignore")
     def take_evaluation(
@@ -166,33 +195,47 @@ class TrustRegionLoop(_LoopState):
         precision: float,
         gradient_error: float = 0.0,
         cost: float = 1.0,
+        is_clear_corner: bool = False,
+        reported_g: Vector | None = None,
     ) -> bool:
         """Take f and g at :meth:`next_point`, and tell whether a step was accepted.
 
         g is None if it was not computed. ``precision`` is the machine epsilon of the
         evaluation, ``gradient_error`` is the error that tuning the differences has
-        estimated, and ``cost`` is in units of one gradient.
+        estimated, and ``cost`` is in units of one gradient. For the last two, see
+        :class:`Evaluation`.
         """
         step, nit = self._step, self.nit
         x = self.iterate.x if step is None else step.point
         gradient = self.space.full(math.nan) if g is None else g
         point, precision = self.region.iterate(x, f, gradient, precision)
+        if reported_g is not None:
+            point.jac = reported_g
         self._step, self.evaluations = None, self.evaluations + 1
-        self.monitor.record_evaluation(precision, cost)
+        if (probe := self._confirmation.probe) is not None:
+            self._take_evaluation_for_probe(probe, point)
+            return self.nit > nit
+        self.monitor.record_evaluation(precision, cost, is_clear_corner)
         if step is None:
             verdict = self._take_evaluation_of_iterate(point, gradient_error)
         elif self.stage is Stage.MEASURE_NOISE:
             verdict = self._take_value_for_noise_probe(point.f)
         else:
             verdict = self._take_trial(step, point, was_gradient_computed=g is not None)
-        self._follow_verdict(verdict)
+        if self.stage is Stage.STEP:
+            self._review_and_follow(verdict)
+        else:
+            self._follow_verdict(verdict)
         return self.nit > nit
 
     def _compute_step(self) -> Step | None:
         """Return the step to the next point, or None if that is the iterate."""
         at = self.iterate
+        if (probe := self._confirmation.probe) is not None:
+            x = probe.lower_point if probe.is_done else probe.next_point()
+            return Step(x, 0.0, 0.0, 0.0)
         if self.stage is Stage.STEP:
-            return self.model.compute_step(at, self._controller.radius)
+            return self._active_model.compute_step(at, self._controller.radius)
         if self.stage is Stage.MEASURE_NOISE:
             x = self._noise_probe.next_point(at, self.region, self.monitor.precision)
             return Step(x, 0.0, 0.0, 0.0)
@@ -205,11 +248,20 @@ class TrustRegionLoop(_LoopState):
         self._set_iterate(at)
         if not at.is_finite:
             return Status.NOT_FINITE_AT_START
-        self.model.set_iterate(at)
-        self._controller.choose_if_unset(self.model, at)
+        self._active_model.set_iterate(at)
+        if self.evaluations <= 1 and not self.nit and math.isnan(self.radius):
+            self._guess_sizes(at)
+        self._controller.choose_if_unset(self._active_model, at)
         if was_tuned:
+            self._controller.choose_for_new_gradient(self._active_model, at)
             return self.monitor.judge_tuned_gradient(gradient_error, self._measures())
         return self.monitor.judge_iterate(self._measures())
+
+    def _guess_sizes(self, at: Iterate) -> None:
+        """Take the units from the start. A user's own radius would depend on them."""
+        sizes = sizes_from_start(at, self.space)
+        if sizes is not None:
+            self.model.set_sizes(sizes)
 
     def _take_value_for_noise_probe(self, f: float) -> Verdict:
         probe = self._noise_probe
@@ -242,7 +294,9 @@ class TrustRegionLoop(_LoopState):
         self._update_radius(outcome, step.clipped and is_above_noise, norm_change)
         if norm_change != 1:
             self._convert_to_new_norm(outcome, norm_change)
-        return self.monitor.judge_trial(outcome, self._measures(), new)
+        measures = self._measures()
+        self._confirmation.record_trial(measures)
+        return self.monitor.judge_trial(outcome, measures, new)
 
     def _small_decrease(self, old: Iterate, new: Iterate) -> float | None:
         """Return the actual decrease, for values of f that differ only by their noise.
@@ -277,7 +331,9 @@ class TrustRegionLoop(_LoopState):
     ) -> tuple[TrialOutcome, float]:
         """Return the outcome, and the factor by which lengths grew in the new norm."""
         if new.is_finite:
-            sy, norm_change = self.model.update(step, trial, old, new, is_above_noise)
+            sy, norm_change = self._active_model.update(
+                step, trial, old, new, is_above_noise
+            )
             return TrialOutcome(trial, value_decrease, sy, True), norm_change
         sy_of_parabola = -2 * (value_decrease + step.slope)
         return TrialOutcome(trial, value_decrease, sy_of_parabola, False), 1.0
@@ -303,6 +359,95 @@ class TrustRegionLoop(_LoopState):
         length = outcome.trial.length * norm_change
         outcome.trial = attrs.evolve(outcome.trial, length=length)
 
+    # Examining the iterate before the run ends.
+
+    def _review_and_follow(self, verdict: Verdict) -> None:
+        """Follow the monitor's verdict, unless an examination has to confirm it."""
+        confirmation = self._confirmation
+        if self.success_test is None and confirmation.needs_to_see(verdict):
+            verdict = confirmation.review(verdict, self.iterate, self._measures())
+        self._follow_verdict(verdict)
+
+    def _start_examination(self) -> None:
+        # Going on with another model would hide that the user's solver caused the stall.
+        if not self._confirmation.has_suspended_success() and self._solver_error():
+            self._end_with_failure(Status.STALLED)
+            return
+        self._confirmation.start_probe(self.iterate, self._active_model)
+        probe = self._confirmation.probe
+        if probe is None or (probe.is_done and probe.lower_point is None):
+            self._end_examination()
+
+    def _take_evaluation_for_probe(self, probe: Probe, point: Iterate) -> None:
+        if not probe.is_done:
+            probe.add(point)
+            if probe.is_done and probe.lower_point is None:
+                self._end_examination()
+        elif point.is_finite and point.f < self.iterate.f:
+            self._move_to_lower_point(point, isinstance(probe, LineProbe))
+        else:  # the lower value was only noise
+            self._end_examination()
+
+    def _end_examination(self) -> None:
+        """Go on from the iterate with Newton's steps, or return to the verdict."""
+        confirmation, at = self._confirmation, self.iterate
+        confirmation.end_probe(has_moved=False)
+        if not confirmation.has_conclusive_hessian():
+            self._return_to_users_model()
+            self._review_and_follow(confirmation.suspended_verdict())
+            return
+        if (g := confirmation.measured_gradient(at)) is not None:
+            self.iterate, _ = self.region.iterate(at.x, at.f, g, 0.0)
+        self.model.set_iterate(self.iterate)
+        self._active_model = self._measured_model()
+        self._active_model.set_iterate(self.iterate)
+        self._controller.unset()
+        self._controller.choose_if_unset(self._active_model, self.iterate)
+        measures = self._measures()
+        confirmation.start_newton_steps(measures)
+        self._review_and_follow(None)
+
+    def _move_to_lower_point(self, point: Iterate, was_neglected: bool) -> None:
+        """Accept the point that a probe has found, and start the model anew there."""
+        decrease = self.iterate.f - point.f
+        self._confirmation.end_probe(has_moved=True)
+        self._accept_step(point)
+        self._active_model = self.model
+        self.model.reset()
+        self.model.set_iterate(point)
+        if was_neglected:
+            self.model.set_sizes(self._confirmation.history.sizes())
+        self.monitor.forget_lengths()
+        self._controller.guess_again(self.model, point)
+        self.monitor.record_move(decrease, self._measures())
+        self._review_and_follow(self.monitor.judge_iterate(self._measures()))
+
+    def _measured_model(self) -> MeasuredModel:
+        hessian, whole = self._confirmation.hessian, self._confirmation.whole
+        assert hessian is not None
+        return MeasuredModel(hessian.V, self.region, whole, self.model)
+
+    def _return_to_users_model(self) -> None:
+        if self._active_model is not self.model:
+            self._active_model = self.model
+            self.model.set_iterate(self.iterate)
+            self.monitor.forget_lengths()
+            self._controller.guess_again(self.model, self.iterate)
+
+    @np.errstate(all="ignore")
+    def end_at_limit(self, limit: Status, can_resume: bool) -> None:
+        """End because of a budget or the callback, unless only a confirmation was left.
+
+        A run that ``can_resume`` reports the limit, so that it is resumed and confirmed.
+        """
+        test = None
+        if limit is not Status.CALLBACK and self.stage is Stage.STEP and not can_resume:
+            test = self._confirmation.success_at_limit(self.iterate, self._measures())
+        self.status, self.specific_message = limit, None
+        if test is not None:
+            self.status, self.success_test = Status.CONVERGED, test
+            self.specific_message = self._confirmation.message_on_undetermined()
+
     # Acting on the monitor's verdict.
 
     def _follow_verdict(self, verdict: Verdict) -> None:
@@ -321,11 +466,12 @@ class TrustRegionLoop(_LoopState):
         """End the run, unless the model has a step along negative curvature to try."""
         at, monitor = self.iterate, self.monitor
         self.success_test, self.ftol_at_success = test, self.tolerances.ftol
-        self._step = self.model.negative_curvature_step(
+        self._step = self._active_model.negative_curvature_step(
             at, monitor.path_length, monitor.noise_tolerance(at.f)
         )
         if self._step is None:
             self.status = Status.CONVERGED
+            self.specific_message = self._confirmation.message_on_undetermined()
         else:
             self._controller.set_to(self._step.length)
 
@@ -339,9 +485,12 @@ class TrustRegionLoop(_LoopState):
     def _end_with_failure(self, status: Status) -> None:
         """End the run, after checking whether the user's solver is the real cause."""
         if status in _MAY_BE_SOLVERS_FAULT:
-            radius = guessed_radius(self.model, self.iterate)
-            self.specific_message = self.model.solver_error(self.iterate, radius)
+            self.specific_message = self._solver_error()
         self.status = Status.WRONG_SOLVER if self.specific_message else status
+
+    def _solver_error(self) -> str | None:
+        model, at = self._active_model, self.iterate
+        return model.solver_error(at, guessed_radius(model, at))
 
     def _start_remedy(self, remedy: Remedy) -> None:
         match remedy:
@@ -350,27 +499,30 @@ class TrustRegionLoop(_LoopState):
             case Remedy.TUNE_DIFFERENCES:
                 self.stage = Stage.TUNE_DIFFERENCES
             case Remedy.RESET_AND_TUNE_DIFFERENCES:
-                self.model.reset()
-                self._controller.unset()
+                self._active_model.reset()
                 self.stage = Stage.TUNE_DIFFERENCES
             case Remedy.RESTART:
                 self._restart_in_relative_variables()
+            case Remedy.EXAMINE:
+                self._start_examination()
 
     def _restart_in_relative_variables(self) -> None:
         """Discard the model and the radius, and scale each variable by its own size."""
-        self.model.reset()
+        model = self._active_model
+        model.reset()
         least_size = self.monitor.shortest_length_scale()
-        if self.model.take_sizes_from(self.iterate.x, least_size):
+        if model.take_sizes_from(self.iterate.x, least_size):
             self.monitor.forget_lengths()
-        self._controller.guess_again(self.model, self.iterate)
+        self._controller.guess_again(model, self.iterate)
 
     def _set_iterate(self, at: Iterate) -> None:
         self.iterate, self.stage = at, Stage.STEP
         self.monitor.record_iterate(at.f)
+        self._confirmation.record_iterate(at)
 
     def _measures(self) -> IterateMeasures:
         at = self.iterate
-        return IterateMeasures(at, self.model, self.space, at.f, at.optimality)
+        return IterateMeasures(at, self._active_model, self.space, at.f, at.optimality)
 
     # Going on after the tolerances or the function have changed.
 
@@ -380,8 +532,12 @@ class TrustRegionLoop(_LoopState):
         if self.stage is not Stage.STEP:
             return
         earlier_test = self.success_test if self._success_still_holds() else None
-        self.status = self.success_test = None
-        self._follow_verdict(earlier_test or self.monitor.judge_iterate(self._measures()))
+        self.status = self.success_test = self.specific_message = None
+        if earlier_test is not None:
+            self._follow_verdict(earlier_test)
+        elif self._confirmation.probe is None or not self._confirmation.is_enabled:
+            self._confirmation.drop_probe()
+            self._review_and_follow(self.monitor.judge_iterate(self._measures()))
 
     def start_over(self) -> None:
         """Start a new run from the iterate, and keep only the counts and the scaling."""
@@ -418,7 +574,8 @@ class TrustRegionLoop(_LoopState):
 
     def _reset_stopping_rule(self) -> None:
         self.monitor, self._noise_probe = self.monitor.renewed(), NoiseProbe()
-        self.stage, self._step = Stage.START, None
+        self._confirmation = Confirmation(self.region, self.monitor)
+        self._active_model, self.stage, self._step = self.model, Stage.START, None
         self.status = self.specific_message = self.success_test = None
 
     def _adapt_to_steeper_function(self) -> None:
@@ -447,8 +604,15 @@ class TrustRegionLoop(_LoopState):
             nfev=self.evaluations,
             njev=self.evaluations,
             radius=self.radius,
-            **self.model.result_fields(last),
+            **self._model_fields(last),
         )
+
+    @np.errstate(all="ignore")
+    def _model_fields(self, last: bool) -> dict[str, Any]:
+        fields = self.model.result_fields(last)
+        if "hess_inv" in fields:
+            fields |= self._confirmation.measured_inverse(self.iterate, self.model)
+        return fields
 
     def jac(self) -> Any:
         """Return a copy of the gradient, which is NaN before the first evaluation."""
@@ -475,8 +639,13 @@ class TrustRegionLoop(_LoopState):
         record.put("iterate", _SavedIterate(at.f, self.radius))
         record.put("noise probe", self._noise_probe)
         record.arrays.update(x=download(at.x), g=download(at.jac))
+        if at.g is not at.jac:
+            record.arrays["model_g"] = download(at.g)
         self.monitor.save(record)
+        self._confirmation.save(record)
         self.model.save(record)
+        if self._active_model is not self.model:
+            self._active_model.save(record)
 
     def load(self, record: RunRecord) -> None:
         """Restore the state that :meth:`save` wrote. All MPI ranks must call this."""
@@ -489,10 +658,29 @@ class TrustRegionLoop(_LoopState):
             record.fill("loop", self)
             record.fill("noise probe", self._noise_probe)
             self.monitor.load(record)
+            self._confirmation.load(record)
+            model_g = g
+            if "model_g" in record.arrays:
+                model_g = space.upload(record.array("model_g", (space.n,), False))
         with np.errstate(all="ignore"):
-            self.iterate, _ = self.region.iterate(x, saved.f, g, 0.0)
+            self.iterate, _ = self.region.iterate(x, saved.f, model_g, 0.0)
+            self.iterate.jac = g
         with space.ranks.raising_on_all_ranks(), record.reading():
             self.model.load(record, self.iterate)
+        with record.reading(), np.errstate(all="ignore"):
+            self._load_examination(record)
+
+    def _load_examination(self, record: RunRecord) -> None:
+        if "measured_model" in record.arrays:
+            self._active_model = self._measured_model()
+            self._active_model.load(record, self.iterate)
+        if self._confirmation.is_probe_pending():
+            self._confirmation.start_probe(self.iterate, self._active_model)
+            probe = self._confirmation.probe
+            if probe is not None:
+                probe.load(record)
+            if probe is None or (probe.is_done and probe.lower_point is None):
+                self._end_examination()
 
 
 def _decrease_of_values(old: Iterate, new: Iterate, was_gradient_computed: bool) -> float:

@@ -22,7 +22,13 @@ from trsub.optimize.models.choice import checked_scaling
 from trsub.optimize.models.self_scaled import SelfScaledBFGS
 from trsub.optimize.objective import autodiff
 from trsub.optimize.objective.differences import Differences
-from trsub.optimize.objective.function import Hessian, Objective, WithGradient
+from trsub.optimize.objective.function import (
+    SCHEMES,
+    Hessian,
+    Objective,
+    WithGradient,
+    asks_for_differences,
+)
 from trsub.optimize.objective.values import Map, Values, parallel_map
 from trsub.optimize.settings import Settings
 from trsub.optimize.step.radius import RadiusRule
@@ -31,7 +37,6 @@ from trsub.space import Space, Vector, space_of
 
 # L-BFGS-B's default for both maxiter and maxfun.
 _DEFAULT_BUDGET = 15_000
-_SCHEMES = ("2-point", "3-point")
 # Options of L-BFGS-B that have no counterpart here, and are ignored without a warning.
 _IGNORED = {"maxls", "iprint"}
 
@@ -120,7 +125,8 @@ def minimize(
         The precision in which the pairs are kept; by default that of x.
     gtol : float, optional
         Succeed when ``max|g| <= gtol``. By default the run succeeds once about 1e-8
-        of f is all the decrease that remains, in any units; see :doc:`/minimizing`.
+        of f is all the decrease that remains, in any units. With up to 20 variables,
+        it measures the Hessian to confirm that; see :doc:`/minimizing`.
     ftol : float, optional
         Also succeed when a step lowers f by at most ``ftol * max(|f|, 1)``.
     maxiter, maxfev : int, default 15000
@@ -173,8 +179,10 @@ def minimize(
         on its upper one, and else 0; ``optimality`` leaves out the entries that a
         bound holds. ``success``, ``status`` (a :class:`Status`) and ``message`` say
         how the run ended; ``nit``, ``nfev``, ``njev`` and ``nhev`` what it took.
-        ``model`` is an operator of the last pairs in the unscaled variables,
-        and ``hess_inv`` its inverse if it has one. ``history`` has the arrays
+        ``model`` is an operator of the last pairs in the unscaled variables.
+        ``hess_inv`` is the inverse of the Hessian if the run has measured that, and
+        otherwise of ``model``; see :func:`covariance`. It is None if that matrix is
+        singular. ``history`` has the arrays
         ``nit``, ``nfev``, ``fun``, ``optimality`` and ``radius``.
 
     Examples
@@ -208,7 +216,7 @@ def minimize(
         gtol=gtol,
         ftol=ftol,
         hessian=hessian,
-        uses_differences=_asks_for_differences(jac),
+        uses_differences=asks_for_differences(jac),
     )
     run = setup.build_run(space, x0, settings)
     with ranks.raising_on_all_ranks():
@@ -296,14 +304,10 @@ def _whole(value: Any) -> Any:
     return math.ceil(value) if is_float else value
 
 
-def _asks_for_differences(jac: Any) -> bool:
-    return jac is None or jac is False or (isinstance(jac, str) and jac in _SCHEMES)
-
-
 def _check_jac(jac: Any, space: Space) -> None:
     if jac is True or callable(jac) or (isinstance(jac, str) and jac == "auto"):
         return
-    if not _asks_for_differences(jac):
+    if not asks_for_differences(jac):
         raise TypeError(
             f"jac is {jac!r}; pass a function, True, None, 'auto', '2-point' or "
             "'3-point'."
@@ -324,7 +328,7 @@ def _differences(
 ) -> Differences:
     space = run.space
     # As in SciPy, a scheme's name goes with the relative step.
-    if relative is not None and (eps is None or jac in _SCHEMES):
+    if relative is not None and (eps is None or jac in SCHEMES):
         steps = {"relative": _checked_step("finite_diff_rel_step", relative, space)}
     else:
         steps = {} if eps is None else {"absolute": _checked_step("eps", eps, space)}

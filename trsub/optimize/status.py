@@ -82,6 +82,7 @@ class Success(enum.StrEnum):
     SMALL_GRADIENT = "SETTLED"
     SMALL_DECREASE = "ROUNDING"
     KINK = "KINK"
+    UNCONFIRMED = "UNCONFIRMED"
 
     @property
     def message(self) -> str:
@@ -100,6 +101,10 @@ _SUCCESSES = {
     Success.SMALL_DECREASE: (
         "Converged: the remaining decrease of f is negligible, or is below the rounding "
         "error or noise in f."
+    ),
+    Success.UNCONFIRMED: (
+        "Converged: the remaining decrease of f seems negligible, but the budget left no "
+        "room to confirm that by further evaluations."
     ),
     Success.KINK: (
         "Converged at a kink of f, or within rounding or noise that acts like one: a "

@@ -44,6 +44,7 @@ RUN: dict[str, dict[str, str]] = {
         "curvatures": "remainder.curvatures",
         "initial_f_size": "remainder.first_size",
         "largest_optimality": "remainder.largest_optimality",
+        "has_measured_hessian": "remainder.has_measured_hessian",
     },
     "progress": {
         "trials": "pace.trials",
@@ -60,9 +61,12 @@ RUN: dict[str, dict[str, str]] = {
         "ratio": "pace.mismatch",
         "count": "pace.mismatches",
     },
+    "unboundedness": {
+        "f_at_doubling": "pace.f_at_doubling",
+        "trials_since_doubling": "pace.trials_since_doubling",
+    },
     "monitor": {
         "consecutive_small_estimates": "checks.calm_trials",
-        "f_at_small_estimate": "checks.calm_f",
         "f_at_noise_probe": "checks.surveyed_f",
         "probe_found_decrease": "checks.line_falls",
         "has_restarted": "checks.has_restarted",
@@ -71,6 +75,32 @@ RUN: dict[str, dict[str, str]] = {
         "was_ever_tuned": "checks.is_central",
         "is_tuned_nearby": "checks.is_tuned",
         "error": "checks.gradient_error",
+    },
+    "confirmation": {
+        "outcome": "confirmation.outcome",
+        "examined_f": "confirmation.examined_f",
+        "success": "confirmation.success",
+        "failure": "confirmation.failure",
+        "restart": "confirmation.restart",
+        "may_start_early": "confirmation.may_start_early",
+    },
+    "Newton steps": {
+        "was_near_zero": "confirmation.was_near_zero",
+        "first_step_is_short": "confirmation.first_step_is_short",
+        "decreases": "confirmation.newton_decreases",
+    },
+    "line probe": {
+        "negligible": "confirmation.negligible",
+        "multiples": "confirmation.multiples",
+        "changes": "confirmation.changes",
+    },
+    "measured Hessian": {
+        "step_length": "hessian.step_length",
+        "has_negative_curvature": "hessian.has_negative_curvature",
+        "error": "hessian.error",
+        "variation": "hessian.variation",
+        "resolution": "hessian.resolution",
+        "noise": "hessian.noise",
     },
     "pair memory": {
         "step_rows": "pairs.steps",

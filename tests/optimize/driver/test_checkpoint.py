@@ -164,11 +164,16 @@ def test_the_interval_sets_what_a_crash_loses(path, interval, saved_steps):
     assert_same_run(minimize(checkpoint=survivor), whole)
 
 
-def test_a_finished_run_goes_on_only_for_a_tighter_gtol(path):
-    first, function = minimize(checkpoint=path), Recorded(rosenbrock)
-    assert_same_run(minimize(fun=function, checkpoint=path), first)
+@pytest.mark.parametrize("gtol", [None, 1e-5])
+def test_a_finished_run_goes_on_only_for_a_tighter_gtol(path, gtol):
+    first, function = minimize(checkpoint=path, gtol=gtol), Recorded(rosenbrock)
+    assert_same_run(minimize(fun=function, checkpoint=path, gtol=gtol), first)
     assert np.array_equal(function.points, [first.x])
-    assert_same_run(minimize(checkpoint=path, gtol=1e-10), minimize(gtol=1e-10))
+    resumed = minimize(checkpoint=path, gtol=1e-12)
+    assert (resumed.success, resumed.optimality <= 1e-12) == (True, True)
+    assert resumed.nit > first.nit
+    if gtol:
+        assert_same_run(resumed, minimize(gtol=1e-12))
 
 
 def test_a_run_that_the_callback_stopped_resumes(path):

@@ -55,7 +55,8 @@ def test_no_curvature(minimize, start, most):
     result = minimize(lambda x: (-x[0], [-1, 0]), start, -1, 1)
     assert (result.success, list(result.x), result.optimality) == (True, [1, 0], 0)
     assert (list(result.active_mask), list(result.jac)) == ([1, 0], [-1, 0])
-    assert result.nfev <= most
+    assert "not determined by f: x[1]." in result.message
+    assert result.nit < most
 
 
 def test_all_bounds_active_after_one_step(minimize):

@@ -36,7 +36,9 @@ def quiet(function):
 
 def test_a_start_at_the_solution(minimize):
     result = minimize(lambda x: (x**2, 2 * x), 0)
-    assert (result.success, result.nit, result.nfev, result.x.shape) == (True, 0, 1, ())
+    assert (result.success, result.nit, result.x.shape) == (True, 0, ())
+    assert result.nfev <= 3
+    assert minimize(lambda x: (x**2, 2 * x), 0, gtol=1e-5).nfev == 1
 
 
 def test_f_passing_through_zero(minimize):

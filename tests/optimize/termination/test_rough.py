@@ -161,7 +161,7 @@ def test_a_start_at_the_minimum_or_at_a_result_is_cheap(offset):
     for x0 in (np.ones(10), trsub.minimize(function, np.full(10, 0.8)).x):
         result = trsub.minimize(function, x0)
         assert result.success
-        assert result.nfev <= 12 * 11
+        assert result.nfev <= (12 + 15) * 11  # n + 5 gradients measure the Hessian
 
 
 def test_a_value_of_a_complex_type_without_an_imaginary_part():

@@ -102,7 +102,8 @@ def test_well_scaled_problems_cost_little_more_than_with_gtol(function, x0):
     assert result.success
     assert result.optimality <= 1e-5
     plain = minimize(function, x0, gtol=1e-5).nfev
-    assert result.nfev <= max(plain + 10, 1.2 * plain)
+    measurement = np.size(x0) if np.size(x0) <= 20 else 0
+    assert result.nfev <= max(plain + 10, 1.2 * plain) + measurement
 
 
 @pytest.mark.parametrize("offset", [1e8, 1e16])

@@ -60,7 +60,7 @@ class Driver:
             with self._deferred_signals():
                 limit = self._loop_and_save(maxiter, maxfev)
             if limit is not None:
-                run.status, run.specific_message = limit, None
+                run.end_at_limit(limit, can_resume=self._checkpoint is not None)
         except _Terminated:
             signal.raise_signal(signal.SIGTERM)
             raise SystemExit(128 + signal.SIGTERM) from None  # if SIGTERM is blocked
@@ -83,10 +83,12 @@ class Driver:
         """Return the limit that was reached, or None if the run ended by itself."""
         run, objective, reporter = self._run, self._objective, self._reporter
         while run.status is None:
-            if run.nit >= maxiter and not run.evaluates_iterate:
+            if run.nit >= maxiter and not run.takes_no_step:
                 return Status.MAXITER
             if objective.counts.nfev >= maxfev:
                 return Status.MAXFEV
+            if self._checkpoint is None:  # else the run can go on after its budget
+                run.set_calls_left(maxfev - objective.counts.nfev)
             is_first = not reporter.rows
             try:
                 was_accepted = self._evaluate_next_point(is_first)

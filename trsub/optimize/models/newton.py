@@ -196,6 +196,16 @@ class NewtonModel(LocalModel):
         self._curvature_step_is_pending = step.predicted > least_decrease
         return step if self._curvature_step_is_pending else None
 
+    def exact_subproblem(
+        self, at: Iterate
+    ) -> tuple[Callable[[Vector], Vector], Vector] | None:
+        """Return the product with B, and g; None if the Hessian is not finite."""
+        try:
+            B = self._operator_at(at)
+        except NotFinite:  # a minimizer may lack second derivatives
+            return None
+        return (B if callable(B) else B.__matmul__), self._g
+
     def solver_error(self, at: Iterate, radius: float) -> str | None:
         """Return a message if the user's solver is wrong on the present subproblem."""
         if self._solver is None:

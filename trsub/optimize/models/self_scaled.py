@@ -23,12 +23,14 @@ Computational Physics 523 (2025), arXiv:2405.04230.
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import attrs
 import numpy as np
 
 from trsub import _checks
+from trsub._checks import Array
 from trsub.optimize.result import Deferred
 from trsub.optimize.step.local_model import LocalModel, Step
 from trsub.optimize.step.radius import Trial
@@ -199,6 +201,10 @@ class SelfScaledModel(LocalModel):
             self._scale *= _GROWTH_IF_CONCAVE
         self.set_iterate(new if trial.accepted else old)
         return sy, 1.0
+
+    def inverse_from_factor(self, V: Array, scatter: Callable[[Array], Vector]) -> Any:
+        """Return ``V'V`` as an array."""
+        return self._space.library.export(scatter(V.T @ V))
 
     def result_fields(self, last: bool) -> dict[str, Any]:
         """Return H in the user's variables, which is formed when it is first read."""

@@ -23,8 +23,9 @@ from numpy.typing import NDArray
 
 from trsub._checks import Array
 from trsub.optimize.iteration import Stage, TrustRegionLoop
+from trsub.optimize.measurement.measured_hessian import gradient_from_slopes
 from trsub.optimize.objective.function import Evaluation, Objective
-from trsub.optimize.objective.stencil import Stencil
+from trsub.optimize.objective.stencil import PolynomialFit, Stencil
 from trsub.optimize.objective.values import Values
 from trsub.storage.runs import RunRecord
 
@@ -48,6 +49,28 @@ _RESOLVED_SIGNAL = 500
 _LEAST_ROOM = 64
 # The noise that is assumed if f is exactly 0, since the differences are divided by it.
 _LEAST_NOISE = 1e-290
+
+
+class _Gradient:
+    """A gradient that is filled in, some variables at a time."""
+
+    def __init__(self, n: int) -> None:
+        self.g = np.zeros(n)
+        #: The same, except that it leads off a maximum along a variable.
+        self.for_model = np.zeros(n)
+        #: The size of the difference behind each entry; 0 unless far above the noise.
+        self.signals = np.zeros(n)
+        #: The largest error of an entry, if the steps have just been tuned.
+        self.error = 0.0
+
+    def take(self, chosen: NDArray[np.intp], fit: PolynomialFit, noise: float) -> None:
+        """Take the slopes of the chosen variables from a fit."""
+        self.g[chosen], self.for_model[chosen] = (
+            fit.slopes(),
+            fit.slopes_off_maxima(noise),
+        )
+        sizes = np.abs(fit.differences[0])
+        self.signals[chosen] = np.where(sizes > _TARGET_SIGNAL * noise, sizes, 0.0)
 
 
 class Differences(Objective):
@@ -86,30 +109,81 @@ class Differences(Objective):
         self.first_cost = 1 + self._order * len(self._movable)
 
     def evaluate(self, x: Array, run: TrustRegionLoop) -> Evaluation:
-        """Return f, and the gradient unless the run will reject the point anyway."""
+        """Return f, and the gradient unless the run will not use it."""
         earlier_calls, calls_per_gradient = self.counts.nfev, 1 + len(self._movable)
+        self._values.compute_ahead(run.independent_points)
         self.counts.nfev += 1
         f, precision = self._values.at(x)
         if not (math.isfinite(f) and run.needs_gradient(f)):
             return Evaluation(f, None, precision, cost=1 / calls_per_gradient)
-        g, error, chosen = np.zeros(len(x)), 0.0, self._movable
         stencil = Stencil(self._values, x, f, self._lower, self._upper)
-        noise = max(run.monitor.noise_deviation, precision * abs(f), _LEAST_NOISE)
-        if run.stage is Stage.TUNE_DIFFERENCES:
-            g[chosen], error = self._tune(stencil, precision, noise)
-        else:
-            steps, order = self._tuned_steps, 2
-            if steps is None:
-                steps, order = self._default_steps(x, precision, self._order), self._order
-            g[chosen] = stencil.fit(chosen, steps, order).slopes(noise)
+        gradient = self._gradient(stencil, precision, run)
         self.counts.njev += 1
         return Evaluation(
             f,
-            g,
+            gradient.for_model,
             precision,
-            error,
+            gradient.error,
             (self.counts.nfev - earlier_calls) / calls_per_gradient,
+            run.region.is_bounded and self._is_clear_corner(stencil, gradient, run),
+            None if np.array_equal(gradient.g, gradient.for_model) else gradient.g,
         )
+
+    def _gradient(
+        self, stencil: Stencil, precision: float, run: TrustRegionLoop
+    ) -> _Gradient:
+        noise = max(run.monitor.noise_deviation, precision * abs(stencil.f), _LEAST_NOISE)
+        gradient, movable = _Gradient(len(stencil.x)), self._movable
+        is_left = ~self._along_steps(stencil.x, run.difference_steps(), gradient)[movable]
+        if run.stage is Stage.TUNE_DIFFERENCES and is_left.all():
+            self._tune(stencil, precision, noise, gradient)
+        elif is_left.any():
+            steps, order = self._tuned_steps, 2
+            if steps is None:
+                order = self._order
+                steps = self._default_steps(stencil.x, precision, order)
+            fit = stencil.fit(movable[is_left], steps[is_left], order)
+            gradient.take(movable[is_left], fit, noise)
+        return gradient
+
+    def _along_steps(
+        self, x: Array, V: Array | None, gradient: _Gradient
+    ) -> NDArray[np.bool_]:
+        """Take central differences along the rows of V; tell which entries that gave.
+
+        Differences along the axes cannot resolve the slope along a narrow valley. The
+        steps of a measured Hessian can, as long as they fit in the box.
+        """
+        nothing = np.zeros(len(x), bool)
+        if V is None or not len(V):
+            return nothing
+        V = (x + V) - x
+        points = np.vstack([x + V, x - V])
+        if not np.all((self._lower <= points) & (points <= self._upper)):
+            return nothing
+        forward, backward = np.split(
+            np.array(self._values.at_each(points, len(points))), 2
+        )
+        is_moved, slopes = np.asarray(V.any(axis=0)), (forward - backward) / 2
+        if not (np.isfinite(slopes).all() and is_moved.sum() == len(V)):
+            return nothing
+        gradient.g[is_moved] = gradient.for_model[is_moved] = gradient_from_slopes(
+            V, slopes
+        )
+        return is_moved
+
+    def _is_clear_corner(
+        self, stencil: Stencil, gradient: _Gradient, run: TrustRegionLoop
+    ) -> bool:
+        """Tell whether bounds hold all variables, by differences that can be trusted."""
+        is_held = stencil.x == np.where(gradient.g > 0, self._lower, self._upper)
+        signals = gradient.signals[self._movable]
+        # An untuned difference that spans much of the last step's decrease may have
+        # stepped over a minimum, as it does in a very narrow box.
+        decrease = run.iterate.f - stencil.f
+        is_tuned = run.stage is Stage.TUNE_DIFFERENCES
+        are_local = is_tuned or np.all(_TARGET_SIGNAL * signals < decrease)
+        return bool(are_local and is_held[self._movable].all() and signals.all())
 
     def sample(self, x: Array) -> tuple[float, None]:
         """Return f, without counting the call."""
@@ -142,14 +216,14 @@ class Differences(Objective):
         return chosen
 
     def _tune(
-        self, stencil: Stencil, precision: float, noise: float
-    ) -> tuple[Array, float]:
-        """Tune the steps; return the gradient of the movable variables and its error."""
+        self, stencil: Stencil, precision: float, noise: float, gradient: _Gradient
+    ) -> None:
+        """Tune the steps, and fill in the gradient and its error."""
         movable = self._movable
         steps = self._default_steps(stencil.x, precision, 2)
         longest = _LONGEST_RELATIVE_STEP * np.maximum(np.abs(stencil.x[movable]), 1.0)
         # A variable's signal is its larger of the first two differences, over the noise.
-        slopes, errors, signals = np.zeros((3, len(movable)))
+        errors, signals = np.zeros((2, len(movable)))
         has_shrunk = np.zeros(len(movable), bool)
         active = np.arange(len(movable))  # the variables whose steps may still change
         for _ in range(_MAX_TUNING_ROUNDS):
@@ -159,7 +233,8 @@ class Differences(Objective):
             factor, shrinks, grows = _change_of_steps(
                 in_noise_units, longest[active] / fit.steps, has_shrunk[active]
             )
-            steps[active], slopes[active] = fit.steps * factor, fit.slopes(noise)
+            steps[active] = fit.steps * factor
+            gradient.take(movable[active], fit, noise)
             # The errors and the signals that are expected with the new steps.
             errors[active] = noise * (1 + third * factor**3 / 6) / steps[active]
             signals[active] = np.maximum(first * factor, second * factor**2)
@@ -171,13 +246,13 @@ class Differences(Objective):
         self._tuned_steps = steps
         signals[active] = 0.0  # the search for these steps has reached its cap
         # The error of a variable that is clearly held at a bound does not matter.
+        slopes = gradient.for_model[movable]
         bound = np.where(slopes > 0, stencil.lower[movable], stencil.upper[movable])
         is_free = (stencil.x[movable] != bound) | (np.abs(slopes) <= errors)
         affects_f = has_shrunk | (signals > _SIGNIFICANT)
         is_resolved = np.all(signals[is_free & affects_f] >= _RESOLVED_SIGNAL)
-        return slopes, float(
-            errors[is_free].max(initial=0.0)
-        ) if is_resolved else math.inf
+        error = float(errors[is_free].max(initial=0.0))
+        gradient.error = error if is_resolved else math.inf
 
 
 def _change_of_steps(

@@ -15,6 +15,9 @@ from trsub.space import Layout, Space, Vector
 from trsub.space.layout import flatten
 from trsub.storage.runs import RunRecord
 
+#: SciPy's names for forward and for central differences.
+SCHEMES = ("2-point", "3-point")
+
 
 class OutOfCalls(Exception):
     """An evaluation needs more calls of ``fun`` than ``maxfev`` leaves."""
@@ -28,6 +31,10 @@ class Evaluation(NamedTuple):
     precision: float
     gradient_error: float = 0.0
     cost: float = 1.0
+    #: Whether bounds hold every variable, each by a difference far above the noise.
+    is_clear_corner: bool = False
+    #: The gradient for the result, if g has been altered to lead off a maximum.
+    reported_g: Vector | None = None
 
 
 @attrs.define
@@ -86,6 +93,10 @@ class WithGradient(Objective):
         f, g, _ = self._call(x, Counts())
         return checked_value(self._space.download(f))[0], g
 
+    def call(self, x: Vector) -> tuple[Any, Vector, float]:
+        """Return f, a copy of the gradient, and the larger of their machine epsilons."""
+        return self._call(x, self.counts)
+
     def _call(self, x: Vector, counts: Counts) -> tuple[Any, Vector, float]:
         space = self._space
         counts.nfev += 1
@@ -129,6 +140,11 @@ class Hessian:
 
     def _product(self, x: Any, layout: Layout, v: Any) -> Any:
         return self._hessp(x, layout.restore(flatten("v", v)), *self._args)
+
+
+def asks_for_differences(jac: Any) -> bool:
+    """Tell whether the argument ``jac`` leaves the gradient to finite differences."""
+    return jac is None or jac is False or (isinstance(jac, str) and jac in SCHEMES)
 
 
 def checked_value(f: Any, size: float = 0.0) -> tuple[float, float]:

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from trsub._checks import Array
+from trsub.optimize.measurement.samples import NOISE_MULTIPLE
 from trsub.optimize.objective.values import Values
-from trsub.optimize.termination.noise import NOISE_MULTIPLE
 
 # The points, in steps from x, if the bounds leave room on both sides of x.
 _CENTRAL = np.array([1.0, -1.0, 2.0])
@@ -31,8 +31,12 @@ class PolynomialFit:
     steps: Array
     differences: Array
 
-    def slopes(self, noise: float) -> Array:
-        """Return the first derivatives, given the noise in f."""
+    def slopes(self) -> Array:
+        """Return the first derivatives."""
+        return np.asarray(self.differences[0] / self.steps)
+
+    def slopes_off_maxima(self, noise: float) -> Array:
+        """Return the same, but at a maximum the slope a little to one side."""
         first = self.differences[0]
         if len(self.differences) > 1:
             # At a maximum the slope is zero, although f decreases on either side.

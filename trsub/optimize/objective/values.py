@@ -27,10 +27,29 @@ class Values:
     counts: Counts = attrs.Factory(Counts)
     #: |f| at the first point; see :func:`checked_value`.
     _first_size: float = 0.0
+    #: Values that were computed in parallel, until :meth:`at` is asked for them.
+    _ahead: dict[bytes, Any] = attrs.Factory(dict)
+
+    def compute_ahead(self, next_points: Callable[[], list[Array]]) -> None:
+        """Let the workers evaluate the points that will be asked for one by one."""
+        if self.map is map or self._ahead:
+            return
+        points = next_points()[: self.maxfev - self.counts.nfev]
+        if len(points) > 1:
+            keys = [x.tobytes() for x in points]
+            self._ahead = dict(zip(keys, self._mapped(points), strict=True))
+
+    def _mapped(self, points: Iterable[Array]) -> Iterable[Any]:
+        call = functools.partial(_call, self.fun, self.args)
+        return self.map(call, map(self.space.restore, points))
 
     def at(self, x: Array) -> tuple[float, float]:
         """Return f and its machine epsilon, without counting the call."""
-        value = checked_value(self.fun(self.space.give(x), *self.args), self._first_size)
+        if self._ahead and x.tobytes() in self._ahead:
+            f = self._ahead.pop(x.tobytes())
+        else:
+            f = self.fun(self.space.give(x), *self.args)
+        value = checked_value(f, self._first_size)
         self._first_size = self._first_size or abs(value[0])
         return value
 
@@ -42,9 +61,7 @@ class Values:
         if self.counts.nfev + count > self.maxfev:
             raise OutOfCalls
         self.counts.nfev += count
-        call = functools.partial(_call, self.fun, self.args)
-        values = self.map(call, map(self.space.restore, points))
-        return [checked_value(f, self._first_size)[0] for f in values]
+        return [checked_value(f, self._first_size)[0] for f in self._mapped(points)]
 
 
 def _call(fun: Callable[..., Any], args: tuple[Any, ...], x: Any) -> Any:

@@ -12,6 +12,7 @@ from typing import Any
 
 import attrs
 
+from trsub._checks import Array
 from trsub.optimize.step.radius import Trial
 from trsub.optimize.step.region import Iterate
 from trsub.solvers.base import SubproblemSolver
@@ -97,6 +98,33 @@ class LocalModel(abc.ABC):
         the model learns the sizes.
         """
         return False
+
+    def set_sizes(self, sizes: Vector) -> None:  # noqa: B027
+        """Take typical sizes, up to a common factor, if the model learns its sizes.
+
+        A size of 0 is unknown.
+        """
+
+    def pairs(self) -> tuple[Any, Any] | None:
+        """Return recent steps and changes of the gradient as rows, if any are kept."""
+        return None
+
+    def add_pair(self, s: Vector, y: Vector, new: Iterate) -> None:
+        """Move to ``new`` by another model's step, and keep its pair if any are kept."""
+        self.set_iterate(new)
+
+    def exact_subproblem(
+        self, at: Iterate
+    ) -> tuple[Callable[[Vector], Vector], Vector] | None:
+        """Return the product with B, and g, if B is the user's own Hessian."""
+        return None
+
+    def inverse_from_factor(self, V: Array, scatter: Callable[[Array], Vector]) -> Any:
+        """Return ``V'V`` in the type of the result's ``hess_inv``, if it has one.
+
+        ``scatter`` converts rows with an entry for every variable to the run's space.
+        """
+        return None
 
     def negative_curvature_step(
         self, at: Iterate, path_length: float, tolerance: float

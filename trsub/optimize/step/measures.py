@@ -47,3 +47,9 @@ class IterateMeasures:
             return (), (), (space.largest(x * (g if free is None else g * free)),)
 
         return float(space.sweep(kernel, iterate.x, iterate.g, iterate.free)[2][0])
+
+    @functools.cached_property
+    def slope_from_origin(self) -> float:
+        """``g'x`` over the free variables."""
+        at = self._iterate
+        return self._space.dot(at.g if at.free is None else at.g * at.free, at.x)

@@ -54,6 +54,11 @@ class RadiusController:
         if math.isnan(self.radius):
             self.radius = model.newton_step_length() or guessed_radius(model, at)
 
+    def choose_for_new_gradient(self, model: LocalModel, at: Iterate) -> None:
+        """Replace a radius that the errors of an earlier gradient may have shrunk."""
+        guess = guessed_radius(model, at)
+        self.radius = min(model.newton_step_length() or guess, guess)
+
     def unset(self) -> None:
         """Leave the radius to the next call of :meth:`choose_if_unset`."""
         self.radius = math.nan

@@ -16,7 +16,8 @@ import scipy.optimize
 
 from trsub._checks import Array
 from trsub.optimize.step.region import Iterate
-from trsub.space import Space
+from trsub.space import Space, Vector
+from trsub.storage.runs import RunRecord
 
 # With more variables than this, the gradients that are kept could hardly surround zero,
 # and would only take memory.
@@ -36,6 +37,8 @@ class NearbyGradients:
     space: Space
     #: Each is divided by its ``max|g_i|``, and is zero for a variable held at a bound.
     gradients: list[Array] = attrs.Factory(list)
+    #: Those divisors; 0 where a saved run does not have them.
+    divisors: list[float] = attrs.Factory(list)
 
     def add(self, at: Iterate) -> None:
         """Keep the gradient of a point; if there are too many, drop the least useful."""
@@ -45,8 +48,34 @@ class NearbyGradients:
             weights, _ = self._shortest_convex_combination()
             kept = np.argsort(weights)[-_KEPT_GRADIENTS:]
             self.gradients = [self.gradients[i] for i in kept]
+            self.divisors = [self.divisors[i] for i in kept]
         g = at.g if at.free is None else at.g * at.free
         self.gradients.append(self.space.download(g) / np.float64(at.optimality))
+        self.divisors.append(at.optimality)
+
+    def clear(self) -> None:
+        """Drop all gradients."""
+        self.gradients, self.divisors = [], []
+
+    def unnormalized(self) -> list[Vector]:
+        """Return the gradients in their true sizes."""
+        pairs = zip(self.gradients, self.divisors, strict=True)
+        return [self.space.upload(g * divisor) for g, divisor in pairs if divisor]
+
+    def save(self, record: RunRecord) -> None:
+        """Write the gradients, if there are any."""
+        if self.gradients:
+            record.arrays["bundle"] = np.array(self.gradients)
+            record.arrays["bundle_divisors"] = np.array(self.divisors)
+
+    def load(self, record: RunRecord) -> None:
+        """Restore the state that :meth:`save` wrote."""
+        if "bundle" in record.arrays:
+            self.gradients = list(record.array("bundle", (None, self.space.n)))
+            self.divisors = [0.0] * len(self.gradients)
+        if "bundle_divisors" in record.arrays:
+            shape = (len(self.gradients),)
+            self.divisors = record.array("bundle_divisors", shape).tolist()
 
     def hull_contains_zero(self) -> bool:
         """Tell whether some convex combination of the gradients is nearly zero."""

@@ -8,7 +8,7 @@ to go on. The monitor only decides; the loop in ``iteration.py`` acts. The budge
 Terms
 -----
 ``remaining_decrease.py`` defines the *estimated decrease*, which is an estimate of all
-the decrease that remains, and the *relative gradient*. Changes of f are compared with
+the decrease that remains. Changes of f are compared with
 
 ===================  ================================================================
 negligible           1e-8 of the scale of f. While the run is converging, at least
@@ -45,8 +45,8 @@ After each evaluation, and before the test for a stall:
     ``gtol`` is given, and ``max|g|`` plus its error is at most ``gtol``.
 ``SMALL_GRADIENT``
     No ``gtol`` is given, the estimated decrease has been small three times in a row,
-    ``max|g| <= 1e-5``, and the relative gradient is small. An exact gradient of zero is
-    enough by itself.
+    and ``max|g| <= 1e-5``. An exact gradient of zero is enough by itself. So is a *clear
+    corner*: bounds hold every variable, each by a difference far above the noise.
 ``FTOL``
     ``ftol`` is given, and the last step has met L-BFGS-B's test (``tolerances.py``).
     This replaces any remedy or failure, unless untuned differences are failing.
@@ -58,9 +58,8 @@ After a stall, if no ``gtol`` is given and the last rejected trial was finite:
     are larger than the known noise could make them. Also, either the noise probe
     found no decrease, or the first form of ``SMALL_DECREASE`` holds.
 ``SMALL_DECREASE``
-    The estimated decrease and the relative gradient are small. The second form applies
-    if no remedy is left and the noise probe found no decrease. It asks only that the
-    estimate was small at this value of f, or that f or the gradient is zero.
+    The estimated decrease is small. The second form applies if no remedy is left and the
+    noise probe found no decrease. It also accepts that f or the gradient is zero.
 
 Finite differences are tuned (``gradient_accuracy.py``) as soon as the estimate is small
 or ``gtol`` seems to be met, and the tuned gradient counts as one more evaluation. The
@@ -85,10 +84,13 @@ Failures
 --------
 When no remedy is left, the status is the first that applies of ``UNBOUNDED``,
 ``NOT_FINITE_NEARBY``, ``COARSE_DIFFERENCES``, ``WRONG_GRADIENT`` and ``STALLED``.
-``UNBOUNDED`` also ends a run at once if f is extremely low. ``COARSE_DIFFERENCES`` also
-replaces a ``SMALL_`` success if the tuning could not separate the gradient from noise.
+``UNBOUNDED`` can also end a run earlier (``unboundedness.py``). ``COARSE_DIFFERENCES``
+also replaces a ``SMALL_`` success if the tuning could not separate g from the noise.
 
-The loop adds three things. It ends with ``NOT_FINITE_AT_START`` without asking the
+Under the default rule, a verdict is then reviewed by ``confirmation/review.py``, which
+may measure the Hessian first.
+
+The loop adds three more things. It ends with ``NOT_FINITE_AT_START`` without asking the
 monitor. It turns a failure into ``WRONG_SOLVER`` if the user's solver is at fault. And
 it postpones a success while the user's Hessian has negative curvature to follow.
 """
@@ -98,8 +100,9 @@ import math
 from typing import TypeAlias
 
 import attrs
-import numpy as np
 
+from trsub._checks import EPS
+from trsub.optimize.measurement.samples import NOISE_MULTIPLE
 from trsub.optimize.status import Status, Success
 from trsub.optimize.step.measures import IterateMeasures
 from trsub.optimize.step.outcome import TrialOutcome
@@ -111,7 +114,8 @@ from trsub.optimize.termination.noise import Noise, NoiseProbe
 from trsub.optimize.termination.progress import ProgressCounters
 from trsub.optimize.termination.remaining_decrease import RemainingDecrease
 from trsub.optimize.termination.tolerances import DEFAULT_GTOL, Tolerances
-from trsub.space import Space
+from trsub.optimize.termination.unboundedness import UnboundednessTest
+from trsub.space import Space, Vector
 from trsub.storage.runs import RunRecord
 
 # The estimated decrease must be negligible in this number of consecutive trials. One
@@ -128,11 +132,6 @@ _NOISE_REVISION_FACTOR = 1e3
 # After this number of rejected trials f may have kinks. The gradients at rejected points
 # are then worth their cost in finite differences, since the test for a kink needs them.
 _MANY_REJECTIONS = 6
-# f is unbounded below once it is negative, and this factor larger in size than at the
-# start. No practical minimum is that far down, and overflow is still far away.
-_UNBOUNDED_FACTOR = 1e50
-# Rounding may stall a run before that, so for a stalled run this factor is enough.
-_UNBOUNDED_FACTOR_IF_STALLED = 1e10
 
 
 class Remedy(enum.Enum):
@@ -141,12 +140,14 @@ class Remedy(enum.Enum):
     #: Evaluate a :class:`NoiseProbe`, and pass it to :meth:`Monitor.judge_noise_probe`.
     MEASURE_NOISE = enum.auto()
     #: Compute the gradient at the iterate again, with tuned steps for the differences,
-    #: and call :meth:`Monitor.judge_tuned_gradient`.
+    #: choose the radius anew, and call :meth:`Monitor.judge_tuned_gradient`.
     TUNE_DIFFERENCES = enum.auto()
-    #: The same, but first discard the model and the radius, which wrong gradients built.
+    #: The same, but first discard the model, which wrong gradients built.
     RESET_AND_TUNE_DIFFERENCES = enum.auto()
     #: Discard the model and the radius, and divide each variable by its current size.
     RESTART = enum.auto()
+    #: Examine the iterate. Only ``confirmation/`` asks for this.
+    EXAMINE = enum.auto()
 
 
 #: None means that the run goes on.
@@ -160,8 +161,6 @@ class _Findings:
     #: The number of consecutive trials after which the estimated decrease was
     #: negligible. The run is converging while this is positive.
     consecutive_small_estimates: int = 0
-    #: f at the last time that the estimated decrease was negligible.
-    f_at_small_estimate: float = math.inf
     #: f at the iterate when the noise was last measured.
     f_at_noise_probe: float = math.inf
     #: Whether that probe met a value that is lower by more than a negligible amount.
@@ -185,8 +184,10 @@ class Monitor:
         self._remaining = RemainingDecrease()
         self._progress = ProgressCounters()
         self._gradient_check = GradientCheck()
+        self._unboundedness = UnboundednessTest()
         self._nearby_gradients = NearbyGradients(space)
         self._findings = _Findings()
+        self._is_clear_corner = False
 
     def renewed(self) -> "Monitor":
         """Return a monitor with the same settings that has seen no trial."""
@@ -199,10 +200,14 @@ class Monitor:
     ) -> Verdict:
         """Record a trial step, and judge the iterate that the run is at afterwards."""
         self._record_trial(outcome, at, trial_point)
+        if self._is_clear_corner and _confirms_gradient(outcome):
+            return (
+                Success.SMALL_GRADIENT if self.tolerances.gtol is None else Success.GTOL
+            )
         verdict = self.judge_iterate(at)
         if self.tolerances.meets_ftol(outcome, at.f) and not self._differences_fail():
             return verdict if isinstance(verdict, Success) else Success.FTOL
-        if self._is_unbounded(at.f, _UNBOUNDED_FACTOR):
+        if self._unboundedness.after_trial(at, self._remaining.initial_f_size):
             return Status.UNBOUNDED
         return verdict
 
@@ -224,7 +229,7 @@ class Monitor:
         if remedy is Remedy.RESTART:
             self._findings.has_restarted = True
             self._restart_counts(at)
-        return remedy or self._failure_status(at)
+        return remedy or self.failure_status(at)
 
     def judge_noise_probe(self, probe: NoiseProbe, at: IterateMeasures) -> Verdict:
         """Take the noise from a complete probe, and judge the iterate again."""
@@ -248,7 +253,8 @@ class Monitor:
     def judge_tuned_gradient(self, error: float, at: IterateMeasures) -> Verdict:
         """Judge the iterate again, by a new gradient whose entries have this error."""
         self._accuracy.record_tuning(error)
-        self._findings.f_at_small_estimate = math.inf
+        if self._is_clear_corner and self.tolerances.gtol is None:
+            return Success.SMALL_GRADIENT
         self._progress.insignificant_decrease = 0.0
         self._restart_counts(at)
         self._count_small_estimates(at)
@@ -258,8 +264,15 @@ class Monitor:
 
     # What the loop tells the monitor between verdicts.
 
-    def record_evaluation(self, precision: float, cost: float) -> None:
-        """Note an evaluation's machine epsilon, and its cost in units of one gradient."""
+    def record_evaluation(
+        self, precision: float, cost: float, is_clear_corner: bool = False
+    ) -> None:
+        """Note an evaluation's machine epsilon, and its cost in units of one gradient.
+
+        ``is_clear_corner`` says that bounds hold every variable, each by a finite
+        difference that is far above the known noise.
+        """
+        self._is_clear_corner = is_clear_corner
         self._noise.precision = precision
         self._progress.cost += cost
 
@@ -275,6 +288,84 @@ class Monitor:
     def forget_lengths(self) -> None:
         """Discard what was measured in the model's norm, after that was replaced."""
         self._remaining.curvatures, self._remaining.path_length = [], 0.0
+
+    def record_move(self, decrease: float, at: IterateMeasures) -> None:
+        """Note that a probe has led to a new iterate, and that the model starts anew."""
+        self._remaining.add_decrease(decrease, at.f)
+        self._findings = _Findings()
+        self._nearby_gradients.clear()
+        self._accuracy.is_tuned_nearby = False
+        self._progress.add_decrease(at.f, math.inf, 0.0)
+        self._restart_counts(at)
+
+    def record_measured_hessian(self, at: IterateMeasures, noise: float) -> None:
+        """Note that the model's norm is now that of the Hessian, whose curvature is 1."""
+        self._remaining.start_newton_steps()
+        self._findings.consecutive_small_estimates = 0
+        self._nearby_gradients.clear()
+        self._progress.add_decrease(at.f, math.inf, 0.0)
+        self._restart_counts(at)
+        if not self._accuracy.is_exact:
+            self._accuracy.record_tuning(0.0)
+            # A noise probe along a steep line overestimates the noise at the iterate.
+            self._noise.deviation = min(self._noise.deviation, noise / NOISE_MULTIPLE)
+
+    # What the confirmation asks the monitor.
+
+    @property
+    def is_converging(self) -> bool:
+        """Whether the estimated decrease is small."""
+        return self._findings.consecutive_small_estimates > 0
+
+    def seems_converged(self, at: IterateMeasures) -> bool:
+        """Tell whether the estimated decrease is small, without regard to the noise."""
+        # Where f is mostly a constant, an exact gradient can lead below its rounding.
+        negligible = self._remaining.negligible_decrease(at.f)
+        uses_differences = not self._accuracy.is_exact
+        return (
+            self.is_converging
+            and not self._accuracy.needs_tuning()
+            and self._remaining.estimate_is_negligible(at, negligible, uses_differences)
+        )
+
+    def is_unbounded(self, at: IterateMeasures) -> bool:
+        """Tell whether a run that can get no further has found f to have no minimum."""
+        return self._unboundedness.at_end(at, self._remaining.initial_f_size)
+
+    def scale_of_f(self, f: float) -> float:
+        """Return |f|, or the change of f in the run if that is smaller and not zero."""
+        return self._remaining.scale_of_f(f) or abs(f)
+
+    def negligible_change(self, f: float, seems_converged: bool = False) -> float:
+        """Return the largest decrease that is negligible, vanishing or within noise."""
+        remaining = self._remaining
+        negligible = remaining.negligible_decrease(f, seems_converged)
+        return max(negligible, remaining.vanishing_decrease(), self._noise.tolerance(f))
+
+    def gradient_may_be_noisy(self, f: float) -> bool:
+        """Tell whether f has errors that are not negligible, and that g may share."""
+        # The rounding of the value itself does not affect an exact gradient.
+        noise = self._noise.tolerance(0.0 if self._accuracy.is_exact else f)
+        return noise > self._remaining.negligible_decrease(f, seems_converged=True)
+
+    def nearby_change(self, f: float) -> float:
+        """Return the largest change in f over a step that stays near the iterate."""
+        return _NEARBY_FACTOR * self.negligible_change(f, seems_converged=True)
+
+    def negligible_newton_decrease(self, f: float, is_near_zero: bool) -> float:
+        """Return the largest decrease that Newton's method need not pursue."""
+        # Newton's method converges so fast that a zero residual is found to rounding.
+        rounding = (_NEARBY_FACTOR * EPS) ** 2 * self.total_decrease
+        vanishing = rounding if is_near_zero else 0.0
+        return max(self._remaining.negligible_decrease(f), vanishing)
+
+    def tends_to_zero(self, f: float, decrease: float) -> bool:
+        """Tell whether a remaining decrease is tiny in the run, but not beside |f|."""
+        return self._remaining.is_nearly_at_zero(f, decrease)
+
+    def nearby_gradients(self) -> list[Vector]:
+        """Return the gradients at the trial points near the iterate."""
+        return self._nearby_gradients.unnormalized()
 
     # What the loop, the finite differences and the checkpoint ask the monitor.
 
@@ -334,16 +425,13 @@ class Monitor:
         """Write the state into a record."""
         for name, part in self._saved_parts().items():
             record.put(name, part)
-        if self._nearby_gradients.gradients:
-            record.arrays["bundle"] = np.array(self._nearby_gradients.gradients)
+        self._nearby_gradients.save(record)
 
     def load(self, record: RunRecord) -> None:
         """Restore the state that :meth:`save` wrote."""
         for name, part in self._saved_parts().items():
             record.fill(name, part)
-        if "bundle" in record.arrays:
-            gradients = record.array("bundle", (None, self._space.n))
-            self._nearby_gradients.gradients = list(gradients)
+        self._nearby_gradients.load(record)
 
     def _saved_parts(self) -> dict[str, attrs.AttrsInstance]:
         return {
@@ -351,6 +439,7 @@ class Monitor:
             "remaining decrease": self._remaining,
             "progress": self._progress,
             "gradient check": self._gradient_check,
+            "unboundedness": self._unboundedness,
             "monitor": self._findings,
             "gradient accuracy": self._accuracy,
         }
@@ -371,7 +460,7 @@ class Monitor:
         if is_near:
             self._keep_gradient(outcome, trial_point)
         elif is_accepted:
-            self._nearby_gradients.gradients.clear()
+            self._nearby_gradients.clear()
         self._count_small_estimates(at)
         if is_accepted or is_near or self._differences_may_have_misled(outcome):
             # Any other trial was simply too long, which is no sign of a stall.
@@ -390,7 +479,6 @@ class Monitor:
         findings = self._findings
         if self._estimate_is_negligible(at):
             findings.consecutive_small_estimates += 1
-            findings.f_at_small_estimate = at.f
         else:
             findings.consecutive_small_estimates = 0
 
@@ -432,9 +520,7 @@ class Monitor:
             return Remedy.TUNE_DIFFERENCES
         if small_estimates < _CONFIRMING_TRIALS or not at.optimality <= DEFAULT_GTOL:
             return None
-        if self._relative_gradient_is_small(at):
-            return self._confirmed(Success.SMALL_GRADIENT, at)
-        return None
+        return self._confirmed(Success.SMALL_GRADIENT, at)
 
     def _test_stalled_run(self, at: IterateMeasures, has_remedy: bool) -> Verdict:
         """Apply the tests ``KINK`` and ``SMALL_DECREASE``."""
@@ -460,37 +546,20 @@ class Monitor:
         return Status.COARSE_DIFFERENCES if self._accuracy.is_unresolved() else success
 
     def _is_nearly_stationary(self, at: IterateMeasures) -> bool:
-        """Tell whether the estimated decrease and the relative gradient are small.
+        """Tell whether the estimated decrease is small.
 
         A gradient of exactly zero does not count, as differences can vanish by rounding.
         """
-        return (
-            at.optimality != 0
-            and self._estimate_is_negligible(at)
-            and self._relative_gradient_is_small(at)
-        )
+        return at.optimality != 0 and self._estimate_is_negligible(at)
 
     def _may_be_stationary(self, at: IterateMeasures) -> bool:
         """Tell whether any of the weaker signs of a minimum is present."""
-        # Rounding errors in g can give a spuriously low curvature, and so an estimate
-        # that no step achieves. An earlier small estimate at the same f then stands.
-        earlier_f = self._findings.f_at_small_estimate
         return (
-            at.optimality == 0
-            or self._estimate_is_negligible(at)
-            or at.f >= earlier_f - self._negligible_or_noise(at.f)
-            or self._f_is_zero(at)
+            at.optimality == 0 or self._estimate_is_negligible(at) or self._f_is_zero(at)
         )
 
     def _estimate_is_negligible(self, at: IterateMeasures) -> bool:
         return self._remaining.estimate_is_negligible(
-            at,
-            self._negligible_or_noise(at.f),
-            uses_differences=not self._accuracy.is_exact,
-        )
-
-    def _relative_gradient_is_small(self, at: IterateMeasures) -> bool:
-        return self._remaining.relative_gradient_is_small(
             at,
             self._negligible_or_noise(at.f),
             uses_differences=not self._accuracy.is_exact,
@@ -538,17 +607,15 @@ class Monitor:
             return Remedy.RESTART
         return None
 
-    def _failure_status(self, at: IterateMeasures) -> Status:
-        if self._is_unbounded(at.f, _UNBOUNDED_FACTOR_IF_STALLED):
+    def failure_status(self, at: IterateMeasures) -> Status:
+        """Return the status of a stalled run that has no remedy left."""
+        if self.is_unbounded(at):
             return Status.UNBOUNDED
         if not self._progress.last_rejection_was_finite:
             return Status.NOT_FINITE_NEARBY
         # At f = 0 the values are mostly rounding error, and prove nothing against g.
         disagrees = self._gradient_check.gradient_disagrees_with_values()
         return self._accuracy.failure_status(disagrees and not self._f_is_zero(at))
-
-    def _is_unbounded(self, f: float, factor: float) -> bool:
-        return f < -factor * self._remaining.initial_f_size < 0
 
     def _differences_may_have_misled(self, outcome: TrialOutcome) -> bool:
         """Tell whether a step may have raised f because untuned differences are wrong."""
@@ -578,3 +645,11 @@ class Monitor:
     def _noise_was_measured_here(self, at: IterateMeasures) -> bool:
         """Tell whether f has decreased only negligibly since the last noise probe."""
         return at.f >= self._findings.f_at_noise_probe - self._negligible_or_noise(at.f)
+
+
+def _confirms_gradient(outcome: TrialOutcome) -> bool:
+    """Tell whether f has decreased by half of what the slope promised.
+
+    A gradient that is mostly noise is far too large for that.
+    """
+    return outcome.value_decrease >= -outcome.trial.slope / 2

@@ -12,12 +12,10 @@ import attrs
 import numpy as np
 
 from trsub._checks import EPS
+from trsub.optimize.measurement.samples import NOISE_MULTIPLE
 from trsub.optimize.step.region import Iterate, Region
 from trsub.space import Vector
 
-#: Two values of f may differ by chance by up to this multiple of the standard deviation
-#: of the noise, or of ``epsilon * |f|``. Long sums have errors of several last digits.
-NOISE_MULTIPLE = 16
 # On the probe's line, differences of this order of a smooth f are below its rounding.
 _DIFFERENCE_ORDER = 5
 # With fewer points, the differences of noise would often all have one sign by chance,

@@ -10,8 +10,7 @@ This *estimated decrease* is more cautious than the decrease that the model pred
 its step. A decrease is *negligible* if it is at most 1e-8 of the *scale of f*, which is
 ``min(|f|, total decrease so far)``. The second term keeps a large constant in f from
 loosening the test. If the minimum value is zero, no decrease is ever small beside |f|,
-and the distance is tested instead. The *relative gradient* is ``max|g_i x_i|`` divided
-by the scale of f.
+and the distance is tested instead.
 
 These follow the tests for relative function convergence and X-convergence of Dennis,
 Gay and Welsch, "An adaptive nonlinear least-squares algorithm", ACM Transactions on
@@ -32,9 +31,6 @@ _NEGLIGIBLE_FRACTION = 1e-8
 # The curvatures of this number of steps are kept. With fewer, the estimate misses the
 # directions of low curvature; with more, it uses curvatures from far away.
 _KEPT_CURVATURES = 10
-# The relative gradient is small if max|g_i x_i| is at most this fraction of the scale of
-# f. It is the square root of _NEGLIGIBLE_FRACTION, as a gradient scales like a distance.
-_SMALL_RELATIVE_GRADIENT = 1e-4
 # If the estimated decrease is over this fraction of |f|, the minimum value may be zero.
 _FRACTION_IF_MINIMUM_IS_ZERO = 0.01
 # The distance to such a minimum may be this fraction of the length of the path so far.
@@ -65,15 +61,15 @@ class RemainingDecrease:
     initial_f_size: float = 0.0
     #: The largest ``max|g|`` at an iterate.
     largest_optimality: float = 0.0
+    #: Whether the Hessian has been measured. A small value of f is then taken for zero
+    #: only if the decrease has vanished, since a close fit may have a tiny minimum.
+    has_measured_hessian: bool = False
 
     def record(self, trial: Trial, sy: float, at: IterateMeasures, is_near: bool) -> None:
         """Record a finite trial; ``is_near`` says that it stayed near the iterate."""
         if trial.accepted:
-            self.total_decrease += trial.reduction
+            self.add_decrease(trial.reduction, at.f)
             self.path_length += trial.length
-            if not self.initial_f_size:
-                initial_f = at.f + self.total_decrease
-                self.initial_f_size = max(abs(initial_f), self.total_decrease)
         elif not self.total_decrease:
             increase = -trial.reduction
             self.largest_initial_increase = max(self.largest_initial_increase, increase)
@@ -89,9 +85,30 @@ class RemainingDecrease:
         else:
             self.curvatures = [*self.curvatures[1 - _KEPT_CURVATURES :], curvature]
 
+    def add_decrease(self, decrease: float, f: float) -> None:
+        """Record a decrease that has led to f."""
+        self.total_decrease += decrease
+        if not self.initial_f_size:
+            self.initial_f_size = max(abs(f + self.total_decrease), self.total_decrease)
+
     def rescale(self, norm_change: float) -> None:
         """Convert the curvatures to a norm in which lengths are this factor larger."""
         self.curvatures = [c / norm_change / norm_change for c in self.curvatures]
+
+    def start_newton_steps(self) -> None:
+        """Change to the norm of the measured Hessian, in which each curvature is 1."""
+        self.curvatures, self.path_length, self.has_measured_hessian = [1.0], 0.0, True
+
+    def vanishing_decrease(self) -> float:
+        """Return the decrease that is too small to matter even if f tends to zero."""
+        return _VANISHING_FRACTION * self.total_decrease
+
+    def is_nearly_at_zero(self, f: float, decrease: float) -> bool:
+        """Tell whether a remaining decrease is tiny in the run, but not beside |f|."""
+        minimum_may_be_zero = decrease > _FRACTION_IF_MINIMUM_IS_ZERO * abs(f)
+        return (
+            minimum_may_be_zero and decrease <= _FRACTION_OF_PATH**2 * self.total_decrease
+        )
 
     def scale_of_f(self, f: float) -> float:
         """Return |f|, or the change of f in the run if that is smaller."""
@@ -123,19 +140,6 @@ class RemainingDecrease:
             return True
         return self._has_converged_to_zero(at, distance, decrease, uses_differences)
 
-    def relative_gradient_is_small(
-        self, at: IterateMeasures, negligible: float, uses_differences: bool
-    ) -> bool:
-        """Tell whether ``max|g_i x_i|`` is small beside the scale of f, or f is at 0.
-
-        A variable in very large units has a tiny gradient, so the steps hardly move it
-        and the estimated decrease leaves it out. This test does not.
-        """
-        allowed = max(_SMALL_RELATIVE_GRADIENT * self.scale_of_f(at.f), negligible)
-        if at.max_g_times_x <= allowed:
-            return True
-        return self._has_converged_to_zero(at, *self._estimate(at), uses_differences)
-
     def _estimate(self, at: IterateMeasures) -> tuple[float, float]:
         """Return the distance to the minimum and the estimated decrease."""
         if not self.curvatures:
@@ -157,12 +161,12 @@ class RemainingDecrease:
         the estimated decrease never becomes small. A sign of this case is that, by the
         gradient, a change of x by ``_FRACTION_OF_X`` of itself would remove all of f.
         """
+        has_vanished = decrease <= self.vanishing_decrease()
+        if self.has_measured_hessian:
+            return has_vanished and self.is_nearly_at_zero(at.f, decrease)
         if uses_differences and abs(at.f) <= _FRACTION_OF_X * at.max_g_times_x:
             return distance <= _FRACTION_OF_X_WITH_DIFFERENCES * at.x_norm
-        minimum_may_be_zero = decrease > _FRACTION_IF_MINIMUM_IS_ZERO * abs(at.f)
-        is_nearly_done = decrease <= _FRACTION_OF_PATH**2 * self.total_decrease
-        if not (minimum_may_be_zero and is_nearly_done):
+        if not self.is_nearly_at_zero(at.f, decrease):
             return False
         allowed = max(_FRACTION_OF_PATH * self.path_length, _FRACTION_OF_X * at.x_norm)
-        has_vanished = decrease <= _VANISHING_FRACTION * self.total_decrease
         return distance <= allowed or (has_vanished and at.optimality <= DEFAULT_GTOL)

@@ -262,7 +262,7 @@ def test_an_earlier_result_keeps_its_model_while_the_run_goes_on():
 def test_a_start_near_the_origin_says_little_about_the_radius(start):
     result = trsub.minimize(quadratic(np.ones(3)), [start] * 3, jac=True)
     assert result.success
-    assert result.nfev <= 6
+    assert result.nfev <= 6 + 4  # n + 1 gradients measure the Hessian
 
 
 @pytest.mark.parametrize(("increase", "pairs"), [(30, 1), (300, 0)])

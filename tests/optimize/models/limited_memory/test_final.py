@@ -47,7 +47,10 @@ def test_other_settings_have_that_inverse_too(options):
 def test_a_variable_that_never_moves_leaves_the_others_their_errors():
     line, covariance = line_fit(1e8)
     result = trsub.minimize(
-        lambda x: (line(x[:2])[0], np.append(line(x[:2])[1], 0)), [0, 0, 1], jac=True
+        lambda x: (line(x[:2])[0], np.append(line(x[:2])[1], 0)),
+        [0, 0, 1],
+        jac=True,
+        gtol=1e-5,
     )
     np.testing.assert_allclose(result.hess_inv.todense()[:2, :2], covariance, rtol=1e-2)
 

@@ -103,7 +103,8 @@ def test_the_exact_inverse_in_any_form_solves_a_quadratic_at_once(form, newton):
         hess=(lambda x: H) if newton else None,
     )
     assert result.success
-    assert result.nfev <= 5  # the first step from the origin is short
+    assert result.nit <= 4  # the first step from the origin is short
+    assert result.nfev <= (5 if newton else 5 + 13)  # or the Hessian is measured
     assert_close(result.x, np.ones(12), 1e-5)
 
 

@@ -5,6 +5,8 @@ variables have very different typical sizes, the inverse is therefore built from
 scaled pairs ``(s / sizes, y * sizes)``. If these give the matrix C, then
 
     hess_inv = diag(sizes) @ C^-1 @ diag(sizes).
+
+A variable that a bound holds is left out of the pairs, and has the size 0 here.
 """
 
 import contextlib
@@ -16,10 +18,11 @@ import attrs
 import numpy as np
 
 from trsub._checks import Array
+from trsub.basis import Frame
 from trsub.operators.quasi_newton import CompactQuasiNewton, replace_pairs
-from trsub.operators.spectrum import ShiftedInverse
+from trsub.operators.spectrum import ShiftedInverse, Spectrum
 from trsub.optimize.models.limited_memory.metric import Metric
-from trsub.space import Space, Vector
+from trsub.space import Space, Vector, flat_space
 
 # The inverse is built in scaled variables if the differences between the sizes would
 # otherwise cost this fraction of the digits.
@@ -48,7 +51,8 @@ class FinalModel:
             S, Y = metric.user_pairs()
             if S.shape[0]:
                 S, Y = self._combined_pairs(space, S, Y)
-                self._inverse = self._inverse_in_scaled_variables(space, S, Y)
+            free = metric.memory.free
+            self._inverse = self._inverse_in_scaled_variables(space, S, Y, free)
             self._fill(self._B, space, S, Y)
         return self._B
 
@@ -67,22 +71,49 @@ class FinalModel:
         return weights @ S, weights @ Y
 
     def _inverse_in_scaled_variables(
-        self, space: Space, S: Any, Y: Any
+        self, space: Space, S: Any, Y: Any, free: Vector | None
     ) -> ShiftedInverse | None:
         """Return the inverse from the scaled pairs, or None if unneeded or singular."""
+        free = None if free is None else space.cast(free)
+        holds_some = free is not None and space.extremes(free)[0] == 0
+        if holds_some:
+            S, Y = S * free, Y * free
         sizes = _typical_sizes(space, S, Y)
         least, most = space.extremes(sizes)
         # A variable's curvature is proportional to the inverse square of its size.
         if least > most * math.sqrt(space.epsilon() ** _FRACTION_OF_DIGITS_LOST):
-            return None
+            if not holds_some:
+                return None
+            sizes = space.full(1.0)
         scaled = self._B.copy()
         self._fill(scaled, space, S / sizes, Y * sizes)
         with contextlib.suppress(np.linalg.LinAlgError):
+            sizes = sizes * free if holds_some else sizes
             return scaled.spectrum().inverse(0.0, space.library.export(sizes))
         return None
 
     def _fill(self, B: CompactQuasiNewton, space: Space, S: Any, Y: Any) -> None:
         replace_pairs(B, space.library.export(S), space.library.export(Y), self._gamma)
+
+
+def inverse_from_factor(
+    V: Array, scatter: Callable[[Array], Vector], space: Space
+) -> ShiftedInverse | None:
+    """Return ``V'V`` as an operator, or None if it is too ill conditioned for one.
+
+    C is the inverse of the correlation matrix, and ``sizes`` are the standard
+    deviations. A variable with a zero column in V thus gets a zero row and column.
+    """
+    sizes = np.linalg.norm(V, axis=0)
+    _, singular_values, vectors = np.linalg.svd(V / np.where(sizes, sizes, 1.0), False)
+    export = space.library.export
+    flat = flat_space(space.n, space.ranks, space.library.user_library, space.dimension)
+    frame = Frame(export(scatter(vectors)), np.eye(len(vectors)), flat)
+    with contextlib.suppress(np.linalg.LinAlgError):
+        return Spectrum(singular_values**-2.0, 1.0, frame).inverse(
+            0.0, export(scatter(sizes))
+        )
+    return None
 
 
 def _typical_sizes(space: Space, S: Any, Y: Any) -> Vector:

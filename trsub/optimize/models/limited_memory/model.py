@@ -31,7 +31,7 @@ from trsub import _checks
 from trsub._checks import Array
 from trsub.operators import archive
 from trsub.operators.quasi_newton import CompactQuasiNewton, stored_pairs
-from trsub.optimize.models.limited_memory.final import FinalModel
+from trsub.optimize.models.limited_memory.final import FinalModel, inverse_from_factor
 from trsub.optimize.models.limited_memory.formulas import Direction, StepFormula
 from trsub.optimize.models.limited_memory.memory import StoredStep
 from trsub.optimize.models.limited_memory.metric import Metric
@@ -166,6 +166,26 @@ class QuasiNewtonModel(LocalModel):
         if self._learner is not None:
             self._learner.take_sizes_from(x, least)
         return self._learner is not None
+
+    def set_sizes(self, sizes: Vector) -> None:
+        """Take these typical sizes, if the sizes are being learned."""
+        if self._learner is not None:
+            self._learner.set_sizes(sizes)
+
+    def pairs(self) -> tuple[Any, Any] | None:
+        """Return the stored pairs in the user's variables."""
+        return self._metric.user_pairs()
+
+    def add_pair(self, s: Vector, y: Vector, new: Iterate) -> None:
+        """Move to ``new`` by another model's step; keep its pair if s'y is positive."""
+        if self._space.dot(s, y) > 0:
+            self._metric.add_pair(s, y)
+        self.set_iterate(new)
+
+    def inverse_from_factor(self, V: Array, scatter: Callable[[Array], Vector]) -> Any:
+        """Return ``V'V`` as an operator, which is built when it is first read."""
+        build = functools.partial(inverse_from_factor, V, scatter, self._space)
+        return build() if self._space.ranks.size > 1 else Deferred(build)
 
     def solver_error(self, at: Iterate, radius: float) -> str | None:
         """Return a message if the user's solver is wrong on the present subproblem."""

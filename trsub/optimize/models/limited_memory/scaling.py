@@ -185,7 +185,16 @@ class ScalingLearner:
         """Replace the sizes by a multiple of ``max(|x|, least * sizes)``."""
         space, xp, old = self._space, self._space.xp, self._metric.sizes
         sizes = xp.maximum(xp.abs(x), space.full(least) if old is None else old * least)
-        mean_of_extremes = math.prod(map(math.sqrt, space.extremes(sizes)))
+        self._set_centered_sizes(sizes)
+
+    def set_sizes(self, sizes: Vector) -> None:
+        """Replace the sizes by a multiple of these. A size of 0 becomes the largest."""
+        space = self._space
+        largest = space.full(space.extremes(sizes)[1])
+        self._set_centered_sizes(space.xp.where(sizes > 0, sizes, largest))
+
+    def _set_centered_sizes(self, sizes: Vector) -> None:
+        mean_of_extremes = math.prod(map(math.sqrt, self._space.extremes(sizes)))
         if 0 < mean_of_extremes < math.inf:
             self._set_sizes(lambda sizes: sizes / mean_of_extremes, sizes)
 
