@@ -17,6 +17,9 @@ Array: TypeAlias = NDArray[np.float64]
 
 EPS = float(np.finfo(np.float64).eps)
 
+_FLOAT64 = np.dtype(np.float64)
+_CONTIGUOUS_STRIDES = (_FLOAT64.itemsize,)
+
 #: The largest n for which a dense n-by-n array is formed. It takes 800 MB in float64.
 DENSE_LIMIT = 10_000
 
@@ -61,8 +64,19 @@ def real_array(name: str, value: Any, allow_complex: bool = False) -> NDArray[An
     return array
 
 
+def is_plain_vector(value: Any) -> bool:
+    """Tell quickly whether ``value`` is a contiguous, flat ndarray of float64."""
+    return (
+        type(value) is np.ndarray
+        and value.dtype is _FLOAT64
+        and value.strides == _CONTIGUOUS_STRIDES
+    )
+
+
 def vector(name: str, value: Any, n: int | None = None) -> Array:
     """Return ``value`` as a contiguous float64 vector of length n, possibly a view."""
+    if is_plain_vector(value) and n in (None, len(value)):
+        return value  # type: ignore[no-any-return]
     array = real_array(name, value)
     if n is not None and array.size != n:
         raise wrong_size(name, array.shape, n)

@@ -51,7 +51,7 @@ def test_rebuild_leaves_earlier_views_unchanged(rng):
     rows = rng.standard_normal((6, 4000))
     basis, coordinates = basis_of(rows)
     view = basis.view(np.eye(6))
-    new = basis.rebuild(coordinates[:, :4])
+    new = basis.rebuild(coordinates[:, :4]) @ coordinates[:, :4]
     assert len(basis.frame) == 4
     assert_represents(basis.frame, new, rows[:4])
     assert_represents(view, coordinates, rows)
@@ -73,7 +73,7 @@ def test_long_sums_of_like_terms_keep_their_digits(order):
     n = 2_000_003
     rows, v = np.full((3, n), 0.1, order=order), np.full(n, 0.7)
     exact = [math.fsum(rows[0] * v)] * 3 + [math.fsum(v * v)]
-    np.testing.assert_allclose(kernels.project(rows, v), exact, rtol=1e-14)
+    np.testing.assert_allclose(np.append(*kernels.project(rows, v)), exact, rtol=1e-14)
 
 
 @pytest.mark.parametrize("unit", [1e-300, 1e-160, 1.0, 1e200])

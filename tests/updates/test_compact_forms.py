@@ -6,12 +6,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.oracles import assert_close, bfgs
-from trsub.updates.compact_forms import BlockBFGS, bfgs_form
-from trsub.updates.pairs import Pairs
+from tests.subclasses import DeclaredBFGS
+from trsub.updates.compact_forms import BFGSForm, GivenForm
+from trsub.updates.pairs import Pairs, ScaledGram
+
+
+def given_bfgs_form(gram):
+    return GivenForm(gram, DeclaredBFGS._compact_form_from_gram(None, gram), "")
 
 
 @given(
-    make=st.sampled_from([BlockBFGS, bfgs_form]),
+    make=st.sampled_from([BFGSForm, given_bfgs_form]),
     n=st.sampled_from([1, 3, 40]),
     m=st.integers(1, 12),
     shift=st.sampled_from([0, 1e-6, 0.3, 1e6]),
@@ -26,7 +31,9 @@ def test_a_form_solves_shifted_systems(make, n, m, shift, unit, seed):
     gram, B = rows @ rows.T, np.eye(n)
     for s, y in zip(rows[steps], rows[steps + 1] * factors[:, None] / 2, strict=True):
         B = bfgs(B, s, y)
-    form = make(Pairs(gram, steps, factors * unit, 1.0, 1e-14), 2 * unit)
+    form = make(
+        ScaledGram(Pairs(gram, steps, factors * unit), 2 * unit)
+    ).shifted_systems()
     weights, A = form.solve(shift, gram), B + shift * np.eye(n)
     p, v = weights @ rows, rng.standard_normal(n)
     assert_close(A @ p, rows[0], 1e-6)

@@ -19,7 +19,7 @@ import attrs
 import numpy as np
 
 from trsub._checks import EPS, Array, not_finite, vector
-from trsub._floats import column_scales, length, power_of_two
+from trsub._floats import column_scales, length, scale_of
 from trsub.space import Space, Vector, flat_space
 
 # ||r||^2 = v'v - c'c loses digits by cancellation if v is nearly in the range of Q. If
@@ -32,7 +32,7 @@ _SMALLEST_SAFE_FACTOR = 1e-290
 _LARGEST_SAFE_FACTOR = 1e290
 
 
-@attrs.frozen(eq=False)
+@attrs.define(eq=False)
 class Frame:
     """The orthonormal columns of ``Q = (transform @ rows).T``, which is never formed.
 
@@ -74,9 +74,9 @@ class Frame:
 
     def coordinates(self, v: Vector) -> Array:
         """Return Q'v. NaN in v gives NaN, not an error."""
-        _, scale, products = self._scaled_products(v)
+        _, scale, products, _ = self._scaled_products(v)
         with np.errstate(invalid="ignore"):
-            return (self.transform @ products[:-1]) * scale
+            return (self.transform @ products) * scale
 
     def expand(
         self,
@@ -96,7 +96,7 @@ class Frame:
             v, factor = None, 1.0
         if norm == 0 or low < norm / abs(factor) < high:
             # One pass computes factor * (Q @ (coordinates / factor) + v).
-            weights = (coordinates / factor) @ self.transform
+            weights = (coordinates / factor).dot(self.transform)
             return space.combine(self.rows, weights, v, factor, overwrite)
         # coordinates / factor could overflow or underflow, so the terms are formed apart.
         with np.errstate(invalid="ignore"):
@@ -109,37 +109,53 @@ class Frame:
 
         If v is not finite, the error message calls it ``name``.
         """
-        space = self.space
-        residual, scale, products = self._scaled_products(v)
-        squared_norm = float(products[-1])
-        if not math.isfinite(squared_norm):
-            raise not_finite(name)
-        inside = overlap = self.transform @ products[:-1]
-        outside_squared = squared_norm - float(inside @ inside)
-        if len(self) == space.dimension:
-            outside_squared = 0.0
-        elif outside_squared < _REORTHOGONALIZE_BELOW * squared_norm:
-            # Subtract the projection onto Q, and project what remains a second time.
-            weights = inside @ self.transform
-            residual, products = space.subtract(self.rows, weights, residual)
-            overlap = self.transform @ products[:-1]
-            inside = inside + overlap
-            outside_squared = float(products[-1] - overlap @ overlap)
-            # A residual that again lies mostly in the range of Q is only rounding error.
-            negligible = max(_NEGLIGIBLE_SQUARED_FRACTION * squared_norm, space.tiny())
-            if outside_squared < max(_REORTHOGONALIZE_BELOW * products[-1], negligible):
-                outside_squared = 0.0
-        outside = math.sqrt(outside_squared)
-        owns_residual = residual is not v
+        inside, outside, residual, overlap, scale = self.orthogonalize(
+            v, name, _REORTHOGONALIZE_BELOW, _NEGLIGIBLE_SQUARED_FRACTION
+        )
         return Split(
             self,
-            inside * scale,
+            inside if scale == 1 else inside * scale,
             outside * scale,
             residual if outside else None,
             overlap,
             outside,
-            owns_residual,
+            residual is not v,
         )
+
+    def orthogonalize(
+        self, v: Vector, name: str, least_fraction: float, negligible_fraction: float
+    ) -> tuple[Array, float, Vector, Array, float]:
+        """Apply Gram-Schmidt to ``w = v / scale``, where the scale prevents overflow.
+
+        Returns Q'w, the length of ``w - QQ'w``, a residual, Q' times that residual, and
+        the scale. The residual differs from w only within the range of Q. It is w itself
+        if at least ``least_fraction`` of w'w lies outside that range. The length counts
+        as zero if its square is below ``negligible_fraction`` of w'w.
+        """
+        space, transform = self.space, self.transform
+        residual, scale, products, squared_norm = self._scaled_products(v)
+        if not math.isfinite(squared_norm):
+            raise not_finite(name)
+        inside = overlap = transform.dot(products)
+        if len(inside) == space.dimension:
+            return inside, 0.0, residual, overlap, scale
+        outside_squared = squared_norm - float(inside.dot(inside))
+        if outside_squared < least_fraction * squared_norm:
+            # Subtract the projection onto Q, and project what remains a second time.
+            residual, products, remaining = space.subtract(
+                self.rows, inside.dot(transform), residual
+            )
+            negligible = negligible_fraction * squared_norm
+            if remaining <= negligible:
+                return inside, 0.0, residual, overlap, scale
+            overlap = transform.dot(products)
+            inside += overlap
+            outside_squared = remaining - float(overlap.dot(overlap))
+            # A residual that again lies mostly in the range of Q is only rounding error.
+            least = max(_REORTHOGONALIZE_BELOW * remaining, negligible, space.tiny())
+            if outside_squared < least:
+                outside_squared = 0.0
+        return inside, math.sqrt(outside_squared), residual, overlap, scale
 
     def expand_outside(self, coordinates: Array, outside: float) -> Vector:
         """Return ``Q @ coordinates + outside * u`` for a unit vector u orthogonal to Q.
@@ -156,24 +172,22 @@ class Frame:
         result = self.expand(coordinates - factor * overlap)
         return self.space.add_to_entry(result, j, factor)
 
-    def _scaled_products(self, v: Vector) -> tuple[Vector, float, Array]:
-        """Return ``w = v / scale``, the scale, and ``rows @ w`` followed by w'w.
+    def _scaled_products(self, v: Vector) -> tuple[Vector, float, Array, float]:
+        """Return ``w = v / scale``, the scale, ``rows @ w`` and w'w.
 
         The scale is 1, and w is v itself, unless v'v is close to overflow or underflow.
         Then it is a power of two, so that the division is exact.
         """
         space = self.space
-        with np.errstate(all="ignore"):
-            products = space.project(self.rows, v)
+        products, squared_norm = space.project(self.rows, v)
         low, high = space.library.safe_squares
-        if low < products[-1] < high:
-            return v, 1.0, products
+        if low < squared_norm < high:
+            return v, 1.0, products, squared_norm
         (max_norm,) = space.max_norms(v)
         if not 0 < max_norm < math.inf:
-            return v, 1.0, products
-        scale = float(power_of_two(np.array(max_norm)))
-        v = space.divide(v, scale)
-        return v, scale, space.project(self.rows, v)
+            return v, 1.0, products, squared_norm
+        v = space.divide(v, scale_of(max_norm))
+        return v, scale_of(max_norm), *space.project(self.rows, v)
 
 
 @attrs.frozen(eq=False)
@@ -210,18 +224,17 @@ class Split:
         can reuse its memory.
         """
         frame = self._frame
-        inside = vector("inside", frame.space.download(inside), len(frame))
+        inside = vector("inside", frame.space.download(inside), len(self.inside))
         if outside == 0:
             result = frame.expand(inside)
         elif self._residual_norm == 0:
             result = frame.expand_outside(inside, outside)
         else:
             v, norm = self._residual, self._residual_norm
-            coordinates = inside - outside * (self._overlap / norm)
-            factor = outside / norm
+            overlap, factor = self._overlap, outside / norm
             overwrite = last and self._owns_residual
             if not _SMALLEST_SAFE_FACTOR < abs(factor) < _LARGEST_SAFE_FACTOR:
-                v = frame.space.divide(v, norm)
+                v, overlap = frame.space.divide(v, norm), overlap / norm
                 factor, overwrite = outside, True
-            result = frame.expand(coordinates, v, factor, overwrite)
+            result = frame.expand(inside - overlap * factor, v, factor, overwrite)
         return result  # type: ignore[no-any-return]

@@ -49,9 +49,8 @@ _MAX_SWEEPS = 12
 class BlockGramSchmidt:
     """Extends a frame by the pending rows of a buffer, which it overwrites.
 
-    First call one of :meth:`measure`, :meth:`load` and :meth:`load_combinations`, and
-    then :meth:`finish`. ``weights`` has a row for each pending row, and a column for
-    each vector of X.
+    First call :meth:`measure` or :meth:`load`, and then :meth:`finish`. ``weights`` has
+    a row for each pending row, and a column for each vector of X.
     """
 
     def __init__(self, buffer: Rows, frame: Frame, weights: Array) -> None:
@@ -78,7 +77,7 @@ class BlockGramSchmidt:
         self._set_products(self._space.load_rows(self._buffer, self._pending, groups))
 
     @np.errstate(all="ignore")
-    def load_combinations(self, combinations: Array, source: Any) -> None:
+    def _load_combinations(self, combinations: Array, source: Any) -> None:
         """Set the pending rows to ``combinations @ source``, and measure those."""
         products = self._space.mix_rows(self._buffer, self._pending, combinations, source)
         self._set_products(products)
@@ -234,4 +233,4 @@ class BlockGramSchmidt:
         self._coordinates += self._overlap @ self._weights
         self._weights = (rotation * lengths) @ self._weights
         source = self._buffer.data[: combinations.shape[1], :]
-        self.load_combinations(combinations, source)
+        self._load_combinations(combinations, source)

@@ -10,9 +10,9 @@ from typing import Any
 
 import attrs
 import numpy as np
+from scipy.linalg import lapack
 
-from trsub._checks import Array
-from trsub._floats import column_scales
+from trsub._checks import EPS, Array
 from trsub.basis.frames import Frame
 from trsub.basis.gram_schmidt import BlockGramSchmidt
 from trsub.space import (
@@ -20,12 +20,19 @@ from trsub.space import (
     Library,
     Ranks,
     Rows,
+    Vector,
     flat_space,
 )
 
 # A capacity up to this number of rows is allocated at once. A larger one is reached by
 # doubling, since it may never be needed.
 _MAX_INITIAL_ROWS = 140
+# A vector joins the rows as it is if all but this fraction of its squared length lies
+# outside their span. Otherwise it is projected first, to keep the rows well conditioned.
+_MAX_SQUARED_COSINE = 0.0025
+# The component outside their span is rounding error if it is at most this fraction of
+# the vector's length.
+_NEGLIGIBLE_FRACTION = 16 * EPS
 
 
 class Basis:
@@ -71,16 +78,19 @@ class Basis:
         self.capacity, self.frame = state
         self.space = self.frame.space
         self._buffer = self.space.rows(self.frame.rows)
-        # The frames from `view` that are still alive. Their rows must not be overwritten.
-        self._views: weakref.WeakSet[Frame] = weakref.WeakSet()
+        # The frames from `view`. While one is alive, its rows must not be overwritten.
+        self._views: list[weakref.ref[Frame]] = []
 
     def view(self, directions: Array) -> Frame:
         """Return the frame ``Q @ directions``, for orthonormal columns ``directions``.
 
         The result shares the rows of this basis, but stays valid when the basis changes.
         """
-        view = attrs.evolve(self.frame, transform=directions.T @ self.frame.transform)
-        self._views.add(view)
+        frame = self.frame
+        view = Frame(frame.rows, directions.T.dot(frame.transform), frame.space)
+        if self._views and self._views[-1]() is None:
+            self._views.pop()
+        self._views.append(weakref.ref(view))
         return view
 
     def extended(self, groups: Sequence[tuple[str, Any]]) -> tuple[Frame, Array]:
@@ -98,6 +108,43 @@ class Basis:
         scales = gram_schmidt.normalize(names)
         frame, coordinates = gram_schmidt.finish()
         return frame, coordinates * scales
+
+    def extended_by_pair(self, s: Vector, y: Vector) -> tuple[Frame, Array]:
+        """Do as :meth:`extended` for two vectors, but return the coordinates as rows.
+
+        Taking one vector at a time doubles the passes over the rows, but needs far less
+        work on small matrices than taking both as a block.
+        """
+        if not self.space.passes_are_cheap():
+            frame, columns = self.extended([("s", s[None, :]), ("y", y[None, :])])
+            return frame, columns.T
+        frame = self.frame
+        k = len(frame.transform)
+        if k + 2 > len(self._buffer.data):
+            self._reserve(k + 2)
+            frame = self.frame
+        coordinates = np.zeros((2, k + 2))
+        frame = self._appended(frame, s, "s", coordinates[0])
+        frame = self._appended(frame, y, "y", coordinates[1])
+        return frame, coordinates[:, : len(frame.transform)]
+
+    def _appended(self, frame: Frame, v: Vector, name: str, coordinates: Array) -> Frame:
+        """Return the frame extended to span v, and write v's coordinates in it."""
+        inside, outside, residual, overlap, scale = frame.orthogonalize(
+            v, name, 1 - _MAX_SQUARED_COSINE, _NEGLIGIBLE_FRACTION**2
+        )
+        k = len(inside)
+        coordinates[:k] = inside if scale == 1 else inside * scale
+        if outside == 0:
+            return frame
+        coordinates[k] = outside * scale
+        # The new column of Q is (residual - Q @ overlap) / outside.
+        transform = np.zeros((k + 1, k + 1))
+        transform[:k, :k] = frame.transform
+        transform[k, :k] = overlap.dot(frame.transform) / -outside
+        transform[k, k] = 1 / outside
+        self._buffer.write(k, residual)
+        return Frame(self._buffer.data[: k + 1], transform, self.space)
 
     def borrowed(self, rows: Any) -> tuple[Frame, Array] | None:
         """Return what :meth:`extended` would for an empty basis, but without a copy.
@@ -129,24 +176,31 @@ class Basis:
         return basis, change
 
     def rebuild(self, columns: Array) -> Array:
-        """Reduce Q to the span of ``Q @ columns``, and return their new coordinates."""
-        scales = column_scales(columns)
-        directions, triangle = np.linalg.qr(columns / scales)
-        k = len(triangle)
-        # The new rows are (Q @ directions)'. They overwrite the old ones, unless a view
-        # still needs those.
-        combinations = directions.T @ self.frame.transform
-        old_rows = self.frame.rows
-        if self._views or self._buffer.data.shape[0] < k:
+        """Reduce Q to the span of ``Q @ columns``, and return the change of coordinates.
+
+        A vector of that span with the coordinates c then has ``change @ c``.
+        """
+        old = self.frame
+        if not columns.size:
+            self.frame = Frame.empty(self.space)
+            return np.empty((0, len(columns)))
+        factors, reflectors, _, _ = lapack.dgeqrf(columns)
+        k = len(reflectors)
+        directions = lapack.dorgqr(factors[:, :k], reflectors)[0].T
+        # The new rows overwrite the old ones, unless a view still needs those.
+        if (
+            any(view() is not None for view in self._views)
+            or self._buffer.data.shape[0] < k
+        ):
             self._buffer = self._new_buffer(k)
-            self._views.clear()
-        self.frame = Frame.empty(self.space)
-        if k == 0:
-            return np.empty((0, len(scales)))
-        gram_schmidt = BlockGramSchmidt(self._buffer, self.frame, triangle)
-        gram_schmidt.load_combinations(combinations, old_rows)
-        self.frame, coordinates = gram_schmidt.finish()
-        return coordinates * scales
+        self._views.clear()
+        combinations = directions.dot(old.transform)
+        gram = self.space.mix_rows(self._buffer, slice(0, k), combinations, old.rows)
+        # They are orthonormal but for rounding errors, which must not accumulate.
+        factor = lapack.dpotrf(gram, lower=1)[0]
+        transform = np.ascontiguousarray(lapack.dtrtri(factor, lower=1)[0])
+        self.frame = Frame(self._buffer.data[:k, :], transform, self.space)
+        return np.asarray(factor.T.dot(directions))
 
     def _new_buffer(self, rows: int) -> Rows:
         """Return an uninitialized buffer with at least this number of rows."""

@@ -13,18 +13,26 @@ The engine is separate from the operator because users subclass the operators. A
 attribute or method that the package added to those classes could clash with a user's.
 """
 
+import bisect
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from trsub._checks import EPS, Array
-from trsub._floats import column_lengths
+from trsub._floats import column_lengths, symmetric_eigenpairs
 from trsub.basis import Basis, Frame
 from trsub.operators.spectrum import Spectrum
 from trsub.space import Library, Space, Vector
-from trsub.updates.gamma import MIN_COSINE, GammaRule
-from trsub.updates.window import Recursion, UpdateFormula, Window
+from trsub.updates.gamma import GammaRule
+from trsub.updates.pairs import MIN_COSINE
+from trsub.updates.window import (
+    Recursion,
+    UpdateFormula,
+    Window,
+    interleaved,
+    row_lengths,
+)
 
 # R M R' is computed in extended precision up to this order of M. Beyond it, that would be
 # slow, because BLAS has no extended precision.
@@ -74,7 +82,7 @@ class Engine:
         if self._spectrum is None:
             offsets, directions = self._eigenpairs()
             values = offsets + self.gamma
-            values.flags.writeable = False
+            values.setflags(write=False)
             self._spectrum = Spectrum(values, self.gamma, self.basis.view(directions))
         return self._spectrum
 
@@ -126,8 +134,7 @@ class Engine:
 
     def _eigenpairs(self) -> tuple[Array, Array]:
         """Return the core's eigenvalues and eigenvectors: Lambda_hat and U."""
-        offsets, directions = np.linalg.eigh(self.core)
-        return offsets, directions
+        return symmetric_eigenpairs(self.core)
 
 
 class PairEngine(Engine):
@@ -166,27 +173,27 @@ class PairEngine(Engine):
         frame, window = Frame.empty(space), Window.empty(gamma)
         return PairEngine(frame, window, self.memory, self.given_rule)
 
-    def store(self, B: QuasiNewtonType, **pairs: Any) -> bool:
-        """Update with each pair in turn, and tell whether any pair was stored.
+    def update(self, B: QuasiNewtonType, s: Vector, y: Vector) -> bool:
+        """Update with a pair, and tell whether it was stored. If not, B is unchanged."""
+        frame, pair = self.basis.extended_by_pair(s, y)
+        window = self.recursion(B).try_update(self.window, self._denoised(pair))
+        if window is not None:
+            self._accept(frame, window)
+        return window is not None
 
-        The two keyword arguments hold the steps and then the changes of the gradient, as
-        rows. Error messages use their names. If no pair is stored, nothing changes.
-        """
-        frame, columns = self.basis.extended(list(pairs.items()))
-        initial = window = self.window.padded(len(frame))
-        S, Y = self._pair_coordinates(columns)
-        for s, y in zip(S.T, Y.T, strict=True):
-            window = self.recursion(B).try_update(window, s, y) or window
-        if window is initial:
-            return False
-        self._set_window(frame, window)
-        if len(frame) + 2 > self.basis.capacity:  # the next s and y would not fit
-            self._compress(B)
-        return True
+    def update_with_rows(self, B: QuasiNewtonType, S_rows: Any, Y_rows: Any) -> None:
+        """Update with each pair in turn, after orthogonalizing them all as one block."""
+        frame, vectors = self._extended(S_rows, Y_rows)
+        window, recursion = self.window, self.recursion(B)
+        for j in range(0, len(vectors), 2):
+            window = recursion.try_update(window, vectors[j : j + 2]) or window
+        if window is not self.window:
+            self._accept(frame, window)
 
     def fill(self, B: QuasiNewtonType, S_rows: Any, Y_rows: Any) -> None:
         """Give an empty engine exactly these pairs, whether B admits them or not."""
-        self._assemble(B, *self.basis.extended([("S", S_rows), ("Y", Y_rows)]))
+        frame, vectors = self._extended(S_rows, Y_rows)
+        self._set_window(frame, self.recursion(B).assemble(vectors, self.gamma))
 
     def record(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """Return the header and the arrays, including the window and the memory."""
@@ -199,42 +206,46 @@ class PairEngine(Engine):
         spare_rows = max(_MIN_SPARE_ROWS, pairs // 2)
         return Basis.of(frame, 2 * pairs + 1 + spare_rows)
 
-    def _pair_coordinates(self, columns: Array) -> tuple[Array, Array]:
-        """Return S and Y from the coordinates ``[S, Y]``.
+    def _extended(self, S_rows: Any, Y_rows: Any) -> tuple[Frame, Array]:
+        """Return the frame extended by some pairs, and their rows s, y, s, y, ..."""
+        frame, columns = self.basis.extended([("S", S_rows), ("Y", Y_rows)])
+        return frame, self._denoised(interleaved(*np.split(columns, 2, axis=1)))
 
-        Where s'y is only rounding error, y is made orthogonal to s. In single precision
-        that error exceeds MIN_COSINE, and would otherwise be taken for curvature.
+    def _denoised(self, vectors: Array) -> Array:
+        """Make y orthogonal to s, in place, wherever s'y is only rounding error.
+
+        In single precision that error exceeds MIN_COSINE, and would otherwise be taken
+        for curvature.
         """
-        m = columns.shape[1] // 2
-        S, Y = columns[:, :m], columns[:, m:]
-        cosine_error = _ZERO_COSINE_EPSILONS * self.basis.space.epsilon()
+        cosine_error = _ZERO_COSINE_EPSILONS * self.basis.space.library.epsilon
         if cosine_error < MIN_COSINE:
-            return S, Y
+            return vectors
+        S, Y = vectors[::2].T, vectors[1::2].T
         lengths = column_lengths(S)
         unit_steps = S / np.where(lengths > 0, lengths, 1.0)
         y_along_s = (unit_steps * Y).sum(axis=0)
         is_rounding_error = np.abs(y_along_s) < cosine_error * column_lengths(Y)
-        return S, Y - unit_steps * (y_along_s * is_rounding_error)
+        Y -= unit_steps * (y_along_s * is_rounding_error)
+        return vectors
 
-    def _assemble(self, B: QuasiNewtonType, frame: Frame, columns: Array) -> None:
-        """Run the recursion over the pairs with the coordinates ``[S, Y]`` in a frame."""
-        S, Y = self._pair_coordinates(columns)
-        self._set_window(frame, self.recursion(B).assemble(S, Y, self.gamma))
+    def _accept(self, frame: Frame, window: Window) -> None:
+        """Take the result of an update; compress the basis if it is nearly full."""
+        # This also drops the spectrum, which would keep the rows from being overwritten.
+        self._set_window(frame, window)
+        if len(frame.transform) + 2 > self.basis.capacity:
+            change = self.basis.rebuild(window.vectors.T)
+            self._set_window(self.basis.frame, window.in_new_basis(change))
 
     def _set_window(self, frame: Frame, window: Window) -> None:
         self.basis.frame, self.window = frame, window
         self._set_matrix(window.gamma, window.core)
 
     def _change_coordinates(self, B: QuasiNewtonType, change: Array) -> None:
-        columns = change @ np.hstack([self.window.S, self.window.Y])
-        self._assemble(B, self.basis.frame, columns)
-
-    def _compress(self, B: QuasiNewtonType) -> None:
-        """Reduce the basis to the span of the pairs that are still stored."""
-        # While a spectrum refers to the rows, the basis cannot overwrite them in place.
-        self._spectrum = None
-        columns = self.basis.rebuild(np.hstack([self.window.S, self.window.Y]))
-        self._assemble(B, self.basis.frame, columns)
+        # The precision has changed, and with it which pairs the formula admits.
+        vectors = self._denoised(self.window.vectors @ change.T)
+        self._set_window(
+            self.basis.frame, self.recursion(B).assemble(vectors, self.gamma)
+        )
 
     def _eigenpairs(self) -> tuple[Array, Array]:
         """Return the eigenpairs of the core whose eigenvalues are not zero.
@@ -242,10 +253,14 @@ class PairEngine(Engine):
         The basis spans S, Y and perhaps dropped pairs, which can be more than the range
         of the paper's Psi. The other directions join the complement, where B is gamma*I.
         """
-        offsets, directions = super()._eigenpairs()
-        sizes = np.abs(offsets)
-        nonzero = sizes > _ZERO_OFFSET_FRACTION * sizes.max(initial=abs(self.gamma))
-        return offsets[nonzero], directions[:, nonzero]
+        offsets, directions = symmetric_eigenpairs(self.core)
+        if len(offsets) == 0:
+            return offsets, directions
+        values = offsets.tolist()  # ascending
+        zero = _ZERO_OFFSET_FRACTION * max(abs(self.gamma), -values[0], values[-1])
+        start, stop = bisect.bisect_left(values, -zero), bisect.bisect(values, zero)
+        nonzero = np.array([*range(start), *range(stop, len(values))], np.intp)
+        return offsets.take(nonzero), directions.take(nonzero, 1)
 
 
 def restored_engine(
@@ -259,7 +274,9 @@ def restored_engine(
     # Indexing the range rejects a damaged file that names a pair which does not exist.
     indices = range(arrays["S"].shape[1])
     in_use = tuple(indices[int(j)] for j in header["in_use"])
-    window = Window(arrays["S"], arrays["Y"], gamma, core, in_use)
+    vectors = interleaved(arrays["S"], arrays["Y"])
+    core = np.ascontiguousarray(core)
+    window = Window(vectors, row_lengths(vectors), gamma, core, in_use)
     return PairEngine(frame, window, int(header["memory"]), rule)
 
 

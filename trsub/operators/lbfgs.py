@@ -9,12 +9,14 @@ J. Nocedal, "Updating quasi-Newton matrices with limited storage", Math. Comp. 3
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from trsub._checks import EPS, Array
 from trsub.operators.quasi_newton import CompactQuasiNewton
-from trsub.updates.gamma import MIN_COSINE
+from trsub.updates.compact_forms import BFGSForm
+from trsub.updates.pairs import MIN_COSINE, ScaledGram
 
 # The rounding error of s'Bs is taken to be this fraction of sum(B_ii * s_i**2).
 _CURVATURE_ERROR = 32 * EPS
@@ -45,15 +47,19 @@ class LBFGS(CompactQuasiNewton):
 
     def admits(self, B: Array, s: Array, y: Array) -> bool:
         """Tell whether the curvature condition ``s'y > 1e-8 ||s|| ||y||`` holds."""
-        return bool(s @ y > MIN_COSINE * math.sqrt(s @ s) * math.sqrt(y @ y))
+        return float(s.dot(y)) > MIN_COSINE * math.sqrt(s.dot(s)) * math.sqrt(y.dot(y))
 
     def correction(self, B: Array, s: Array, y: Array, earlier: Array) -> Array:
         """Return ``y y' / s'y - (Bs)(Bs)' / s'Bs``."""
-        Bs = B @ s
-        curvature = s @ Bs
-        added = np.outer(y, y / (s @ y))
+        Bs = B.dot(s)
+        curvature = float(s.dot(Bs))
         # The second term removes B's curvature along s. If s'Bs is only rounding error,
         # there is nothing to remove, and dividing by it would magnify that error.
-        if curvature > _CURVATURE_ERROR * (B.diagonal() @ (s * s)) > 0:
-            added -= np.outer(Bs, Bs / curvature)
-        return added
+        if not curvature > _CURVATURE_ERROR * float(B.diagonal().dot(s * s)) > 0:
+            curvature = math.inf
+        vectors = np.array([y, Bs])
+        return np.asarray((vectors.T / (float(s.dot(y)), -curvature)).dot(vectors))
+
+    def _compact_form_from_gram(self, gram: ScaledGram) -> Any:
+        """Return the form with ``Psi = [S, Y]``, of Byrd, Nocedal and Schnabel."""
+        return BFGSForm(gram)

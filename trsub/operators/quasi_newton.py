@@ -212,7 +212,7 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
         # follow one at a time, since the basis has room for only a few more.
         fitting = min(memory, m)
         for block in [slice(0, fitting), *(slice(j, j + 1) for j in range(fitting, m))]:
-            B._engine.store(B, S=steps.T[block, :], Y=changes.T[block, :])
+            B._engine.update_with_rows(B, steps.T[block, :], changes.T[block, :])
         return B
 
     @property
@@ -256,7 +256,7 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
             attach(self, old.emptied(frame.space, old.gamma))
         stored = False
         try:
-            stored = self._engine.store(self, s=step[None, :], y=change[None, :])
+            stored = self._engine.update(self, step, change)
         finally:
             if not stored and self._engine is not old:
                 attach(self, old)

@@ -244,4 +244,4 @@ def operator_size(spectrum: Spectrum) -> float:
 
 def precision_of(spectrum: Spectrum) -> float:
     """Return the machine epsilon of the stored eigenvectors."""
-    return spectrum.space_for(None).epsilon()
+    return spectrum.space_for(None).library.epsilon

@@ -317,8 +317,8 @@ class TrustRegionLoop(_LoopState):
         return None if old_slope == 0 else -(old_slope + new_slope) / 2
 
     def _accept_step(self, new: Iterate) -> None:
-        self._set_iterate(new)
         self.nit, self.success_test = self.nit + 1, None
+        self._set_iterate(new)
 
     def _update_model(
         self,
@@ -398,9 +398,9 @@ class TrustRegionLoop(_LoopState):
             return
         if (g := confirmation.measured_gradient(at)) is not None:
             self.iterate, _ = self.region.iterate(at.x, at.f, g, 0.0)
-        self.model.set_iterate(self.iterate)
-        self._active_model = self._measured_model()
-        self._active_model.set_iterate(self.iterate)
+        self._active_model = measured = self._measured_model()
+        measured.set_iterate(self.iterate)
+        self.model.add_pairs(*measured.pairs(), self.iterate)
         self._controller.unset()
         self._controller.choose_if_unset(self._active_model, self.iterate)
         measures = self._measures()
@@ -518,7 +518,7 @@ class TrustRegionLoop(_LoopState):
     def _set_iterate(self, at: Iterate) -> None:
         self.iterate, self.stage = at, Stage.STEP
         self.monitor.record_iterate(at.f)
-        self._confirmation.record_iterate(at)
+        self._confirmation.record_iterate(at, self.nit)
 
     def _measures(self) -> IterateMeasures:
         at = self.iterate

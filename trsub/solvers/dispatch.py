@@ -1,6 +1,7 @@
 """The function ``solve``, and its choice of a solver for each kind of operator."""
 
 import contextlib
+import functools
 from types import ModuleType
 from typing import Any
 
@@ -202,15 +203,19 @@ def solve(
             _check_step_is_feasible(chosen, solution, *problem, norm)
         return solution
 
-    def in_ball(B: object, g: object, radius: float) -> Solution:
-        operand, flat_g, radius = arguments.checked(B, g, radius, comm, xp)
-        chosen = direct_solver(operand) or _iterative_solver(operand)
-        return solve_checked(chosen, operand, flat_g, radius)
-
     if norm is None and not equality:
-        return in_ball(B, g, radius)
+        return _solve_in_ball(B, g, radius, comm, xp)
+    in_ball = functools.partial(_solve_in_ball, comm=comm, xp=xp)
     in_region = RegionSolver(None, in_ball, norm, equality, comm, xp, form_dense=False)
     return in_region.solve(B, g, radius)
+
+
+def _solve_in_ball(
+    B: object, g: object, radius: float, comm: object, xp: ModuleType | None
+) -> Solution:
+    operand, flat_g, radius = arguments.checked(B, g, radius, comm, xp)
+    chosen = direct_solver(operand) or _iterative_solver(operand)
+    return solve_checked(chosen, operand, flat_g, radius)
 
 
 def _check_step_is_feasible(

@@ -50,7 +50,7 @@ def solve_in_eigenbasis(
     the highest eigenvalues that rounding allows, so that the step is sure to decrease
     the model. That solution is reported as not converged.
     """
-    spectrum, epsilon = B.spectrum(), B.space.epsilon()
+    spectrum, epsilon = B.spectrum(), B.space.library.epsilon
     solution, coordinates = solve(spectrum)
     B_norm = max(map(abs, [spectrum.gamma, *spectrum.values.tolist()]))
     eigenvalue_error = _EIGENVALUE_ERROR * epsilon * B_norm

@@ -69,7 +69,7 @@ class Space(ABC):
 
     def vector(self, name: str, value: object) -> Vector:
         """Return a user's real array of any shape as a flat vector, possibly a view."""
-        if self._is_flat_vector(value):
+        if self.is_flat_vector(value):
             return value
         array = self.library.array(name, local_part(value))
         if math.prod(array.shape) != self.n:
@@ -78,17 +78,17 @@ class Space(ABC):
 
     def restore_like(self, value: object, v: Vector) -> Any:
         """Return the flat vector v in the layout of the user's real array ``value``."""
-        if self._is_flat_vector(value):
+        if self.is_flat_vector(value):
             return v
         return Layout.of("v", value, self.library).restore(v)
 
-    def _is_flat_vector(self, value: Any) -> bool:
+    def is_flat_vector(self, value: Any) -> bool:
         """Tell quickly whether a user's array needs no check and no conversion."""
-        is_flat = type(value) is np.ndarray and value.shape == (self.n,)
-        is_contiguous_double = (
-            is_flat and value.dtype == float and value.flags.c_contiguous
+        return (
+            self.library.is_numpy
+            and _checks.is_plain_vector(value)
+            and len(value) == self.n
         )
-        return is_contiguous_double and self.library.is_numpy
 
     def broadcast(self, name: str, value: object, missing: float = math.nan) -> Vector:
         """Return a user's number, or numbers for each variable, as a new array.
@@ -200,13 +200,19 @@ class Space(ABC):
 
     # Products with rows. Each takes one pass over the entries and one reduction.
 
-    @abstractmethod
-    def project(self, rows: Any, v: Vector) -> Array:
-        """Return one array that holds ``rows @ v`` followed by v'v."""
+    def passes_are_cheap(self) -> bool:
+        """Tell whether a further pass costs less than the small algebra that saves it."""
+        return False
 
     @abstractmethod
-    def subtract(self, rows: Any, weights: Array, v: Vector) -> tuple[Vector, Array]:
-        """Return ``r = v - weights @ rows`` and ``project(rows, r)``."""
+    def project(self, rows: Any, v: Vector) -> tuple[Array, float]:
+        """Return ``rows @ v`` and v'v. Overflow gives inf or NaN, without a warning."""
+
+    @abstractmethod
+    def subtract(
+        self, rows: Any, weights: Array, v: Vector
+    ) -> tuple[Vector, Array, float]:
+        """Return ``r = v - weights @ rows``, ``rows @ r`` and r'r."""
 
     @abstractmethod
     def row_products(self, rows: Rows, new: slice) -> Array:

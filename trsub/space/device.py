@@ -210,16 +210,19 @@ class DeviceSpace(Space):
             result += v
         return result if factor == 1 else self.scale(result, factor)
 
-    def project(self, rows: Any, v: Vector) -> Array:
-        """Return one array that holds ``rows @ v`` followed by v'v."""
-        return pack(
-            self._sum_over_ranks([self._products(v[None, :], rows), self.block_dot(v, v)])
-        )
+    @np.errstate(all="ignore")
+    def project(self, rows: Any, v: Vector) -> tuple[Array, float]:
+        """Return ``rows @ v`` and v'v."""
+        local = [self._products(v[None, :], rows), self.block_dot(v, v)]
+        total = pack(self._sum_over_ranks(local))
+        return total[:-1], total.item(-1)
 
-    def subtract(self, rows: Any, weights: Array, v: Vector) -> tuple[Vector, Array]:
-        """Return ``r = v - weights @ rows`` and ``project(rows, r)``."""
+    def subtract(
+        self, rows: Any, weights: Array, v: Vector
+    ) -> tuple[Vector, Array, float]:
+        """Return ``r = v - weights @ rows``, ``rows @ r`` and r'r."""
         residual = self.combine(rows, -weights, v, 1.0)
-        return residual, self.project(rows, residual)
+        return residual, *self.project(rows, residual)
 
     def row_products(self, rows: Rows, new: slice) -> Array:
         """Return ``rows[new] @ rows[:new.stop].T``."""

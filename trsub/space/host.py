@@ -13,6 +13,8 @@ from trsub.space.rows import Rows, Vector
 # A kernel receives this number of entries at a time, so that its temporary arrays stay
 # in the cache.
 _BLOCK_SIZE = 32_768
+# A dozen vectors of up to this length stay in the cache from one pass to the next.
+_MAX_SHORT_VECTOR = 100_000
 
 
 class HostSpace(Space):
@@ -65,14 +67,25 @@ class HostSpace(Space):
         """Return ``factor * (weights @ rows + v)``, written to v if ``overwrite``."""
         return kernels.combine(rows, weights, v, factor, overwrite)
 
-    def project(self, rows: Any, v: Vector) -> Array:
-        """Return one array that holds ``rows @ v`` followed by v'v."""
-        return self.ranks.sum(kernels.project(rows, v))
+    def project(self, rows: Any, v: Vector) -> tuple[Array, float]:
+        """Return ``rows @ v`` and v'v."""
+        local = kernels.project(rows, v)
+        return local if self.ranks.size == 1 else self._sum_projection(*local)
 
-    def subtract(self, rows: Any, weights: Array, v: Vector) -> tuple[Vector, Array]:
-        """Return ``r = v - weights @ rows`` and ``project(rows, r)``."""
-        residual, products = kernels.subtract(rows, weights, v)
-        return residual, self.ranks.sum(products)
+    def subtract(
+        self, rows: Any, weights: Array, v: Vector
+    ) -> tuple[Vector, Array, float]:
+        """Return ``r = v - weights @ rows``, ``rows @ r`` and r'r."""
+        local = kernels.subtract(rows, weights, v)
+        if self.ranks.size == 1:
+            return local
+        return local[0], *self._sum_projection(*local[1:])
+
+    def _sum_projection(
+        self, products: Array, squared_norm: float
+    ) -> tuple[Array, float]:
+        total = self.ranks.sum(np.append(products, squared_norm))
+        return total[:-1], total.item(-1)
 
     def row_products(self, rows: Rows, new: slice) -> Array:
         """Return ``rows[new] @ rows[:new.stop].T``."""
@@ -128,6 +141,10 @@ class HostSpace(Space):
     def block_dot(self, u: Vector, v: Vector) -> Any:
         """Return u'v of one block, for use in a kernel."""
         return u.dot(v)
+
+    def passes_are_cheap(self) -> bool:
+        """Tell whether the vectors are short, and on one rank."""
+        return self.n <= _MAX_SHORT_VECTOR and self.ranks.size == 1
 
     def is_finite(self, v: Vector) -> bool:
         """Tell whether this rank's entries are free of NaN and inf."""

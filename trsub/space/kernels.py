@@ -24,6 +24,9 @@ from trsub._checks import Array
 _CHUNK = 1024
 # An inner product of up to this length is formed as a single sum.
 _MAX_UNCHUNKED = 2 * _CHUNK
+# For two vectors the limit is higher, since BLAS forms 16 or more partial sums. Beyond
+# it, OpenBLAS would also start its threads.
+_MAX_UNCHUNKED_DOT = 10_000
 
 # A block of the rows has about this number of entries. OpenBLAS uses a second thread for
 # a matrix-vector product only from about 460,000 entries on.
@@ -74,6 +77,17 @@ def _row_products_width(rows: int, new_rows: int) -> int:
     return width if new_rows <= _FEW_VECTORS else min(width, _MAX_MATRIX_WIDTH)
 
 
+def _is_one_block(rows: Array) -> bool:
+    """Tell whether a product of the rows with a vector needs no blocks and no chunks."""
+    count, n = rows.shape
+    return n <= _MAX_UNCHUNKED or (n <= _matvec_width(count) and _is_contiguous(rows))
+
+
+def _is_contiguous(rows: Array) -> bool:
+    """Tell whether ``rows @ v`` is a product for which BLAS itself forms partial sums."""
+    return len(rows) > 1 and rows.strides[1] == rows.itemsize
+
+
 def _matvec_spans(rows: int, n: int) -> Iterator[slice]:
     """Yield the spans for a product of a ``rows``-by-n matrix with a vector."""
     return _spans(n, _matvec_width(rows))
@@ -92,9 +106,9 @@ def _chunks(block: Array) -> Array:
 
 def dot(u: Array, v: Array) -> float:
     """Return u'v. Overflow gives inf or NaN, without a warning."""
-    stop = len(u) - len(u) % _CHUNK  # the end of the last complete chunk
-    if stop <= _MAX_UNCHUNKED:
+    if len(u) <= _MAX_UNCHUNKED_DOT:
         return float(np.vdot(u, v))
+    stop = len(u) - len(u) % _CHUNK  # the end of the last complete chunk
     with np.errstate(all="ignore"):
         sums = np.vecdot(u[:stop].reshape(-1, _CHUNK), v[:stop].reshape(-1, _CHUNK))
         return float(sums.sum() + np.vdot(u[stop:], v[stop:]))
@@ -187,6 +201,9 @@ def mix_rows(
     For each ``(some, v)`` in ``factors``, the rows ``some`` of ``mix @ source`` are first
     multiplied entrywise by v.
     """
+    if rows.shape[1] <= _MAX_UNCHUNKED and not factors:
+        rows[first:] = mix.dot(source)
+        return np.asarray(rows[first:].dot(rows.T))
     width = min(_row_products_width(len(rows), len(mix)), rows.shape[1])
     # Each block is formed here first, because ``source`` may overlap ``rows[first:]``.
     scratch = np.empty((len(mix), width + _SCRATCH_PADDING))
@@ -207,8 +224,7 @@ def mix_rows(
 
 def _times_vector(block: Array, v: Array) -> Array:
     """Return ``block @ v``."""
-    if len(block) > 1 and block.strides[1] == block.itemsize:
-        # For contiguous rows, BLAS itself forms partial sums.
+    if _is_contiguous(block):
         return block @ v
     return _chunked_product(block, v[None])[:, 0]
 
@@ -221,29 +237,44 @@ def _sum_over_blocks(parts: list[Array], shape: tuple[int, ...]) -> Array:
     return total
 
 
-def _project_block(block: Array, v: Array) -> Array:
-    """Return one array that holds ``block @ v`` followed by v'v."""
-    result = np.empty(len(block) + 1)
-    result[-1] = dot(v, v)
-    result[:-1] = _times_vector(block, v)
-    return result
+def _project_block(block: Array, v: Array) -> tuple[Array, float]:
+    """Return ``block @ v`` and v'v. The product is NaN if v'v is not finite."""
+    is_short = len(v) <= _MAX_UNCHUNKED
+    squared_norm = float(np.vdot(v, v)) if is_short else dot(v, v)
+    if not squared_norm < math.inf:
+        return np.full(len(block), math.nan), squared_norm
+    return block.dot(v) if is_short else _times_vector(block, v), squared_norm
 
 
-def project(rows: Array, v: Array) -> Array:
-    """Return one array that holds ``rows @ v`` followed by v'v, in one pass."""
-    parts = [_project_block(rows[:, s], v[s]) for s in _matvec_spans(*rows.shape)]
-    return _sum_over_blocks(parts, (len(rows) + 1,))
+@np.errstate(all="ignore")
+def _sum_projections(parts: list[tuple[Array, float]]) -> tuple[Array, float]:
+    """Return the sum of the results of :func:`_project_block`."""
+    products, squared_norms = zip(*parts, strict=True)
+    return _sum_over_blocks(list(products), ()), float(np.sum(squared_norms))
 
 
-def subtract(rows: Array, weights: Array, v: Array) -> tuple[Array, Array]:
-    """Return ``r = v - weights @ rows`` and ``project(rows, r)``, in one pass."""
+def project(rows: Array, v: Array) -> tuple[Array, float]:
+    """Return ``rows @ v`` and v'v, in one pass."""
+    if _is_one_block(rows):
+        return _project_block(rows, v)
+    spans = _matvec_spans(*rows.shape)
+    return _sum_projections([_project_block(rows[:, s], v[s]) for s in spans])
+
+
+def subtract(rows: Array, weights: Array, v: Array) -> tuple[Array, Array, float]:
+    """Return ``r = v - weights @ rows``, ``rows @ r`` and r'r, in one pass."""
+    if _is_one_block(rows):
+        residual = weights.dot(rows)
+        np.subtract(v, residual, residual)
+        products, squared_norm = _project_block(rows, residual)
+        return residual, products, squared_norm
     residual = np.empty(len(v))
     parts = []
     for span in _matvec_spans(*rows.shape):
         block, out = rows[:, span], residual[span]
         np.subtract(v[span], np.matmul(weights, block, out=out), out=out)
         parts.append(_project_block(block, out))
-    return residual, _sum_over_blocks(parts, (len(rows) + 1,))
+    return residual, *_sum_projections(parts)
 
 
 def combine(
@@ -251,8 +282,15 @@ def combine(
 ) -> Array:
     """Return ``factor * (weights @ rows + v)``, in one pass; None for v means zero.
 
-    With ``overwrite``, the result is written to v.
+    With ``overwrite``, the result may be written to v.
     """
+    if _is_one_block(rows):
+        result: Array = weights.dot(rows)
+        if v is not None:
+            result += v
+        if factor != 1:
+            result *= factor
+        return result
     result = v if overwrite and v is not None else np.empty(rows.shape[1])
     for span in _matvec_spans(*rows.shape):
         out = result[span]

@@ -1,8 +1,8 @@
-"""The compact representations of L-BFGS and L-SR1, from the Gram matrix of their pairs.
+"""Compact representations, which give the result of the recursion in a few products.
 
-Unless a function says otherwise, B and Y here are divided by gamma, so that the initial
-matrix is I and nothing has units. Split ``S'Y = L + D + R`` into its strictly lower,
-diagonal and strictly upper parts, with the oldest pair first. Then::
+B and Y here are divided by gamma, so that the initial matrix is I and nothing has units.
+Split ``S'Y = L + D + R`` into its strictly lower, diagonal and strictly upper parts, with
+the oldest pair first. Then::
 
     B = I + W @ inv(middle) @ W',
 
@@ -11,298 +11,201 @@ diagonal and strictly upper parts, with the oldest pair first. Then::
 
 These are the forms of Byrd, Nocedal and Schnabel, "Representations of quasi-Newton
 matrices and their use in limited memory methods", Mathematical Programming 63 (1994),
-doi:10.1007/BF01582063. For ``A = B + shift*I``, Sherman-Morrison-Woodbury gives::
-
-    inv(A) = (I - W @ inv(system) @ W') / (1 + shift),
-    system = (1 + shift) * middle + W'W.
-
-No n-vector appears. As in ``pairs.py``, a vector v is given by its *weights* w, with
-``v = w @ rows``, or by its *products* ``rows @ v``. Row 0 is the scaled gradient.
+doi:10.1007/BF01582063. Each equals the recursion only if that admits every pair. Where
+this is in doubt, a form returns None, and the recursion is run instead.
 """
 
+import abc
 import functools
 import math
-from typing import Protocol
+from typing import Any
 
-import attrs
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg import blas, lapack
 
 from trsub._checks import Array
-from trsub.updates.gamma import SafeGamma, least_safe_gamma
-from trsub.updates.pairs import Pairs
+from trsub.updates.pairs import MIN_COSINE, ScaledGram, below_diagonal
+from trsub.updates.shifted_systems import BlockBFGS, ShiftedSystems, WoodburySystems
 
-# Flags of BLAS and LAPACK. They are passed by position, which is faster than by keyword.
-_UPPER, _LOWER = 0, 1
-_NO_TRANSPOSE, _TRANSPOSE = 0, 1
-_FROM_THE_RIGHT = 1
-_NO_CLEANING = 0  # leave the unused triangle of a Cholesky factor as it is
-_OVERWRITE = 1
+# A form is used only if each pair passes the test for admission by this factor, so that
+# rounding errors cannot make the recursion decide otherwise.
+_MARGIN = 10
+# A denominator of the recursion may be only rounding error if it is below this fraction
+# of the terms that it is a difference of.
+_LEAST_PIVOT = 1e-11
+# A user's form is used only if it magnifies rounding errors by at most this factor.
+_MAX_MAGNIFICATION = 1e4
+# The binary exponents that scale the rows of a matrix span at most this range, and two
+# neighbouring rows differ by at most the second number.
+_EXPONENT_RANGE = 900
+_MAX_EXPONENT_STEP = 40
 
 
-class Form(Protocol):
-    """A positive definite matrix B, and the systems with ``A = B + shift*I``."""
+class Form(abc.ABC):
+    """The compact form of one type, for the pairs that ``gram`` describes."""
 
-    def curvature(self, products: Array, squared_norm: float) -> float:
-        """Return v'Bv, given ``rows @ v`` and v'v; NaN if a factorization fails."""
+    def __init__(self, gram: ScaledGram) -> None:
+        self._gram = gram
 
-    def solve(self, shift: float, gram: Array) -> Array:
-        """Return the weights of ``p = inv(A) @ rows[0]``, given the rows' Gram matrix.
+    @abc.abstractmethod
+    def core(self, S: Array, Y: Array) -> Array | None:
+        """Return ``B - I``, or None if the recursion must be run.
 
-        If rounding errors make a factorization fail, the weights may contain NaN.
+        The rows of S and Y are the coordinates of the pairs, scaled as in ``gram``.
         """
 
-    def inverse_curvature(self, weights: Array, products: Array) -> float:
-        """Return p'inv(A)p for the A of the last :meth:`solve`.
+    @abc.abstractmethod
+    def shifted_systems(self) -> ShiftedSystems | None:
+        """Return a solver for ``B + shift*I``, or None unless B is positive definite."""
 
-        The arguments are the weights and the products of p.
+
+class BFGSForm(Form):
+    """The form of L-BFGS."""
+
+    def core(self, S: Array, Y: Array) -> Array | None:
+        """Return ``Y inv(D) Y' - A A'``, after eliminating the block D from ``middle``.
+
+        With ``J J' = S'S + L inv(D) L'``, that gives ``A = (S + Y inv(D) L') inv(J')``.
+        Column j of A is ``Bs / sqrt(s'Bs)`` for the B that pair j updates.
         """
+        SY, rows = S.dot(Y.T), self._gram.pairs.step_rows.tolist()
+        cosines = self._gram.pairs.gram.diagonal(1).tolist()
+        if not min([cosines[row] for row in rows]) > _MARGIN * MIN_COSINE:
+            return None
+        roots = np.sqrt(SY.diagonal())
+        L, Y = SY * below_diagonal(len(S)) / roots, Y / roots[:, None]
+        schur = S.dot(S.T) + L.dot(L.T)
+        J, failed = lapack.dpotrf(schur, 1)
+        pivots = zip(J.diagonal().tolist(), schur.diagonal().tolist(), strict=True)
+        if (
+            failed
+            or not min([root * root / size for root, size in pivots]) > _LEAST_PIVOT
+        ):
+            return None
+        A = blas.dtrsm(1.0, J, (S + L.dot(Y)).T, 1, 1, 1, 0, 1)
+        return np.asarray(Y.T.dot(Y) - A.dot(A.T))
+
+    def shifted_systems(self) -> ShiftedSystems | None:
+        """Leave out the pairs without positive curvature, as the recursion does."""
+        pairs = self._gram.pairs.with_positive_curvature()
+        return BlockBFGS(pairs, self._gram.gamma) if len(pairs) else None
 
 
-@attrs.define(eq=False)
-class CompactForm:
-    """The :class:`Form` ``B = I + W @ inv(middle) @ W'``, solved by LU factorization."""
+class SR1Form(Form):
+    """The form of L-SR1."""
 
-    #: The weights of the columns of W, so that ``W' = weights @ rows``.
-    weights: Array
-    middle: Array
-    #: ``middle + W'W``, which takes the place of ``middle`` in inv(B). The terms that
-    #: cancel in this sum are left out, so that they cause no rounding error.
-    middle_of_inverse: Array
-    # The shift of the last solve, and the LU factors and pivots of its system.
-    _shift: float = attrs.field(init=False)
-    _lu: list[Array] = attrs.field(init=False)
+    def core(self, S: Array, Y: Array) -> Array | None:
+        """Return the sum of ``r r' / r's``, from ``middle = U' inv(diag(U)) U``.
 
-    def curvature(self, products: Array, squared_norm: float) -> float:
-        """Return v'Bv, given ``rows @ v`` and v'v; NaN if ``middle`` is singular."""
-        Wv = self.weights.dot(products)  # W'v
-        _, _, solution, singular = lapack.dgesv(self.middle, Wv)
-        return np.nan if singular else squared_norm + float(Wv.dot(solution))
-
-    def solve(self, shift: float, gram: Array) -> Array:
-        """Return the weights of ``inv(B + shift*I) @ rows[0]``."""
-        self._shift = shift
-        system = self.middle_of_inverse + shift * self.middle
-        *self._lu, solution, _ = lapack.dgesv(system, self.weights.dot(gram[0]))
-        # p = (W @ solution - rows[0]) / -(1 + shift), and W has no weight on row 0.
-        p: Array = solution.dot(self.weights)
-        p[0] = -1.0
-        p /= -1 - shift
-        return p
-
-    def inverse_curvature(self, weights: Array, products: Array) -> float:
-        """Return p'inv(A)p, given the weights and the products of p."""
-        Wp = self.weights.dot(products)  # W'p
-        low_rank_term = Wp.dot(lapack.dgetrs(*self._lu, Wp)[0])
-        return float(weights.dot(products) - low_rank_term) / (1 + self._shift)
-
-
-class BlockBFGS:
-    """The :class:`Form` of L-BFGS for long memories, by systems of order m, not 2m.
-
-    In this class, Y stands for the rows as they are stored, which are ``scales`` times
-    the y / gamma of the pairs. With L and D from this S'Y, and ``E = scales * D``::
-
-        middle = [[-S'S, -L], [-L', E]],        system = [[-shift * S'S, C], [C', K]],
-        C = S'Y - (1 + shift) * L,              K = Y'Y + (1 + shift) * E.
-
-    Without a shift, C is triangular and the first block is zero, so two triangular
-    solves suffice. They are the two-loop recursion. With a shift, the system is solved by
-    the Cholesky factors of K and of the Schur complement ``shift * S'S + C inv(K) C'``.
-    """
-
-    def __init__(self, pairs: Pairs, gamma: float) -> None:
-        self._gram = pairs.gram
-        self._s_rows, self._y_rows = pairs.step_rows, pairs.step_rows + 1
-        self._y_products = self._gram.take(self._y_rows, 0)  # Y' @ rows'
-        self._SY = self._y_products.take(self._s_rows, 1).T  # S'Y, in Fortran's order
-        self._scales = gamma / pairs.factors
-        self._shift = 0.0
-
-    def curvature(self, products: Array, squared_norm: float) -> float:
-        """Return v'Bv, given ``rows @ v`` and v'v; NaN if the factorization fails.
-
-        Eliminating the block E from ``middle`` gives, with ``c = S'v + L inv(E) Y'v``::
-
-            v'Bv = v'v + v'Y inv(E) Y'v - c' inv(S'S + L inv(E) L') c.
+        In this factorization without pivoting, the diagonal of U holds the denominators
+        r's of the recursion, and the columns of ``W inv(U)`` are ``r / r's``. So the
+        test for admission can be applied to every pair.
         """
-        inverse_E = 1 / (self._scales * self._SY.diagonal())
-        L = self._SY * _below_diagonal(len(inverse_E))
-        L_over_E = L * inverse_E
-        Yv = products.take(self._y_rows)
-        schur = L_over_E.dot(L.T)
-        schur += self._steps_gram()
-        c = products.take(self._s_rows) + L_over_E.dot(Yv)
-        _, solution, failed = lapack.dposv(schur.T, c, _UPPER, _OVERWRITE)
-        low_rank_term = float(Yv.dot(Yv * inverse_E) - c.dot(solution))
-        return math.nan if failed else squared_norm + low_rank_term
+        m, W = len(S), Y - S
+        products = S.dot(W.T)
+        middle = np.where(below_diagonal(m), products, products.T)
+        # LAPACK always pivots. But it leaves the rows in their order if each is scaled to
+        # be far larger than the next, and powers of two cause no rounding error.
+        row_scales, unchanged_order = _decreasing_scales(m)
+        middle *= row_scales
+        U, order, is_singular = lapack.dgetrf(middle.T, 1)
+        if is_singular or order.tolist() != unchanged_order:
+            return None
+        U /= row_scales[:, None]
+        quotients = blas.dtrsm(1.0, U, W.T, 1, 0, 0, 0, 1)
+        denominators = U.diagonal()
+        B_norm = math.sqrt(W.shape[1])  # a bound on the Frobenius norm of B so far
+        gamma = self._gram.gamma
+        for denominator, squared_norm, factor in zip(
+            denominators.tolist(),
+            quotients.T.dot(quotients).diagonal().tolist(),
+            self._gram.pairs.factors.tolist(),
+            strict=True,
+        ):
+            is_above_rounding = abs(denominator) > _LEAST_PIVOT * (
+                factor / gamma + B_norm
+            )
+            if not (is_above_rounding and squared_norm < (_MARGIN * MIN_COSINE) ** -2):
+                return None
+            B_norm += abs(denominator) * squared_norm
+        return np.asarray((quotients * denominators).dot(quotients.T))
 
-    def solve(self, shift: float, gram: Array) -> Array:
-        """Return the weights of ``inv(B + shift*I) @ rows[0]``; NaN if that fails."""
-        self._shift = shift
-        is_solvable = shift == 0 or self._factor()
-        weights = np.zeros(len(gram))
-        weights[0] = 1.0 if is_solvable else math.nan
-        return self._solve_in_place(weights, gram[0])
+    def shifted_systems(self) -> ShiftedSystems | None:
+        """Return the systems if ``D + R + R' - Y'Y`` is positive definite, as B then is.
 
-    def inverse_curvature(self, weights: Array, products: Array) -> float:
-        """Return p'inv(A)p, given the weights and the products of p."""
-        return float(self._solve_in_place(weights.copy(), products).dot(products))
-
-    def _steps_gram(self) -> Array:
-        """Return S'S as a new array."""
-        return self._gram.take(self._s_rows, 0).take(self._s_rows, 1)
-
-    def _factor(self) -> bool:
-        """Factor K and its Schur complement; tell whether both are positive definite."""
-        shift, SY, m = self._shift, self._SY, len(self._s_rows)
-        K = self._y_products.take(self._y_rows, 1)
-        K.flat[:: m + 1] += (1 + shift) * self._scales * SY.diagonal()
-        self._K_factor, K_failed = lapack.dpotrf(K.T, _LOWER, _NO_CLEANING, _OVERWRITE)
-        C = SY * (1 - (1 + shift) * _below_diagonal(m))
-        # reduced_C = C @ inv(K_factor'), so that C inv(K) C' = reduced_C @ reduced_C'.
-        self._reduced_C = blas.dtrsm(
-            1.0, self._K_factor, C, _FROM_THE_RIGHT, _LOWER, _TRANSPOSE
+        That matrix is ``-(middle + W'W)``, without the terms that cancel in this sum.
+        """
+        pairs, gamma = self._gram.pairs, self._gram.gamma
+        (SY, YY), s_rows = pairs.products_with_y(gamma), pairs.step_rows
+        is_lower, indices = below_diagonal(len(SY)), np.arange(len(SY))
+        middle_of_inverse = YY - np.where(is_lower, SY.T, SY)
+        if lapack.dpotrf(-middle_of_inverse)[1]:
+            return None
+        middle = np.where(is_lower, SY, SY.T) - pairs.gram.take(s_rows, 0).take(s_rows, 1)
+        weights = np.zeros((len(SY), len(pairs.gram)))
+        weights[indices, s_rows], weights[indices, s_rows + 1] = (
+            -1.0,
+            pairs.factors / gamma,
         )
-        SS = self._steps_gram().T
-        schur = blas.dsyrk(
-            1.0, self._reduced_C, shift, SS, _NO_TRANSPOSE, _LOWER, _OVERWRITE
-        )
-        self._schur_factor, schur_failed = lapack.dpotrf(
-            schur, _LOWER, _NO_CLEANING, _OVERWRITE
-        )
-        return not (K_failed or schur_failed)
-
-    def _solve_in_place(self, weights: Array, products: Array) -> Array:
-        """Overwrite the weights of v by those of ``inv(A) @ v``, and return them."""
-        s_rows, y_rows, SY = self._s_rows, self._y_rows, self._SY
-        if self._shift == 0:
-            # The first loop: alpha = inv(C) S'v and q = v - Y alpha. Here C is the upper
-            # triangle of S'Y, which is all that dtrtrs reads.
-            alpha = lapack.dtrtrs(SY, products[s_rows])[0]
-            weights[y_rows] -= alpha
-            # The second loop: q + S inv(C') (E alpha - Y'q).
-            right_side = alpha
-            right_side *= SY.diagonal()
-            right_side *= self._scales
-            right_side -= self._y_products.dot(weights)
-            weights[s_rows] += lapack.dtrtrs(SY, right_side, _UPPER, _TRANSPOSE)[0]
-            return weights
-        # Solve system @ [z_s, z_y] = [S'v, Y'v] by block elimination.
-        reduced_Yv = lapack.dtrtrs(self._K_factor, products.take(y_rows), _LOWER)[0]
-        right_side = self._reduced_C.dot(reduced_Yv) - products.take(s_rows)
-        z_s = lapack.dpotrs(self._schur_factor, right_side, _LOWER)[0]
-        right_side = reduced_Yv - z_s.dot(self._reduced_C)
-        z_y = lapack.dtrtrs(self._K_factor, right_side, _LOWER, _TRANSPOSE)[0]
-        weights[s_rows] -= z_s
-        weights[y_rows] -= z_y
-        weights /= 1 + self._shift
-        return weights
+        return WoodburySystems(pairs, weights, middle, middle_of_inverse)
 
 
-def bfgs_form(pairs: Pairs, gamma: float) -> CompactForm:
-    """Return the compact form of L-BFGS, with ``W = [S, Y]``."""
-    m = len(pairs)
-    indices, pattern = _bfgs_pattern(m)
-    rows = np.concatenate([pairs.step_rows, pairs.step_rows + 1])
-    scales = np.ones(2 * m)
-    scales[m:] = pairs.factors / gamma
-    weights = np.zeros((2 * m, len(pairs.gram)))
-    weights[indices, rows] = scales
-    WW = pairs.gram.take(rows, 0).take(rows, 1) * np.multiply.outer(scales, scales)
-    middle = WW * pattern
-    middle[indices[m:], indices[m:]] = WW.diagonal(m)  # D
-    middle_of_inverse = WW
-    middle_of_inverse += middle  # S'S and L cancel exactly
-    return CompactForm(weights, middle, middle_of_inverse)
+class GivenForm(Form):
+    """A user's form, with ``W = [S, Y] @ weights``."""
+
+    def __init__(self, gram: ScaledGram, given: Any, name: str) -> None:
+        super().__init__(gram)
+        try:
+            weights, middle = given
+            self._weights = np.asarray(weights, dtype=np.float64)
+            self._middle = np.asarray(middle, dtype=np.float64)
+            rows, rank = self._weights.shape
+        except (TypeError, ValueError):
+            rows = rank = 0
+        if rows != 2 * len(gram.pairs) or not rank or self._middle.shape != (rank, rank):
+            raise ValueError(
+                f"{name}._compact_form_from_gram must return None, or a pair of weights "
+                f"of shape (2m, r) and middle of shape (r, r); m is {len(gram.pairs)}."
+            )
+
+    @np.errstate(all="ignore")
+    def core(self, S: Array, Y: Array) -> Array | None:
+        """Return ``W @ inv(middle) @ W'``, unless ``middle`` is nearly singular."""
+        W = self._weights.T.dot(np.concatenate([S, Y]))
+        _, _, solution, is_singular = lapack.dgesv(self._middle, W)
+        core: Array = W.T.dot(solution)
+        # An error E in middle changes the core by about solution' E solution.
+        error = np.abs(self._middle).max() * np.vdot(solution, solution)
+        is_accurate = error <= _MAX_MAGNIFICATION * (1 + np.abs(core).max()) < math.inf
+        return (core + core.T) / 2 if is_accurate and not is_singular else None
+
+    def shifted_systems(self) -> ShiftedSystems | None:
+        """Test whether ``middle`` and ``middle + W'W`` have the same inertia.
+
+        By Haynsworth's formula, that holds exactly if B is positive definite.
+        """
+        weights, middle = self._weights, self._middle
+        middle_of_inverse = middle + weights.T.dot(self._gram.whole).dot(weights)
+        count = _negative_eigenvalues(middle)
+        if count is None or count != _negative_eigenvalues(middle_of_inverse):
+            return None
+        pairs, (rows, scales) = self._gram.pairs, self._gram.rows_and_scales
+        in_stored_rows = np.zeros((len(pairs.gram), len(middle)))
+        in_stored_rows[rows] = weights * scales[:, None]
+        return WoodburySystems(pairs, in_stored_rows.T, middle, middle_of_inverse)
 
 
-def sr1_curvature(
-    pairs: Pairs, gamma: float, products: Array, squared_norm: float
-) -> float:
-    """Return v'Bv for L-SR1, given ``rows @ v`` and v'v; NaN if ``middle`` is singular.
-
-    This B is not divided by gamma.
-    """
-    s_rows, y_rows = pairs.step_rows, pairs.step_rows + 1
-    factors = pairs.factors / gamma
-    s_products = pairs.gram.take(s_rows, 0)
-    # The lower triangle of S'Y - S'S is that of the middle matrix.
-    middle = s_products.take(y_rows, 1)
-    middle *= factors
-    middle -= s_products.take(s_rows, 1)
-    Wv = products[y_rows] * factors - products[s_rows]  # W'v
-    solution, singular = _solve_symmetric(middle, Wv)
-    return math.nan if singular else gamma * (squared_norm + float(Wv.dot(solution)))
-
-
-def sr1_core(S: Array, Y: Array) -> Array | None:
-    """Return ``B - I`` for L-SR1, given the coordinates of S and of Y / gamma.
-
-    The result is None if ``middle`` is singular, or if the matrix is not finite.
-    """
-    W = Y - S
-    solution, singular = _solve_symmetric(S.T.dot(W), W.T)
-    core = W.dot(solution)
-    return None if singular or not np.isfinite(core).all() else (core + core.T) / 2
-
-
-def sr1_form(pairs: Pairs, rule: SafeGamma) -> tuple[float, CompactForm] | None:
-    """Return the rule's gamma and the compact form of L-SR1, with ``W = Y - S``.
-
-    The form has only the pairs that the rule keeps. If it keeps none, the result is None.
-    """
-    gram = pairs.gram
-    # Newest first, so that each set of recent pairs is a leading block.
-    s_rows, factors = pairs.step_rows[::-1], pairs.factors[::-1]
-    # Until the return, Y and gamma are divided by the newest factor, to remove the units.
-    newest_factor = factors.item(0)
-    factors = factors / newest_factor
-    y_products = gram.take(s_rows + 1, 0) * factors[:, None]
-    SY = y_products.take(s_rows, 1).T
-    YY = y_products.take(s_rows + 1, 1) * factors
-    limit = rule.limit * (YY.diagonal() / SY.diagonal()).max()
-    m, least_safe = least_safe_gamma(SY, YY, limit)
-    if m == 0:
-        return None
-    gamma = rule.margin * least_safe
-
-    s_rows, indices = s_rows[:m], np.arange(m)
-    weights = np.zeros((m, len(gram)))
-    weights[indices, s_rows] = -1.0
-    weights[indices, s_rows + 1] = factors[:m] / gamma
-    # L holds the products of a newer s with an older y, and R the reverse. So middle is
-    # D + L + L' - S'S, and middle + W'W simplifies to Y'Y - (D + R + R').
-    SY = SY[:m, :m] / gamma
-    row_is_older = indices[:, None] > indices
-    middle = np.where(row_is_older, SY.T, SY) - gram.take(s_rows, 0).take(s_rows, 1)
-    middle_of_inverse = YY[:m, :m] / gamma / gamma - np.where(row_is_older, SY, SY.T)
-    return gamma * newest_factor, CompactForm(weights, middle, middle_of_inverse)
-
-
-def _solve_symmetric(matrix: Array, right_side: Array) -> tuple[Array, int]:
-    """Solve with the symmetric matrix that has the lower triangle of ``matrix``.
-
-    Return the solution, and a flag that is not zero if that matrix is singular. The LU
-    factorization is used because it is faster here than LDL'.
-    """
-    symmetric = np.where(_below_diagonal(len(matrix)), matrix, matrix.T)
-    _, _, solution, singular = lapack.dgesv(symmetric.T, right_side, _OVERWRITE)
-    return solution, singular
+def _negative_eigenvalues(matrix: Array) -> float | None:
+    """Count the negative eigenvalues of a symmetric matrix; None if it is singular."""
+    factor, order, is_singular = lapack.dsytrf(matrix)
+    # LAPACK marks both rows of a 2-by-2 pivot, which has one eigenvalue of each sign.
+    pivots = zip(factor.diagonal().tolist(), order.tolist(), strict=True)
+    count = sum([0.5 if mark < 0 else pivot < 0 for pivot, mark in pivots])
+    return None if is_singular else count
 
 
 @functools.lru_cache(maxsize=4)
-def _below_diagonal(m: int) -> NDArray[np.bool_]:
-    """Return the mask of the strictly lower triangle of an m-by-m matrix."""
-    indices = np.arange(m)
-    return indices[:, None] > indices
-
-
-@functools.lru_cache(maxsize=4)
-def _bfgs_pattern(m: int) -> tuple[NDArray[np.intp], Array]:
-    """Return ``arange(2m)``, and the P for which ``P * W'W = -[[S'S, L], [L', 0]]``."""
-    lower = _below_diagonal(m)
-    pattern = np.zeros((2 * m, 2 * m))
-    pattern[:m, :m], pattern[:m, m:], pattern[m:, :m] = 1.0, lower, lower.T
-    return np.arange(2 * m), -pattern
+def _decreasing_scales(m: int) -> tuple[Array, list[int]]:
+    """Return m powers of two that decrease rapidly, and the list from 0 to m - 1."""
+    step = min(_MAX_EXPONENT_STEP, _EXPONENT_RANGE // m)
+    return np.ldexp(1.0, step * (m // 2 - np.arange(m))), list(range(m))

@@ -8,14 +8,13 @@ optimization", Math. Program. 45 (1989).
 import abc
 
 import attrs
+import numpy as np
 from scipy.linalg import lapack
 
 from trsub import _checks
 from trsub._checks import Array
 from trsub._floats import column_lengths
-
-#: A pair has positive curvature if s'y > MIN_COSINE * ||s|| * ||y||.
-MIN_COSINE = 1e-8
+from trsub.updates.pairs import Pairs
 
 
 class GammaRule(abc.ABC):
@@ -61,22 +60,22 @@ class GammaRule(abc.ABC):
         """
 
 
-def _gamma_estimates(S: Array, Y: Array) -> Array:
-    """Return y'y/s'y for the pairs with positive curvature, oldest first.
+class GramRule(GammaRule):
+    """A rule that needs only the inner products of the pairs, not their coordinates."""
 
-    If there are none, return only ||y||/||s|| of the newest pair whose y is not zero. If
-    every y is zero, the result is empty.
-    """
-    s_norms, y_norms = column_lengths(S), column_lengths(Y)
-    nonzero = y_norms > 0
-    if not nonzero.all():
-        S, Y = S[:, nonzero], Y[:, nonzero]
-        s_norms, y_norms = s_norms[nonzero], y_norms[nonzero]
-    # y'y/s'y = (||y||/||s||) / cosine, in which no square can overflow.
-    cosines = ((S / s_norms) * (Y / y_norms)).sum(axis=0)
-    ratios = y_norms / s_norms
-    positive = cosines > MIN_COSINE
-    return ratios[positive] / cosines[positive] if positive.any() else ratios[-1:]
+    @abc.abstractmethod
+    def choose_from_gram(self, pairs: Pairs) -> tuple[float | None, int]:
+        """Return what :meth:`choose` does for these pairs.
+
+        :meta private:
+        """
+
+    def choose(self, S: Array, Y: Array) -> tuple[float | None, int]:
+        """Return gamma, and how many of the oldest pairs B should leave out."""
+        vectors = np.stack([S.T, Y.T], axis=1).reshape(-1, len(S))
+        return self.choose_from_gram(
+            Pairs.of(vectors, column_lengths(vectors.T).tolist())[0]
+        )
 
 
 def _finite_gamma(value: float) -> float:
@@ -84,7 +83,7 @@ def _finite_gamma(value: float) -> float:
 
 
 @attrs.frozen
-class FixedGamma(GammaRule):
+class FixedGamma(GramRule):
     """A constant gamma. Passing a number as ``gamma`` is short for this rule.
 
     Parameters
@@ -95,36 +94,43 @@ class FixedGamma(GammaRule):
 
     value: float = attrs.field(converter=_finite_gamma)
 
-    def choose(self, S: Array, Y: Array) -> tuple[float | None, int]:
-        """Return ``value``, and leave out no pair."""
+    def choose_from_gram(self, pairs: Pairs) -> tuple[float | None, int]:
+        """Return ``value``, and leave out no pair.
+
+        :meta private:
+        """
         return self.value, 0
 
 
 @attrs.frozen
-class LatestGamma(GammaRule):
+class LatestGamma(GramRule):
     """y'y/s'y of the newest pair with positive curvature; the default of L-BFGS."""
 
-    def choose(self, S: Array, Y: Array) -> tuple[float | None, int]:
-        """Return the newest y'y/s'y, and leave out no pair."""
-        estimates = _gamma_estimates(S, Y)
-        return (float(estimates[-1]) if len(estimates) else None), 0
+    def choose_from_gram(self, pairs: Pairs) -> tuple[float | None, int]:
+        """Return the newest y'y/s'y, and leave out no pair.
+
+        :meta private:
+        """
+        return next(pairs.gamma_estimates(), None), 0
 
 
 @attrs.frozen
-class LargestGamma(GammaRule):
+class LargestGamma(GramRule):
     """The largest y'y/s'y of the stored pairs; the default of L-SR1.
 
     B keeps every pair, and with them any negative curvature.
     """
 
-    def choose(self, S: Array, Y: Array) -> tuple[float | None, int]:
-        """Return the largest y'y/s'y, and leave out no pair."""
-        estimates = _gamma_estimates(S, Y)
-        return (float(estimates.max()) if len(estimates) else None), 0
+    def choose_from_gram(self, pairs: Pairs) -> tuple[float | None, int]:
+        """Return the largest y'y/s'y, and leave out no pair.
+
+        :meta private:
+        """
+        return max(pairs.gamma_estimates(), default=None), 0
 
 
 @attrs.frozen
-class SafeGamma(GammaRule):
+class SafeGamma(GramRule):
     r"""A gamma that keeps L-SR1 positive definite, at the cost of negative curvature.
 
     Parameters
@@ -151,23 +157,22 @@ class SafeGamma(GammaRule):
         default=10.0, converter=float, validator=attrs.validators.gt(1)
     )
 
-    def choose(self, S: Array, Y: Array) -> tuple[float | None, int]:
-        """Return ``margin`` times the least safe value, and the number left out."""
-        m = S.shape[1]
-        estimates = _gamma_estimates(S, Y)
-        if len(estimates) == 0:
+    def choose_from_gram(self, pairs: Pairs) -> tuple[float | None, int]:
+        """Return ``margin`` times the least safe value, and the number left out.
+
+        :meta private:
+        """
+        m, largest_estimate = len(pairs), max(pairs.gamma_estimates(), default=None)
+        if largest_estimate is None:
             return None, m
-        # The pairs are scaled so that each s has length 1 and the largest estimate is 1.
-        largest_estimate = float(estimates.max())
-        s_norms = column_lengths(S)
         # Newest first, so that each set of recent pairs is a leading block.
-        S, Y = (S / s_norms)[:, ::-1], (Y / s_norms / largest_estimate)[:, ::-1]
-        count, least_safe = least_safe_gamma(S.T @ Y, Y.T @ Y, self.limit)
+        SY, YY = pairs.products_with_y(largest_estimate)
+        count, least_safe = _least_safe_gamma(SY[::-1, ::-1], YY[::-1, ::-1], self.limit)
         gamma = self.margin * least_safe * largest_estimate if count else None
         return gamma, m - count
 
 
-def least_safe_gamma(SY: Array, YY: Array, limit: float) -> tuple[int, float]:
+def _least_safe_gamma(SY: Array, YY: Array, limit: float) -> tuple[int, float]:
     """Return how many of the newest pairs can be used, and their least safe gamma.
 
     The count is the largest for which the least safe value of :class:`SafeGamma` exists

@@ -9,16 +9,20 @@ rows of one matrix, each scaled to a size near 1, and maintains the Gram matrix
 - by its *coordinates* in an orthonormal basis of the span.
 """
 
+import functools
 import math
+from collections.abc import Iterator
 
 import attrs
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
+from trsub._caching import cached_property
 from trsub._checks import Array
-from trsub.updates.gamma import MIN_COSINE
 
+#: A pair has positive curvature if s'y > MIN_COSINE * ||s|| * ||y||.
+MIN_COSINE = 1e-8
 # A pair is made conjugate to the newer ones only if it keeps this fraction of its s'y.
 # Otherwise it nearly repeats them, and normalizing the remainder would magnify errors.
 _MIN_REMAINING_CURVATURE = 1e-3
@@ -34,8 +38,9 @@ _FIRST_PIVOT_FACTOR = 1 + 2**-50
 class Pairs:
     """The Gram matrix of the stored rows, and which of the rows form the pairs.
 
-    Row 0 is the gradient. The row of each step is followed by that of the change of the
-    gradient along it. The rows have a size near 1, whatever the units of the problem.
+    The row of each step is followed by that of the change of the gradient along it. In
+    the optimizer, row 0 is the gradient; an operator has no such row. The rows have a
+    size near 1, whatever the units of the problem.
     """
 
     gram: Array
@@ -45,9 +50,23 @@ class Pairs:
     #: ``y = factors[j] * rows[i + 1]``.
     factors: Array
     #: The gradient is ``gradient_unit * rows[0]``.
-    gradient_unit: float
+    gradient_unit: float = 0.0
     #: The rounding error of the Gram matrix, relative to its diagonal.
-    rounding: float
+    rounding: float = 0.0
+
+    @classmethod
+    def of(cls, vectors: Array, norms: list[float]) -> tuple["Pairs", Array]:
+        """Return the pairs whose coordinates are the rows s, y, s, y, ... of ``vectors``.
+
+        ``norms`` holds the lengths of those rows. They are also returned, divided by
+        their lengths. A y of zero is divided by the length of its s instead.
+        """
+        if 0.0 in norms:
+            norms = [size or norms[i - 1] for i, size in enumerate(norms)]
+        divisors = np.array(norms)
+        rows = vectors / divisors[:, None]
+        factors = divisors[1::2] / divisors[::2]
+        return cls(rows.dot(rows.T), _even_numbers(len(factors)), factors), rows
 
     def __len__(self) -> int:
         return len(self.step_rows)
@@ -59,9 +78,38 @@ class Pairs:
 
     def with_positive_curvature(self) -> "Pairs":
         """Return the pairs with positive curvature, ``s'y > MIN_COSINE ||s|| ||y||``."""
-        squared_norms, s = self.gram.diagonal(), self.step_rows
-        threshold = MIN_COSINE * np.sqrt(squared_norms[s] * squared_norms[s + 1])
-        return self.subset(self.gram[s, s + 1] > threshold)
+        squares, products = self.gram.diagonal().tolist(), self.gram.diagonal(1).tolist()
+        least = MIN_COSINE * MIN_COSINE
+        is_positive = [
+            products[s] > 0
+            and products[s] * products[s] > least * squares[s] * squares[s + 1]
+            for s in self.step_rows.tolist()
+        ]
+        return self if all(is_positive) else self.subset(np.array(is_positive))
+
+    def products_with_y(self, gamma: float) -> tuple[Array, Array]:
+        """Return S'Y and Y'Y, after Y is divided by gamma."""
+        y_rows, scales = self.step_rows + 1, self.factors / gamma
+        products = self.gram.take(y_rows, 0)
+        products *= scales[:, None]
+        return products.take(self.step_rows, 1).T, products.take(y_rows, 1) * scales
+
+    def gamma_estimates(self) -> Iterator[float]:
+        """Yield y'y/s'y for the pairs with positive curvature, newest first.
+
+        If there are none, yield only ||y||/||s|| of the newest pair whose y is not zero.
+        """
+        entry, ratio, has_estimate = self.gram.item, 0.0, False
+        rows, factors = self.step_rows.tolist(), self.factors.tolist()
+        for s, factor in zip(rows[::-1], factors[::-1], strict=True):
+            ss, sy, yy = entry(s, s), entry(s, s + 1), entry(s + 1, s + 1)
+            if sy > 0 and sy * sy > MIN_COSINE**2 * ss * yy > 0:
+                has_estimate = True
+                yield factor * (yy / sy)
+            elif not ratio and ss > 0 and yy > 0:
+                ratio = factor * math.sqrt(yy / ss)
+        if ratio and not has_estimate:
+            yield ratio
 
     def latest_gamma(self) -> float:
         """Return y'y/s'y of the newest pair, or 0 if its s'y is zero."""
@@ -85,17 +133,77 @@ class Pairs:
         cosines[0, 0] *= _FIRST_PIVOT_FACTOR
         factor, pivots, rank, _ = lapack.dpstrf(cosines, tol=self.rounding)
         order = pivots - 1  # LAPACK counts from 1
-        upper = np.triu(factor[:rank]) * lengths[order]
-        columns = np.empty_like(upper)
-        columns[:, order] = upper
+        upper = factor[:rank] * lengths.take(order)
+        upper[below_diagonal(len(rows))[:rank]] = 0.0
+        vectors = np.empty((len(rows), rank))
+        vectors[order] = upper.T
+        vectors[2::2] *= self.factors[:, None]
         return Coordinates(
-            columns[:, 0] * self.gradient_unit,
-            columns[:, 1::2],
-            columns[:, 2::2] * self.factors,
+            vectors[0] * self.gradient_unit,
+            vectors[1:],
             upper[:, :rank],
             rows[order[:rank]],
             len(self.gram),
         )
+
+
+class ScaledGram:
+    """The inner products of the pairs, oldest first, after y is divided by gamma.
+
+    The initial matrix for such pairs is the identity. Each pair is also scaled as a
+    whole, which does not change a quasi-Newton update, so that its s has a length near 1.
+    """
+
+    def __init__(self, pairs: Pairs, gamma: float) -> None:
+        self.pairs, self.gamma = pairs, gamma
+
+    @cached_property
+    def whole(self) -> Array:
+        """``W'W`` for ``W = [S, Y]``."""
+        rows, scales = self.rows_and_scales
+        whole = self.pairs.gram.take(rows, 0).take(rows, 1)
+        whole *= scales
+        whole *= scales[:, None]
+        whole.setflags(write=False)
+        return whole
+
+    @property
+    def SS(self) -> Array:
+        """S'S."""
+        m = len(self.pairs.factors)
+        return self.whole[:m, :m]
+
+    @property
+    def SY(self) -> Array:
+        """S'Y."""
+        m = len(self.pairs.factors)
+        return self.whole[:m, m:]
+
+    @property
+    def YY(self) -> Array:
+        """Y'Y."""
+        m = len(self.pairs.factors)
+        return self.whole[m:, m:]
+
+    @cached_property
+    def rows_and_scales(self) -> tuple[NDArray[np.intp], Array]:
+        """The stored row that gives each column of W, and its multiplier."""
+        s_rows, factors = self.pairs.step_rows.tolist(), self.pairs.factors.tolist()
+        rows = s_rows + [row + 1 for row in s_rows]
+        scales = [1.0] * len(s_rows) + [factor / self.gamma for factor in factors]
+        return np.array(rows, dtype=np.intp), np.array(scales)
+
+
+@functools.lru_cache(maxsize=8)
+def below_diagonal(m: int) -> NDArray[np.bool_]:
+    """Return the mask of the strictly lower triangle of an m-by-m matrix."""
+    indices = np.arange(m)
+    return indices[:, None] > indices
+
+
+@functools.lru_cache(maxsize=4)
+def _even_numbers(count: int) -> NDArray[np.intp]:
+    return np.arange(0, 2 * count, 2)
 
 
 def conjugate_combinations(SY: Array, noisy_pairs: int = 0) -> Array:
@@ -160,8 +268,8 @@ class Coordinates:
     """The gradient and the pairs in an orthonormal basis Q of their span."""
 
     g: Array
-    S: Array
-    Y: Array
+    #: The rows s, y, s, y, ... of the pairs, oldest first.
+    vectors: Array
     # Q is not formed. It is defined by the QR factorization
     # rows[pivot_rows].T = Q @ triangle, where rows has row_count rows.
     _triangle: Array

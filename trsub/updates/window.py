@@ -13,20 +13,24 @@ chooses gamma, and the recursion is run from the start on k-by-k matrices::
 The pairs that were admitted are *in use*. The *core* is the final ``B - gamma*I``, so
 that the n-by-n matrix is ``gamma*I + Q @ core @ Q'``.
 
-This gives the matrices of R. H. Byrd, J. Nocedal and R. B. Schnabel, "Representations
-of quasi-Newton matrices and their use in limited memory methods", Math. Program. 63
-(1994), but never inverts their middle matrix, which may be nearly singular.
+If only a pair was added, the recursion goes on from its last result. If the type declares
+a compact form (``compact_forms.py``), that gives the same matrix without the recursion.
 """
 
 import math
-from typing import ClassVar, Protocol
+import operator
+from collections.abc import Callable
+from typing import Any, ClassVar, Protocol
 
 import attrs
 import numpy as np
 
 from trsub._checks import Array
-from trsub._floats import column_lengths, length, padded, power_of_two
+from trsub._floats import identity, length, scale_of
+from trsub.updates.compact_forms import Form, GivenForm
 from trsub.updates.gamma import FixedGamma, GammaRule
+from trsub.updates.pairs import Pairs, ScaledGram
+from trsub.updates.shifted_systems import ShiftedSystems
 
 # A new pair that is not in use is still stored if ||Bs - y|| is below this fraction of
 # ||y||. The gamma that was chosen from the pair may already satisfy its secant equation,
@@ -35,10 +39,11 @@ _SECANT_TOLERANCE = 1e-6
 # A change of B outside the span of the pairs counts as rounding error if it is at most
 # this fraction of the largest entry of B.
 _OUTSIDE_SPAN_TOLERANCE = 1e-10
-
-
-def _contiguous(matrix: Array) -> Array:
-    return np.ascontiguousarray(matrix)
+# A compact form is used only if each ||y|| / ||s|| is within this factor of gamma, so
+# that no product in it can overflow.
+_MAX_RATIO_FOR_FORM = 1e30
+# Nor is it used with a gamma above this, since the core could overflow.
+_MAX_SAFE_GAMMA = 1e230
 
 
 class OutsideSpan(ValueError):
@@ -57,132 +62,268 @@ class UpdateFormula(Protocol):
         """Return the matrix that the update by the pair (s, y) adds to B."""
 
 
-@attrs.frozen(eq=False)
+@attrs.define(eq=False)
 class Window:
     """The stored pairs and the matrix ``gamma*I + core`` that they give, in coordinates.
 
-    The arrays are made C-contiguous, because BLAS rounds differently on other layouts.
+    The arrays are C-contiguous, because BLAS rounds differently on other layouts.
     """
 
-    #: The steps and the changes of the gradient, as columns, oldest first.
-    S: Array = attrs.field(converter=_contiguous)
-    Y: Array = attrs.field(converter=_contiguous)
+    #: The rows s, y, s, y, ... of the pairs, oldest first, and the length of each.
+    vectors: Array
+    norms: list[float]
     gamma: float
-    core: Array = attrs.field(converter=_contiguous)
-    #: The indices of the columns whose corrections are in ``core``.
+    core: Array
+    #: The indices of the pairs whose corrections are in ``core``.
     in_use: tuple[int, ...]
 
     @classmethod
     def empty(cls, gamma: float, k: int = 0) -> "Window":
         """Return the window without pairs, whose matrix is the k-by-k ``gamma*I``."""
-        return cls(np.empty((k, 0)), np.empty((k, 0)), gamma, np.zeros((k, k)), ())
+        return cls(np.empty((0, k)), [], gamma, np.zeros((k, k)), ())
 
     def __len__(self) -> int:
-        return int(self.S.shape[1])
+        return len(self.norms) // 2
 
-    def padded(self, k: int) -> "Window":
-        """Return the same pairs and matrix in a basis extended to k vectors."""
-        old = len(self.core)
-        if k == old:
-            return self
-        core = np.zeros((k, k))
-        core[:old, :old] = self.core
-        return Window(padded(self.S, k), padded(self.Y, k), self.gamma, core, self.in_use)
+    @property
+    def S(self) -> Array:
+        """The steps, as the columns of a new array."""
+        return self.vectors[::2].T.copy()
+
+    @property
+    def Y(self) -> Array:
+        """The changes of the gradient, as the columns of a new array."""
+        return self.vectors[1::2].T.copy()
 
     def times(self, v: Array) -> Array:
         """Return the coordinates of Bv, given those of v."""
         return self.gamma * v + self.core @ v
 
+    def scaled_matrix(self, k: int, scale: float) -> Array:
+        """Return ``B / scale`` in the basis, extended to k vectors."""
+        old = len(self.core)
+        B: Array = self.core / scale
+        if k > old:
+            B, core = np.zeros((k, k)), B
+            B[:old, :old] = core
+        diagonal = B.ravel()[:: k + 1]
+        diagonal += self.gamma / scale
+        return B
 
-@attrs.frozen
+    def in_new_basis(self, change: Array) -> "Window":
+        """Return the same pairs and matrix, where coordinates c become ``change @ c``."""
+        vectors = self.vectors.dot(change.T)
+        half = change.dot(self.core / 2).dot(change.T)
+        return Window(
+            vectors, row_lengths(vectors), self.gamma, half + half.T, self.in_use
+        )
+
+    def satisfies_newest_pair(self) -> bool:
+        """Tell whether the newest pair is in use, or ``Bs = y`` holds without it."""
+        if self.in_use and self.in_use[-1] == len(self.norms) // 2 - 1:
+            return True
+        s, y = self.vectors[-2:]
+        return length(self.times(s) - y) < _SECANT_TOLERANCE * self.norms[-1]
+
+
+def row_lengths(vectors: Array) -> list[float]:
+    """Return the 2-norm of each row, free of overflow and underflow."""
+    return [math.hypot(*row) for row in vectors.tolist()]
+
+
+def interleaved(S: Array, Y: Array) -> Array:
+    """Return the rows s, y, s, y, ..., given the columns of S and Y."""
+    vectors = np.empty((2 * S.shape[1], len(S)))
+    vectors[::2], vectors[1::2] = S.T, Y.T
+    return vectors
+
+
+def shortcut(owner: object, name: str, replaced: tuple[str, ...]) -> Any:
+    """Return the method ``name`` of ``owner``, if it may replace the other methods.
+
+    It may not if one of those is overridden further down the class hierarchy, or on the
+    instance, since the shortcut would then bypass that code. The result is then None.
+    """
+    own = getattr(owner, "__dict__", None)
+    if own and (name in own or not own.keys().isdisjoint(replaced)):
+        return None
+    for kind in type(owner).__mro__:
+        defined = kind.__dict__
+        if name in defined:
+            return getattr(owner, name) if callable(defined[name]) else None
+        if not defined.keys().isdisjoint(replaced):
+            break
+    return None
+
+
 class Recursion:
-    """A formula, a gamma rule and a memory, which define B for any given pairs."""
+    """A formula, a gamma rule and a memory, which define B for any given pairs.
 
-    formula: UpdateFormula
-    rule: GammaRule
-    memory: int
-    #: The number of variables.
-    dimension: int
+    ``dimension`` is the number of variables.
+    """
 
-    def try_update(self, window: Window, s: Array, y: Array) -> Window | None:
-        """Return the window with (s, y) as its newest pair, or None if that is skipped.
+    def __init__(
+        self, formula: UpdateFormula, rule: GammaRule, memory: int, dimension: int
+    ) -> None:
+        self.formula, self.rule = formula, rule
+        self.memory, self.dimension = memory, dimension
+        self._declared_form: Callable[[ScaledGram], Any] | None = shortcut(
+            formula, "_compact_form_from_gram", ("admits", "correction")
+        )
+        self._gram_rule: Callable[[Pairs], Any] | None = shortcut(
+            rule, "choose_from_gram", ("choose",)
+        )
 
+    def try_update(self, window: Window, pair: Array) -> Window | None:
+        """Return the window with a new pair as its newest, or None if that is skipped.
+
+        The rows of ``pair`` are s and y, in the window's basis or an extension of it.
         The formula must admit the pair both for the present B and in the recursion over
         the new window, unless the new B satisfies ``Bs = y`` without its correction.
         """
-        s_norm, y_norm = length(s), length(y)
-        if s_norm == 0:
+        s_norm, y_norm = pair_norms = row_lengths(pair)
+        if s_norm == 0 or not (y_norm == 0 or 0 < y_norm / s_norm < math.inf):
             return None
-        ratio_is_representable = y_norm == 0 or 0 < y_norm / s_norm < math.inf
-        if not ratio_is_representable:
-            return None
+        k = pair.shape[1]
         # Until a rule has seen a pair, gamma is arbitrary, so B cannot test the pair.
-        if len(window) or isinstance(self.rule, FixedGamma):
-            B = window.core + window.gamma * np.eye(len(s))
-            scale = power_of_two(np.maximum(np.abs(B).max(), y_norm / s_norm))
-            if not self.formula.admits(B / scale, s / s_norm, y / s_norm / scale):
+        if window.norms or isinstance(self.rule, FixedGamma):
+            scale = _common_scale(window.gamma, window.norms + pair_norms)
+            s, y = pair[0] / s_norm, pair[1] / s_norm / scale
+            if not self.formula.admits(window.scaled_matrix(k, scale), s, y):
                 return None
-        oldest_kept = max(len(window) + 1 - self.memory, 0)
-        S = np.concatenate([window.S[:, oldest_kept:], s[:, None]], axis=1)
-        Y = np.concatenate([window.Y[:, oldest_kept:], y[:, None]], axis=1)
-        new = self.assemble(S, Y, window.gamma)
-        is_in_use = len(new) - 1 in new.in_use
-        if is_in_use or length(new.times(s) - y) < _SECANT_TOLERANCE * y_norm:
-            return new
-        return None
+        dropped = max(len(window.norms) + 2 - 2 * self.memory, 0)
+        norms = window.norms[dropped:] + pair_norms
+        vectors = np.zeros((len(norms), k))
+        vectors[:-2, : len(window.core)] = window.vectors[dropped:]
+        vectors[-2:] = pair
+        new = self._window(vectors, norms, window.gamma, None if dropped else window)
+        return new if new.satisfies_newest_pair() else None
 
-    def assemble(self, S: Array, Y: Array, present_gamma: float) -> Window:
-        """Return the window that the recursion gives for exactly the pairs in S and Y.
+    def assemble(self, vectors: Array, present_gamma: float) -> Window:
+        """Return the window of exactly the pairs whose rows are s, y, s, y, ...
 
         ``present_gamma`` is used if there are no pairs, or if the rule returns None.
         """
-        if S.shape[1] == 0:
-            return Window.empty(present_gamma, len(S))
-        gamma, left_out = self._choose_gamma(S, Y, present_gamma)
+        if len(vectors) == 0:
+            return Window.empty(present_gamma, vectors.shape[1])
+        return self._window(vectors, row_lengths(vectors), present_gamma, None)
 
+    def shifted_systems(
+        self, pairs: Pairs, present_gamma: float
+    ) -> tuple[float, ShiftedSystems] | None:
+        """Return gamma and a solver for B/gamma, if both follow from the Gram matrix."""
+        if self._gram_rule is None or self._declared_form is None:
+            return None
+        gamma, left_out = self._checked_gamma(self._gram_rule(pairs), present_gamma)
+        form = self._form(pairs, gamma, left_out)
+        systems = None if form is None else form.shifted_systems()
+        return None if systems is None else (gamma, systems)
+
+    def _window(
+        self,
+        vectors: Array,
+        norms: list[float],
+        present_gamma: float,
+        previous: Window | None,
+    ) -> Window:
+        """Return the window of these pairs. ``previous`` has all but the newest."""
+        pairs, unit_rows = Pairs.of(vectors, norms)
+        if self._gram_rule is None:
+            choice = self.rule.choose(vectors[::2].T.copy(), vectors[1::2].T.copy())
+        else:
+            choice = self._gram_rule(pairs)
+        gamma, left_out = self._checked_gamma(choice, present_gamma)
+        window = Window(vectors, norms, gamma, vectors, ())
+        if (form := self._form(pairs, gamma, left_out)) is not None:
+            first = 2 * left_out
+            Y = unit_rows[first + 1 :: 2] * (pairs.factors[left_out:, None] / gamma)
+            if (core := form.core(unit_rows[first::2], Y)) is not None:
+                core *= gamma
+                window.core = core
+                window.in_use = tuple(range(left_out, len(pairs.factors)))
+                return window
+        # A first pair that is in use shows that the rule had left out none before.
+        can_go_on = previous and previous.gamma == gamma and previous.in_use[:1] == (0,)
+        start = previous if can_go_on and not left_out else None
+        window.core, window.in_use = self._run(window, left_out, start)
+        return window
+
+    def _form(self, pairs: Pairs, gamma: float, left_out: int) -> Form | None:
+        """Return the declared form of the pairs that are not left out, if any."""
+        factors = pairs.factors.tolist()
+        if self._declared_form is None or not 0 <= left_out < len(factors):
+            return None
+        least, most = (
+            max(factors) / _MAX_RATIO_FOR_FORM,
+            min(factors) * _MAX_RATIO_FOR_FORM,
+        )
+        if not least < gamma < min(most, _MAX_SAFE_GAMMA):
+            return None
+        gram = ScaledGram(
+            pairs.subset(slice(left_out, None)) if left_out else pairs, gamma
+        )
+        form = self._declared_form(gram)
+        if form is None or isinstance(form, Form):
+            return form
+        return GivenForm(gram, form, type(self.formula).__name__)
+
+    def _run(
+        self, window: Window, left_out: int, start: Window | None
+    ) -> tuple[Array, tuple[int, ...]]:
+        """Return the core and the pairs in use, by the recursion over a window's pairs.
+
+        The recursion goes on from ``start``, or else begins with ``gamma*I``.
+        """
         # The formula is given steps of length 1, and B and y divided by a common scale,
         # so that it sees numbers of order 1 whatever the units of the problem.
-        step_lengths = column_lengths(S)
-        steps, changes = S / step_lengths, Y / step_lengths
-        scale = float(power_of_two(column_lengths(changes).max(initial=abs(gamma))))
-        changes /= scale
-        k = len(S)
-        if k < self.dimension and not _is_built_in(self.formula.correction):
-            # One more coordinate stands for all directions outside the basis. It reveals
-            # a user's correction that changes B there.
-            steps, changes = padded(steps, k + 1), padded(changes, k + 1)
+        scale = _common_scale(window.gamma, window.norms)
+        (rows, k), formula = window.vectors.shape, self.formula
+        # One more coordinate stands for all directions outside the basis. It reveals a
+        # correction that changes B there.
+        size = k + (k < self.dimension)
+        steps, changes = scaled = np.zeros((2, rows // 2, size))
+        step_norms = np.array(window.norms[::2])[:, None]
+        scaled[0, :, :k] = window.vectors[::2] / step_norms
+        scaled[1, :, :k] = window.vectors[1::2] / step_norms / scale
 
-        B0 = (gamma / scale) * np.eye(len(steps))
-        B = B0
-        in_use: list[int] = []
-        for j in range(left_out, S.shape[1]):
-            s, y = steps[:, j], changes[:, j]
-            if self.formula.admits(B, s, y):
-                B = B + self.formula.correction(B, s, y, steps[:, in_use])
+        B = B0 = identity(size) * (window.gamma / scale)
+        first, in_use = left_out, []
+        if start is not None:
+            B, first, in_use = (
+                start.scaled_matrix(size, scale),
+                len(start),
+                [*start.in_use],
+            )
+        for j in range(first, rows // 2):
+            s, y = steps[j], changes[j]
+            if formula.admits(B, s, y):
+                earlier = steps[:j] if len(in_use) == j else steps[in_use]
+                B = B + formula.correction(B, s, y, earlier.T)
                 in_use.append(j)
-        with np.errstate(over="ignore"):
-            core = ((B + B.T) / 2 - B0)[:k, :k] * scale
+        return self._checked_core(B, B0, k, scale), tuple(in_use)
 
+    @np.errstate(over="ignore", invalid="ignore")
+    def _checked_core(self, B: Array, B0: Array, k: int, scale: float) -> Array:
+        """Return the core, or raise if the corrections were not valid."""
+        change = B - B0
+        core: Array = (change[:k, :k] + change[:k, :k].T) * (scale / 2)
         if not np.isfinite(core).all():
             raise ValueError(
                 f"{type(self.formula).__name__}.correction gave NaN or inf for these "
                 "s and y; admits must refuse the pairs that have no finite update."
             )
-        if len(B) > k:
-            change_outside = np.abs(B[k] - B0[k]).max()
-            if change_outside > _OUTSIDE_SPAN_TOLERANCE * np.abs(B).max():
-                raise OutsideSpan(
-                    f"{type(self.formula).__name__}.correction changes B outside the "
-                    "span of the pairs, where a compact operator is gamma*I. Build it "
-                    "from s, y, B @ s and earlier; to scale all of B, write a GammaRule."
-                )
-        return Window(S, Y, gamma, core, tuple(in_use))
+        change_outside = length(change[k]) if len(B) > k else 0.0
+        if change_outside and change_outside > _OUTSIDE_SPAN_TOLERANCE * np.abs(B).max():
+            raise OutsideSpan(
+                f"{type(self.formula).__name__}.correction changes B outside the "
+                "span of the pairs, where a compact operator is gamma*I. Build it "
+                "from s, y, B @ s and earlier; to scale all of B, write a GammaRule."
+            )
+        return core
 
-    def _choose_gamma(
-        self, S: Array, Y: Array, present_gamma: float
-    ) -> tuple[float, int]:
+    def _checked_gamma(self, choice: Any, present_gamma: float) -> tuple[float, int]:
         """Return the rule's gamma, checked, and the number of old pairs to leave out."""
-        chosen, left_out = self.rule.choose(S.copy(), Y.copy())
+        chosen, left_out = choice
         gamma = present_gamma if chosen is None else float(chosen)
         if not math.isfinite(gamma):
             raise ValueError(
@@ -198,6 +339,6 @@ class Recursion:
         return gamma, left_out
 
 
-def _is_built_in(method: object) -> bool:
-    """Tell whether a method is defined by this package, rather than by a user."""
-    return str(getattr(method, "__module__", "")).startswith("trsub.")
+def _common_scale(gamma: float, norms: list[float]) -> float:
+    """Return a power of two near the largest of |gamma| and each ||y|| / ||s||."""
+    return scale_of(max(abs(gamma), *map(operator.truediv, norms[1::2], norms[::2])))

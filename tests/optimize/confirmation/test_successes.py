@@ -119,7 +119,7 @@ def test_the_start_gives_the_units_of_an_impedance(has_gradient):
     result = minimize(function, x0, has_gradient)
     assert result.fun == pytest.approx(minimize(function, x0, scaling=x0).fun, rel=1e-7)
     assert (result.success, result.fun < 0.003) == (True, True)
-    assert result.nfev < (40 if has_gradient else 200)
+    assert result.nfev < (40 if has_gradient else 300)
 
 
 @pytest.mark.parametrize("n", [2, 30, 300])

@@ -98,6 +98,7 @@ class ProbeChoice:
             Y=Y,
             nearby_gradients=[whole.gather(g) for g in monitor.nearby_gradients()],
             is_noisy=monitor.gradient_may_be_noisy(f),
+            has_stalled=monitor.noise_deviation > 0,
             suspects_kink=suspects_kink,
             may_measure_hessian=self._is_small,
         )

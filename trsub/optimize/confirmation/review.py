@@ -159,9 +159,13 @@ class Confirmation:
         self._suspend(verdict, at.f)
         return Remedy.EXAMINE
 
-    def record_iterate(self, iterate: Iterate) -> None:
-        """Add the gradient of a new iterate to the history."""
-        if self.is_enabled:
+    def record_iterate(self, iterate: Iterate, nit: int) -> None:
+        """Add the gradient of a new iterate to the history.
+
+        With many variables, that costs a pass. It is then made only after 0, 1, 2, 4, ...
+        steps, since the largest gradients come early.
+        """
+        if (self._is_small or nit.bit_count() <= 1) and self.is_enabled:
             self.history.add(iterate.g)
 
     def record_trial(self, at: IterateMeasures) -> None:
@@ -263,8 +267,7 @@ class Confirmation:
 
     def start_probe(self, iterate: Iterate, model: LocalModel) -> None:
         """Set :attr:`probe` for the examination that :meth:`review` has asked for."""
-        if self.history.largest is None:
-            self.history.add(iterate.g)
+        self.history.add(iterate.g)
         parts = self._region, model, self._monitor, self.history, self.whole
         suspects_kink = self._state.success is Success.KINK
         self.probe = ProbeChoice(iterate, *parts).probe(suspects_kink)

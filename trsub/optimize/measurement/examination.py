@@ -65,6 +65,7 @@ class Examination:
     nearby_gradients: list[Array]
     #: Whether f has errors that are not negligible, and that may affect the gradient.
     is_noisy: bool
+    has_stalled: bool
     suspects_kink: bool
     may_measure_hessian: bool
 
@@ -73,8 +74,11 @@ class Examination:
         samples = Samples(self.point)
         if not self.may_measure_hessian:
             return (yield from self._examine_kink_only(samples))
+        # Without a gradient, the test for a kink costs far less than a failed measurement.
+        is_test_due = self.has_stalled and self.point.g is None
+        has_kink = is_test_due and (yield from self._has_kink(samples))
         hessian = None
-        if not self.suspects_kink:
+        if not (self.suspects_kink or has_kink):
             hessian = yield from self._measure_quickly(samples)
         if hessian is None and (yield from self._has_kink(samples)):
             return (yield from self._sample_gradients(samples))

@@ -77,6 +77,7 @@ def measure_quickly(
         allowed = SMALL_ERROR
     V, units = V * math.sqrt(target), np.where(is_free, diagonal**-0.5, 1.0)
     usual_target = target_change(point, scale, diagonal)
+    earlier_error = math.inf
     for _ in range(_MAX_QUICK_ROUNDS):
         # With a gradient, a step that misses the target seldom needs measuring again.
         roughly = point.g is not None
@@ -101,6 +102,9 @@ def measure_quickly(
             V = system.scaled_steps(target)
             continue
         # If the cause is noise, longer steps cure it. Any other cause needs more care.
+        if not quadratic.error < earlier_error / 2:
+            break
+        earlier_error = quadratic.error
         growth = 2 * min(quadratic.error, 1.0) / allowed
         growth = math.sqrt(growth) if point.g is None else min(growth, LARGEST_ERROR**-2)
         mixture = limit(V.sum(axis=0, keepdims=True) * (growth / math.sqrt(len(V))))

@@ -11,9 +11,9 @@ import numpy as np
 from trsub.operators.description import plain_values
 from trsub.operators.lbfgs import LBFGS
 from trsub.operators.models import operator_from_model
-from trsub.operators.quasi_newton import CompactQuasiNewton
+from trsub.operators.quasi_newton import CompactQuasiNewton, recursion_of
 from trsub.optimize.models.limited_memory.diagonal import DiagonalMetric
-from trsub.optimize.models.limited_memory.formulas import StepFormula, formula_for
+from trsub.optimize.models.limited_memory.formulas import StepFormula
 from trsub.optimize.models.limited_memory.memory import PairMemory
 from trsub.optimize.models.limited_memory.model import DefaultFactory, QuasiNewtonModel
 from trsub.optimize.models.limited_memory.preconditioned import PreconditionedMetric
@@ -135,16 +135,15 @@ def _operator_and_formula(
         make_default = functools.partial(_make_default, space)
         return *make_default(model.memory), make_default
     B = _make_operator(space, LBFGS if model is None else model, settings.memory)
-    return B, formula_for(B, solver), None
+    return B, StepFormula(recursion_of(B), solver), None
 
 
 def _make_default(space: Space, memory: int) -> tuple[CompactQuasiNewton, StepFormula]:
     """Return the operator and the formula of the default model with this memory."""
     B = _make_operator(space, LBFGS, memory)
-    formula = formula_for(B, None)
     if memory > _SHORT_MEMORY:
-        formula = SelfCorrectingBFGS(formula.recursion)
-    return B, formula
+        return B, SelfCorrectingBFGS(recursion_of(B))
+    return B, StepFormula(recursion_of(B), None)
 
 
 def _make_operator(space: Space, model: Any, memory: int | None) -> CompactQuasiNewton:

@@ -102,10 +102,10 @@ class MeasuredModel(LocalModel):
             self._B = B if np.isfinite(B).all() else self._B
         if trial.accepted:
             self.set_iterate(new)
-            self._replaced.add_pair(new.x - old.x, new.g - old.g, new)
+            self._replaced.set_iterate(new)
         return sy, 1.0
 
-    def pairs(self) -> tuple[Any, Any] | None:
+    def pairs(self) -> tuple[Any, Any]:
         """Return steps that are conjugate with respect to B, and B times each."""
         values, vectors = np.linalg.eigh(self._B)
         deviations = np.linalg.norm(self._V, axis=0)

@@ -109,9 +109,9 @@ class LocalModel(abc.ABC):
         """Return recent steps and changes of the gradient as rows, if any are kept."""
         return None
 
-    def add_pair(self, s: Vector, y: Vector, new: Iterate) -> None:
-        """Move to ``new`` by another model's step, and keep its pair if any are kept."""
-        self.set_iterate(new)
+    def add_pairs(self, S: Any, Y: Any, at: Iterate) -> None:
+        """Take the iterate, and pairs that describe its Hessian, if pairs are kept."""
+        self.set_iterate(at)
 
     def exact_subproblem(
         self, at: Iterate

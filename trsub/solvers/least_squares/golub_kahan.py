@@ -240,8 +240,7 @@ class GolubKahan:
         """Return ``v - V V'v``, by one or two passes of Gram-Schmidt that overwrite v."""
         space, basis = self._system.x_space, self._basis
         for _ in range(2):
-            products = space.project(basis, v)
-            coordinates, squared_norm = products[:-1], products[-1]
+            coordinates, squared_norm = space.project(basis, v)
             v = space.combine(basis, -coordinates, v, 1.0, overwrite=True)
             remaining_squared_norm = squared_norm - coordinates @ coordinates
             if remaining_squared_norm >= _CANCELLATION_FRACTION**2 * squared_norm:

@@ -20,13 +20,13 @@ for rounding errors.
 """
 
 import math
-from functools import cached_property
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
 from trsub import _checks
+from trsub._caching import cached_property
 from trsub._checks import EPS, Array
 from trsub._floats import length
 from trsub.basis import Split
@@ -73,8 +73,6 @@ class DiagonalProblem(pickles.Recorded):
     least_multiplier : float
         ``max(0, -lowest)``, the least sigma >= 0 for which ``B + sigma*I`` is positive
         semidefinite.
-    gaps : ndarray
-        ``values + least_multiplier``, the eigenvalues of that matrix. None is negative.
     """
 
     _record_from_legacy_state = staticmethod(pickled_objects.diagonal_problem)
@@ -88,36 +86,68 @@ class DiagonalProblem(pickles.Recorded):
         size: float = 0.0,
         precision: float = EPS,
     ) -> None:
-        self.values = _checks.vector("values", values)
-        a = _checks.vector("coordinates", coordinates, len(self.values))
-        self.gradient_norm = length(a)
-        if not math.isfinite(self.gradient_norm):
-            raise ValueError("The norm of g is not finite; scale the problem down.")
-        self.coordinates = a.copy()
-        self.coordinates[abs(a) < _UNDERFLOW_FRACTION * self.gradient_norm] = 0.0
-        self.radius, self.gamma_last = radius, gamma_last
-        self._size_and_precision = size, precision
-        # On a small array, argmin and argmax are far faster than min and max.
-        self.lowest: float = self.values.item(self.values.argmin())
-        highest: float = self.values.item(self.values.argmax())
-        self.least_multiplier = max(0.0, -self.lowest)
-        self.gaps = self.values + self.least_multiplier
-        self._relative_error = ROUNDING * (precision / EPS)
-        self._max_ignored_fraction = _MAX_IGNORED_FRACTION[precision > EPS]
-        self._eigenvalue_error = self._relative_error * max(-self.lowest, highest, size)
+        values = _checks.vector("values", values)
+        a = _checks.vector("coordinates", coordinates, len(values))
+        self._set_data(values.tolist(), a.tolist(), radius, gamma_last, size, precision)
 
     @classmethod
     def of(cls, spectrum: Spectrum, g: Split, radius: float) -> "DiagonalProblem":
         """Return the problem for B's spectrum and the result of ``spectrum.split(g)``."""
-        precision = precision_of(spectrum)
-        if spectrum.gamma_multiplicity == 0:
-            # gamma is not an eigenvalue, but it enters the rounding errors of the others.
-            size = abs(spectrum.gamma)
-            return cls(spectrum.values, g.inside, radius, False, size, precision)
-        values, coordinates = np.empty((2, len(g.inside) + 1))
-        values[:-1], values[-1] = spectrum.values, spectrum.gamma
-        coordinates[:-1], coordinates[-1] = g.inside, g.outside
-        return cls(values, coordinates, radius, True, 0.0, precision)
+        values, a = spectrum.values.tolist(), g.inside.tolist()
+        gamma_last = spectrum.gamma_multiplicity > 0
+        if gamma_last:
+            values.append(spectrum.gamma)
+            a.append(g.outside)
+        # If gamma is no eigenvalue, it still enters the rounding errors of the others.
+        size = 0.0 if gamma_last else abs(spectrum.gamma)
+        data = values, a, radius, gamma_last, size, precision_of(spectrum)
+        if cls is not DiagonalProblem:
+            return cls(*data)
+        problem = cls.__new__(cls)  # the data need no checks
+        DiagonalProblem._set_data(problem, *data)
+        return problem
+
+    def _set_data(
+        self,
+        values: list[float],
+        a: list[float],
+        radius: float,
+        gamma_last: bool,
+        size: float,
+        precision: float,
+    ) -> None:
+        # On a few entries, Python's floats are faster than NumPy's arrays.
+        self.gradient_norm = math.hypot(*a)
+        if not math.isfinite(self.gradient_norm):
+            raise ValueError("The norm of g is not finite; scale the problem down.")
+        self.radius, self.gamma_last = radius, gamma_last
+        self._size_and_precision = size, precision
+        self.lowest = lowest = min(values)
+        self.least_multiplier = shift = max(0.0, -lowest)
+        least = _UNDERFLOW_FRACTION * self.gradient_norm
+        #: The coordinate, the eigenvalue and the gap of each entry.
+        self.terms = [
+            (0.0 if -least < a_i < least else a_i, value, value + shift)
+            for a_i, value in zip(a, values, strict=True)
+        ]
+        self._relative_error = ROUNDING * (precision / EPS)
+        self._max_ignored_fraction = _MAX_IGNORED_FRACTION[precision > EPS]
+        self._eigenvalue_error = self._relative_error * max(-lowest, max(values), size)
+
+    @cached_property
+    def values(self) -> Array:
+        """The eigenvalues."""
+        return np.array([value for _, value, _ in self.terms])
+
+    @cached_property
+    def coordinates(self) -> Array:
+        """The coordinates a of g."""
+        return np.array([a for a, _, _ in self.terms])
+
+    @cached_property
+    def gaps(self) -> Array:
+        """The eigenvalues of ``B + least_multiplier*I``. None is negative."""
+        return np.array([gap for _, _, gap in self.terms])
 
     @property
     def is_definite(self) -> bool:
@@ -140,7 +170,6 @@ class DiagonalProblem(pickles.Recorded):
         return not self.is_definite and not self.is_indefinite
 
     @cached_property
-    @np.errstate(divide="ignore", over="ignore")
     def shortest_step(self) -> Array:
         """``-a / gaps``, the limit of the step as sigma tends to ``least_multiplier``.
 
@@ -148,15 +177,12 @@ class DiagonalProblem(pickles.Recorded):
         If all entries are finite, this is the minimum-norm solution of
         ``(B + least_multiplier*I) p = -g``.
         """
-        a = self.coordinates
-        if self.lowest > 0:
-            return (0.0 - a) / self.gaps  # unlike -a, this gives no negative zeros
-        return np.divide(-a, self.gaps, out=np.zeros(len(a)), where=a != 0)
+        return np.array(self._shortest_step())
 
     @cached_property
     def fits(self) -> bool:
         """Whether ``||shortest_step|| <= radius``."""
-        return length(self.shortest_step) <= self.radius
+        return math.hypot(*self._shortest_step()) <= self.radius
 
     @cached_property
     def regular_step(self) -> Array:
@@ -173,7 +199,8 @@ class DiagonalProblem(pickles.Recorded):
         if self.is_definite:
             return False
         # The component of g in the null space is the residual that regular_step leaves.
-        residual = length(self.coordinates[self.gaps <= self._eigenvalue_error])
+        error = self._eigenvalue_error
+        residual = math.hypot(*[a for a, _, gap in self.terms if gap <= error])
         if residual > self._max_ignored_fraction * self.gradient_norm:
             return False
         step_norm = length(self.regular_step)
@@ -182,10 +209,17 @@ class DiagonalProblem(pickles.Recorded):
         )
         return step_norm <= self.radius and residual <= rounding_error
 
-    @np.errstate(over="ignore")
     def value_at(self, step: Array) -> float:
         """Return the model's value ``sum(a*step + values*step**2/2)``."""
-        return float(np.dot(step, self.coordinates + self.values * (step / 2)))
+        total = 0.0
+        for v, (a, value, _) in zip(np.asarray(step).tolist(), self.terms, strict=True):
+            total += v * (a + value * (v / 2))
+        return total
+
+    def _shortest_step(self) -> list[float]:
+        return [
+            (-a / gap if gap else -a * math.inf) if a else 0.0 for a, _, gap in self.terms
+        ]
 
     def _record(self) -> pickles.Record:
         given = self.values, self.coordinates, self.radius, self.gamma_last

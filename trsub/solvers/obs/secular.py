@@ -33,9 +33,10 @@ from trsub.solvers.obs.diagonal import DiagonalProblem, DiagonalSolution
 
 # The slowest convergence, on problems that are nearly hard, takes about 45 steps.
 MAX_NEWTON_STEPS = 200
+# A number between this and its inverse has suffered no underflow or overflow.
+_LEAST_SAFE_RATIO = 1e-300
 
 
-@np.errstate(over="ignore")
 def solve_on_boundary(
     problem: DiagonalProblem, case: str, max_steps: int = MAX_NEWTON_STEPS
 ) -> DiagonalSolution:
@@ -43,35 +44,54 @@ def solve_on_boundary(
 
     The step is feasible even if ``max_steps`` Newton steps are not enough.
     """
-    # ||g|| / radius may overflow or underflow, so it is kept as mantissa * 2**exponent.
-    norm_mantissa, norm_exponent = math.frexp(problem.gradient_norm)
-    radius_mantissa, radius_exponent = math.frexp(problem.radius)
-    mantissa = norm_mantissa / radius_mantissa
-    exponent = norm_exponent - radius_exponent
-    a = problem.coordinates / problem.gradient_norm
-    # An infinite gap removes a term whose numerator is zero, which could otherwise be
-    # 0/0. This gives the paper's continuous extension phi_bar of phi.
-    gaps = np.where(a, np.ldexp(problem.gaps, -exponent) / mantissa, np.inf)
+    terms = _scaled_terms(problem)
 
     # The initial iterate of Theorem 3, max(0, sigma_hat) with sigma_hat from (18).
     # |v_i| <= 1 at the root, so each |a_i| - gaps_i is a lower bound on t.
-    lower_bounds = abs(a) - gaps
-    iterates = [max(0.0, lower_bounds.item(lower_bounds.argmax()))]
+    t = 0.0
+    for a_i, gap in terms:
+        if abs(a_i) - gap > t:
+            t = abs(a_i) - gap
+    iterates = [t]
     while True:
-        t = iterates[-1]
-        shifted = gaps + t
-        v = a / shifted
-        squared_norm = float(v.dot(v))
+        squared_norm = derivative = 0.0
+        for a_i, gap in terms:  # on a few entries, floats are faster than arrays
+            shifted = gap + t
+            v_i = a_i / shifted
+            square = v_i * v_i
+            squared_norm += square
+            derivative += square / shifted
         step_norm = math.sqrt(squared_norm)
-        next_t = t + (step_norm - 1) * squared_norm / float(v.dot(v / shifted))
-        converged = step_norm - 1 <= EPS or next_t <= t
+        excess = step_norm - 1
+        next_t = t + excess * squared_norm / derivative if excess > EPS else t
+        converged = next_t <= t
         if converged or len(iterates) > max_steps:
             break
-        iterates.append(next_t)
+        t = next_t
+        iterates.append(t)
 
     least = problem.least_multiplier
     scale = problem.gradient_norm / float(problem.radius)
     multipliers = tuple([least + t * scale if t else least for t in iterates])
-    # Unlike negation, subtraction from 0.0 gives no negative zeros.
-    step = 0.0 - v * (problem.radius / max(step_norm, 1.0))
+    factor = -float(problem.radius) / max(step_norm, 1.0)
+    step = np.array([a_i / (gap + t) * factor + 0.0 for a_i, gap in terms])  # no -0.0
     return DiagonalSolution(step, multipliers[-1], case, multipliers, converged)
+
+
+def _scaled_terms(problem: DiagonalProblem) -> list[tuple[float, float]]:
+    """Return each entry of a with its gap, for a radius of 1 and ``||g|| = 1``.
+
+    An infinite gap removes a term whose numerator is zero, which could otherwise be 0/0.
+    This gives the paper's continuous extension phi_bar of phi.
+    """
+    norm, radius = problem.gradient_norm, float(problem.radius)
+    ratio, terms = radius / norm, problem.terms
+    if not _LEAST_SAFE_RATIO < ratio < 1 / _LEAST_SAFE_RATIO:
+        # The ratio overflows or underflows, so its power of two is applied separately.
+        norm_mantissa, norm_exponent = math.frexp(norm)
+        radius_mantissa, radius_exponent = math.frexp(radius)
+        ratio = radius_mantissa / norm_mantissa
+        with np.errstate(over="ignore"):
+            gaps = np.ldexp(problem.gaps, radius_exponent - norm_exponent).tolist()
+        terms = [(a, value, gap) for (a, value, _), gap in zip(terms, gaps, strict=True)]
+    return [(a / norm, gap * ratio if a else math.inf) for a, _, gap in terms]

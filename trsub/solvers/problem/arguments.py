@@ -8,7 +8,7 @@ from trsub import _checks
 from trsub.operators.algebra import ranks_of
 from trsub.operators.symmetric import space_of_operator
 from trsub.solvers.problem.operand import Operand
-from trsub.space import Layout, Library, Ranks, Vector, library_of
+from trsub.space import Layout, Library, Ranks, Space, Vector, library_of
 from trsub.space.layout import comm_of, is_distributed, local_part
 
 
@@ -25,9 +25,9 @@ def _ranks(B: Any, g: Any, comm: Any) -> Ranks:
     return B_ranks
 
 
-def _library(B: Any, g: Any, xp: Any) -> Library:
-    """Return the array library of B if it has one, and else that of ``xp`` or g."""
-    if (space := space_of_operator(B, g)) is None:
+def _library(space: Space | None, g: Any, xp: Any) -> Library:
+    """Return the array library of B's space, or else that of ``xp`` or g."""
+    if space is None:
         return library_of(xp, local_part(g))
     B_library = space.library
     if xp is not None and (given := library_of(xp, g)).xp is not B_library.xp:
@@ -46,9 +46,14 @@ def checked(
     With several ranks, an error on one of them is raised on all at the next reduction.
     Until then, that rank continues with placeholders for the invalid arguments.
     """
+    space = space_of_operator(B, g)
+    is_plain = space is not None and comm is None and xp is None and space.ranks.size == 1
+    if space is not None and is_plain and space.is_flat_vector(g):
+        radius = _checks.nonnegative("radius", radius)
+        return Operand(B, space.layout, space.ranks, own=space), _read_only(g), radius
     ranks = _ranks(B, g, comm)
     try:
-        library = _library(B, g, xp)
+        library = _library(space, g, xp)
         radius = _checks.nonnegative("radius", library.download(radius))
         if ranks.size > 1 and is_distributed(g) and comm_of(g) is None:
             raise ValueError(
@@ -66,8 +71,12 @@ def checked(
             B = np.copy  # the identity
         flat_g = np.zeros(getattr(B, "shape", (0,))[0])
         operand = Operand(B, Layout(flat_g.shape), ranks)
-    if isinstance(flat_g, np.ndarray):
-        flat_g = flat_g.view()
-        flat_g.flags.writeable = False
     ranks.expect_equal(radius=radius)
-    return operand, flat_g, radius
+    return operand, _read_only(flat_g), radius
+
+
+def _read_only(g: Vector) -> Vector:
+    if isinstance(g, np.ndarray):
+        g = g.view()
+        g.setflags(write=False)
+    return g

@@ -14,7 +14,7 @@ from trsub.operators.spectrum import Spectrum
 from trsub.solvers.linalg.cholesky import Elimination, elimination_for
 from trsub.solvers.problem.ellipsoid import Ellipsoid
 from trsub.solvers.problem.symmetry import check_symmetry
-from trsub.space import Layout, Ranks, Vector, space_from_layout
+from trsub.space import Layout, Ranks, Space, Vector, space_from_layout
 from trsub.storage import pickles
 from trsub.storage.legacy import pickled_objects
 
@@ -53,22 +53,32 @@ class Operand(pickles.Recorded):
 
     _record_from_legacy_state = staticmethod(pickled_objects.operand)
 
-    def __init__(self, B: Any, layout: Layout, ranks: Ranks, name: str = "B") -> None:
+    def __init__(
+        self,
+        B: Any,
+        layout: Layout,
+        ranks: Ranks,
+        name: str = "B",
+        own: Space | None = None,
+    ) -> None:
         self.source, self.ranks, self.name = B, ranks, name
-        self.layout, self.space = layout, space_from_layout(layout, ranks)
-        self.n = layout.size
-        self.matvecs = 0
-        self.precision = self.space.epsilon()
+        self.layout, self.space = layout, own or space_from_layout(layout, ranks)
+        self.n = self.space.n
+        self.matvecs, self.precision = 0, self.space.library.epsilon
         self.dense: Array | None = None
         self.matrix: Any = None
+        pencil = getattr(B, "pencil", None)
+        self._pencil = pencil if isinstance(pencil, Pencil) else None
+        self._multiply: Callable[[Vector], Any]
+        if own is not None:  # B is one of the package's operators, in its own space
+            self._is_real_numpy, self._multiply = True, B.matvec
+            return
         # A complex vector is stored as pairs of real and imaginary parts. If B has the
         # size of that real vector, B acts on the real vector.
         if layout.is_complex and tuple(getattr(B, "shape", ())) == (self.n, self.n):
             self.layout = Layout((self.n,), library=layout.library)
         self._is_real_numpy = self.layout.is_real_numpy
         self._multiply = self._multiplication(B)
-        pencil = getattr(B, "pencil", None)
-        self._pencil = pencil if isinstance(pencil, Pencil) else None
 
     @property
     def has_spectrum(self) -> bool:

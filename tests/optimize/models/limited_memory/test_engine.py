@@ -22,13 +22,9 @@ from tests.optimize.functions import (
     rosenbrock,
 )
 from tests.oracles import assert_close, peak_bytes
+from trsub.operators.quasi_newton import recursion_of
 from trsub.optimize.models.limited_memory.diagonal import DiagonalMetric
-from trsub.optimize.models.limited_memory.formulas import (
-    ClosedBFGS,
-    ClosedSR1,
-    StepFormula,
-    formula_for,
-)
+from trsub.optimize.models.limited_memory.formulas import StepFormula
 from trsub.optimize.models.limited_memory.memory import PairMemory
 from trsub.optimize.step.region import Region
 from trsub.space import space_of
@@ -57,11 +53,8 @@ def test_the_closed_forms_are_the_general_path(model, n, m, unit, seed):
     rng = np.random.default_rng(seed)
     pairs, rows = random_pairs(rng, n, m, unit)
     B = model(n, gamma=model.descent_gamma)
-    closed, general = formula_for(B, None), formula_for(B, trsub.OBS())
-    assert (type(closed), type(general)) in [
-        (ClosedBFGS, StepFormula),
-        (ClosedSR1, StepFormula),
-    ]
+    closed, general = (StepFormula(recursion_of(B), s) for s in (None, trsub.OBS()))
+    assert (closed.closed_form(pairs, unit) is None) == (m == 0)
     closed_step, general_step = (
         f.direction(pairs, 2 * unit, 1e9) for f in (closed, general)
     )

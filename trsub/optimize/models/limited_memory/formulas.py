@@ -7,11 +7,12 @@ The matrix B is gamma*I outside the span of the pairs. So the solution of
 can be sought in the span of g and the pairs, which are the rows of ``memory.py``. It is
 returned as the weights of a linear combination of the rows, and no n-vector is read.
 
-:class:`StepFormula` is the general method. It expresses the rows in an orthonormal basis,
-builds B in those coordinates, and calls a subproblem solver.
+The *general method* expresses the rows in an orthonormal basis, builds B in those
+coordinates, and calls a subproblem solver.
 
-:class:`ClosedForm` is a faster method for positive definite B. For shifts from 0 upward,
-it solves ``(B/gamma + shift*I) w = rows[0]`` by the compact form of B. The step is
+The *closed form* is faster. It applies if the user has given no solver, and the type
+declares a compact form that is positive definite. For shifts from 0 upward, it solves
+``(B/gamma + shift*I) w = rows[0]`` by that form. The step is
 ``p = -(gradient_unit / gamma) * w``, so it is on the boundary if ||w|| equals
 ``bound = radius * gamma / gradient_unit``. While ||w|| is much larger than that,
 
@@ -21,27 +22,25 @@ This is the Newton iteration of Moré and Sorensen, "Computing a trust region st
 Journal on Scientific and Statistical Computing 4 (1983), doi:10.1137/0904038.
 """
 
-import abc
 import math
 from collections.abc import Callable
+from typing import Any
 
 import attrs
 import numpy as np
+from scipy.linalg import lapack
 
 from trsub._checks import Array
-from trsub._floats import length
+from trsub._floats import identity, length, symmetric_eigenpairs
 from trsub.operators.compact import operator_from_core
-from trsub.operators.lbfgs import LBFGS
-from trsub.operators.lsr1 import LSR1
-from trsub.operators.quasi_newton import CompactQuasiNewton, recursion_of
 from trsub.optimize.models.limited_memory.memory import PairMemory
 from trsub.optimize.step.local_model import check_solver_step
 from trsub.solvers.base import SubproblemSolver
-from trsub.solvers.obs import OBS
+from trsub.solvers.obs import DiagonalProblem, solve_diagonal
 from trsub.storage.runs import RunRecord
-from trsub.updates.compact_forms import BlockBFGS, Form, bfgs_form, sr1_form
-from trsub.updates.gamma import MIN_COSINE, FixedGamma, LatestGamma, SafeGamma
+from trsub.updates.gamma import SafeGamma
 from trsub.updates.pairs import Coordinates, Pairs
+from trsub.updates.shifted_systems import ShiftedSystems
 from trsub.updates.window import Recursion, Window
 
 # A step of up to this multiple of the radius is simply shortened to the radius. With
@@ -61,12 +60,23 @@ class Direction:
     curvature: float  # d'Bd
     #: The gamma of the matrix B that gave the step.
     gamma: float
-    #: False if the step was shortened by more than ``_MAX_LENGTH_OVER_RADIUS``.
-    is_nearly_optimal: bool = True
+
+
+@attrs.define(eq=False)
+class _Matrix:
+    """B for one Gram matrix and one set of pairs, in the forms that were asked for."""
+
+    #: The contents of the pairs, whose Gram matrix may later be changed in place.
+    key: tuple[Any, ...]
+    #: The present gamma, and the one that the rule has chosen.
+    gammas: list[float]
+    #: The closed form with its gamma, or None if there is none.
+    closed: tuple[float, ShiftedSystems] | None
+    general: tuple[Coordinates, Window] | None = None
 
 
 class StepFormula:
-    """Runs a type's own update and a subproblem solver on the coordinates of the pairs.
+    """Computes steps with a type's own update, and with the user's solver if given.
 
     The argument ``gamma`` of each method is the present one. It applies unless the type's
     gamma rule chooses another. The methods from :meth:`record_prediction` to :meth:`load`
@@ -74,48 +84,83 @@ class StepFormula:
     """
 
     def __init__(self, recursion: Recursion, solver: SubproblemSolver | None) -> None:
-        self.recursion, self.solver = recursion, solver or OBS()
-        self._is_users_solver = solver is not None
+        self.recursion, self.solver = recursion, solver
+        # Testing a new pair builds the B that the next step needs too.
+        self._latest: _Matrix | None = None
 
     def usable_pairs(self, pairs: Pairs) -> Pairs:
-        """Return the pairs whose steps are not negligible in the free variables."""
-        return pairs.subset(pairs.gram[pairs.step_rows, pairs.step_rows] > pairs.rounding)
+        """Return the pairs that are valid in the free variables."""
+        if isinstance(self.recursion.rule, SafeGamma):
+            # That rule would also leave out all pairs before one with s'y <= 0.
+            return pairs.with_positive_curvature()
+        return pairs.subset(pairs.gram.diagonal().take(pairs.step_rows) > pairs.rounding)
+
+    def closed_form(
+        self, pairs: Pairs, gamma: float
+    ) -> tuple[float, ShiftedSystems] | None:
+        """Return gamma and the systems of B/gamma, or None if there is no closed form."""
+        return self._matrix(pairs, gamma).closed
 
     def direction(self, pairs: Pairs, gamma: float, radius: float) -> Direction:
-        """Return the solver's solution of the trust-region subproblem."""
+        """Return the solver's step, or else one with 96% of the optimal decrease."""
+        step = None
+        if (closed := self.closed_form(pairs, gamma)) is not None:
+            step = _closed_form_step(pairs, *closed, radius)
+        elif self.solver is None and len(pairs) == 0 and gamma > 0:  # w is row 0
+            weights = identity(len(pairs.gram))[0].copy()
+            step = _shortened_step(pairs, weights, pairs.gram[0], gamma, 0.0, radius)
+        if step is not None:
+            return step
         coordinates, window = self._in_coordinates(pairs, gamma)
+        g = coordinates.g
+        if self.solver is None:
+            p = newton_step(window.gamma, window.core, g)
+            if p is None or not length(p) <= radius:
+                p = exact_step(window.gamma, window.core, g, radius)
+            return direction_along(p, coordinates, window.gamma, window.core)
         B = operator_from_core(window.gamma, window.core)
-        solution = self.solver.solve(B, coordinates.g, radius)
+        solution = self.solver.solve(B, g, radius)
         norm = length(solution.step)
         d = solution.step / (norm or 1.0)
-        slope = float(coordinates.g @ d)
+        slope = float(g.dot(d))
         curvature = 2 * (solution.value / norm - slope) / norm if norm else 0.0
         return Direction(coordinates.weights(d), norm, slope, curvature, window.gamma)
 
     def curvature(self, pairs: Pairs, gamma: float, products: Array, vv: float) -> float:
         """Return v'Bv, given the inner products of v with the rows, and v'v."""
+        if len(pairs) == 0:
+            return gamma * vv
+        if (closed := self.closed_form(pairs, gamma)) is not None:
+            curvature = closed[0] * closed[1].curvature(products, vv)
+            if 0 <= curvature < math.inf:
+                return curvature
         coordinates, window = self._in_coordinates(pairs, gamma)
         in_span = coordinates.project(products)
         outside_squared = max(vv - float(in_span @ in_span), 0.0)
         return float(in_span @ window.times(in_span)) + window.gamma * outside_squared
 
     def admits(self, memory: PairMemory, factor: float, gamma: float) -> bool:
-        """Tell whether the type's update accepts the spare pair, with this factor."""
-        coordinates = memory.pairs(factor).coordinates()
-        S, Y = coordinates.S, coordinates.Y
-        window = self.recursion.assemble(S[:, :-1], Y[:, :-1], gamma)
-        return self.recursion.try_update(window, S[:, -1], Y[:, -1]) is not None
+        """Tell whether the B with the spare pair as its newest would use that pair."""
+        pairs = memory.pairs(factor)
+        if memory.free is not None:
+            pairs = self.usable_pairs(pairs)
+        if not _ends_with(pairs, memory.spare_row):
+            return False
+        if (closed := self.closed_form(pairs, gamma)) is not None:
+            return _ends_with(closed[1].pairs, memory.spare_row)
+        if not memory.gram.item(memory.spare_row, memory.spare_row) > 0:
+            return False
+        return self._in_coordinates(pairs, gamma)[1].satisfies_newest_pair()
 
     def newton_step_length(self, pairs: Pairs, gamma: float) -> float | None:
         """Return ``||B^-1 g||`` if B is positive definite, and else None."""
         coordinates, window = self._in_coordinates(pairs, gamma)
-        values, vectors = np.linalg.eigh(window.core)
-        values += window.gamma
-        return length(coordinates.g @ vectors / values) if np.all(values > 0) else None
+        step = newton_step(window.gamma, window.core, coordinates.g)
+        return None if step is None else length(step)
 
     def solver_error(self, pairs: Pairs, gamma: float, radius: float) -> str | None:
         """Return a message if the user's subproblem solver gives a wrong answer."""
-        if not self._is_users_solver:
+        if self.solver is None:
             return None
         coordinates, window = self._in_coordinates(pairs, gamma)
         B = operator_from_core(window.gamma, window.core)
@@ -153,109 +198,77 @@ class StepFormula:
     def load(self, record: RunRecord) -> None:
         """Restore the state that :meth:`save` wrote."""
 
+    def _matrix(self, pairs: Pairs, gamma: float) -> _Matrix:
+        """Return B for these pairs, which is built only if they have changed."""
+        contents = pairs.gram, pairs.step_rows, pairs.factors
+        key = (pairs.gradient_unit, *map(np.ndarray.tobytes, contents))
+        latest = self._latest
+        if latest is not None and gamma in latest.gammas and key == latest.key:
+            return latest
+        self._latest = latest = _Matrix(key, [gamma], None)
+        if self.solver is None and len(pairs):
+            latest.closed = self.recursion.shifted_systems(pairs, gamma)
+            latest.gammas += latest.closed[:1] if latest.closed else ()
+        return latest
+
     def _in_coordinates(self, pairs: Pairs, gamma: float) -> tuple[Coordinates, Window]:
         """Return g and the pairs in an orthonormal basis, and B in the same basis."""
-        coordinates = pairs.coordinates()
-        return coordinates, self.recursion.assemble(coordinates.S, coordinates.Y, gamma)
+        matrix = self._matrix(pairs, gamma)
+        if matrix.general is None:
+            coordinates = pairs.coordinates()
+            window = self.recursion.assemble(coordinates.vectors, gamma)
+            matrix.general = coordinates, window
+            matrix.gammas.append(window.gamma)
+        return matrix.general
 
 
-class ClosedForm(StepFormula, abc.ABC):
-    """Solves the subproblem without an eigendecomposition, for positive definite B.
-
-    If rounding makes the closed form fail, the general method is used instead.
-    """
-
-    @abc.abstractmethod
-    def compact_form(self, pairs: Pairs, gamma: float) -> tuple[float, Form] | None:
-        """Return gamma and the compact form of B/gamma, or None if no pair is in use."""
-
-    def usable_pairs(self, pairs: Pairs) -> Pairs:
-        """Return the pairs with positive curvature in the free variables."""
-        return pairs.with_positive_curvature()
-
-    def admits(self, memory: PairMemory, factor: float, gamma: float) -> bool:
-        """Tell whether the spare pair has ``s'y > MIN_COSINE * ||s|| * ||y|| > 0``."""
-        entry, s_row, y_row = memory.gram.item, memory.spare_row, memory.spare_row + 1
-        least_squared = MIN_COSINE**2 * entry(s_row, s_row) * entry(y_row, y_row)
-        sy = entry(s_row, y_row)
-        return sy > 0 and sy * sy > least_squared > 0
-
-    def direction(self, pairs: Pairs, gamma: float, radius: float) -> Direction:
-        """Return a step with at least 96% of the optimal decrease."""
-        gram = pairs.gram
-        gamma_and_form = self.compact_form(pairs, gamma)
-        if gamma_and_form is None:  # B is gamma*I, so w is row 0
-            weights = np.zeros(len(gram))
-            weights[0] = 1.0
-            step = _shortened_step(pairs, weights, gram[0], gamma, 0.0, radius)
-            return step or super().direction(pairs, gamma, radius)
-        gamma, form = gamma_and_form
-        bound = radius * (gamma / pairs.gradient_unit)
-        shift = 0.0
-        for _ in range(_MAX_SHIFTS):
-            weights = form.solve(shift, gram)
-            products = gram.dot(weights)
-            ww = float(weights.dot(products))
-            if not (ww > 0 and bound > 0):
-                break
-            length_over_radius = math.sqrt(ww) / bound
-            if length_over_radius <= _MAX_LENGTH_OVER_RADIUS:
-                step = _shortened_step(pairs, weights, products, gamma, shift, radius)
-                return step or super().direction(pairs, gamma, radius)
-            inverse_curvature = form.inverse_curvature(weights, products)
-            if not inverse_curvature > 0:
-                break
-            shift += (length_over_radius - 1) * ww / inverse_curvature
-        return super().direction(pairs, gamma, radius)
-
-    def curvature(self, pairs: Pairs, gamma: float, products: Array, vv: float) -> float:
-        """Return v'Bv, given the inner products of v with the rows, and v'v."""
-        gamma_and_form = self.compact_form(pairs, gamma)
-        if gamma_and_form is None:
-            return gamma * vv
-        chosen_gamma, form = gamma_and_form
-        curvature = chosen_gamma * form.curvature(products, vv)
-        if 0 <= curvature < math.inf:
-            return curvature
-        return super().curvature(pairs, gamma, products, vv)
+def newton_step(gamma: float, core: Array, g: Array) -> Array | None:
+    """Return ``-B^-1 g`` for ``B = gamma*I + core``, or None unless B is definite."""
+    _, step, is_indefinite = lapack.dposv(core + identity(len(g)) * gamma, -g)
+    return None if is_indefinite else step
 
 
-class ClosedBFGS(ClosedForm):
-    """L-BFGS with :class:`LatestGamma` or :class:`FixedGamma`."""
-
-    def compact_form(self, pairs: Pairs, gamma: float) -> tuple[float, Form] | None:
-        """Return gamma and the compact form of B/gamma, or None without pairs."""
-        if len(pairs) == 0:
-            return None
-        gamma = self._choose_gamma(pairs, gamma)
-        return gamma, bfgs_form(pairs, gamma)
-
-    def direction(self, pairs: Pairs, gamma: float, radius: float) -> Direction:
-        """Try the Newton step first, which is the usual one and the cheapest."""
-        if len(pairs.step_rows):
-            gamma = self._choose_gamma(pairs, gamma)
-            weights = BlockBFGS(pairs, gamma).solve(0.0, pairs.gram)
-            products = pairs.gram.dot(weights)
-            step = _shortened_step(pairs, weights, products, gamma, 0.0, radius)
-            if step is not None and step.is_nearly_optimal:
-                return step
-        return super().direction(pairs, gamma, radius)
-
-    def _choose_gamma(self, pairs: Pairs, gamma: float) -> float:
-        """Return y'y/s'y of the newest pair, or ``gamma`` if that is fixed."""
-        if type(self.recursion.rule) is FixedGamma:
-            return gamma
-        return pairs.latest_gamma() or gamma
+def exact_step(gamma: float, core: Array, g: Array, radius: float) -> Array:
+    """Return the global solution of the subproblem with ``B = gamma*I + core``."""
+    offsets, vectors = symmetric_eigenpairs(core)
+    problem = DiagonalProblem(offsets + gamma, g.dot(vectors), radius, size=abs(gamma))
+    return np.asarray(vectors.dot(solve_diagonal(problem).step))
 
 
-class ClosedSR1(ClosedForm):
-    """L-SR1 with :class:`SafeGamma`, which makes B positive definite."""
+def direction_along(
+    step: Array, coordinates: Coordinates, gamma: float, core: Array
+) -> Direction:
+    """Describe a step in coordinates, for ``B = gamma*I + core``."""
+    norm = length(step)
+    d = step / (norm or 1.0)
+    slope, curvature = float(coordinates.g.dot(d)), float(d.dot(d * gamma + core.dot(d)))
+    return Direction(coordinates.weights(d), norm, slope, curvature, gamma)
 
-    def compact_form(self, pairs: Pairs, gamma: float) -> tuple[float, Form] | None:
-        """Return gamma and the compact form of B/gamma, or None if no pair is in use."""
-        rule = self.recursion.rule
-        assert isinstance(rule, SafeGamma)
-        return sr1_form(pairs, rule) if len(pairs) else None
+
+def _ends_with(pairs: Pairs, step_row: int) -> bool:
+    return len(pairs.step_rows) > 0 and pairs.step_rows.item(-1) == step_row
+
+
+def _closed_form_step(
+    pairs: Pairs, gamma: float, systems: ShiftedSystems, radius: float
+) -> Direction | None:
+    """Return a step with 96% of the optimal decrease, or None if rounding prevents it."""
+    gram, shift = pairs.gram, 0.0
+    bound = radius * (gamma / pairs.gradient_unit)
+    for _ in range(_MAX_SHIFTS):
+        weights = systems.solve(shift, gram)
+        products = gram.dot(weights)
+        ww = float(weights.dot(products))
+        if not (ww > 0 and bound > 0):
+            break
+        length_over_radius = math.sqrt(ww) / bound
+        if length_over_radius <= _MAX_LENGTH_OVER_RADIUS:
+            return _shortened_step(pairs, weights, products, gamma, shift, radius)
+        inverse_curvature = systems.inverse_curvature(weights, products)
+        if not inverse_curvature > 0:
+            break
+        shift += (length_over_radius - 1) * ww / inverse_curvature
+    return None
 
 
 def _shortened_step(
@@ -280,30 +293,4 @@ def _shortened_step(
     weights /= -w_norm
     slope = -gw / w_norm * unit
     curvature = (gw / ww - shift) * gamma
-    is_nearly_optimal = full_length <= _MAX_LENGTH_OVER_RADIUS * radius
-    return Direction(
-        weights, min(full_length, radius), slope, curvature, gamma, is_nearly_optimal
-    )
-
-
-def formula_for(B: CompactQuasiNewton, solver: SubproblemSolver | None) -> StepFormula:
-    """Return a closed form for B, or the general formula if B has none.
-
-    The general formula is also used if a closed form would bypass the user's code: a
-    solver, a gamma rule, or an overridden method of B.
-    """
-    recursion = recursion_of(B)
-    rule = type(recursion.rule)
-    if solver is None and _has_hooks_of(B, LBFGS) and rule in (LatestGamma, FixedGamma):
-        return ClosedBFGS(recursion, None)
-    if solver is None and _has_hooks_of(B, LSR1) and rule is SafeGamma:
-        return ClosedSR1(recursion, None)
-    return StepFormula(recursion, solver)
-
-
-def _has_hooks_of(B: CompactQuasiNewton, kind: type[CompactQuasiNewton]) -> bool:
-    """Tell whether B's methods ``admits`` and ``correction`` are those of ``kind``."""
-    return all(
-        getattr(getattr(B, hook), "__func__", None) is getattr(kind, hook)
-        for hook in ("admits", "correction")
-    )
+    return Direction(weights, min(full_length, radius), slope, curvature, gamma)

@@ -94,11 +94,12 @@ class PairMemory:
     def pairs(self, spare_factor: float | None = None) -> Pairs:
         """Return the Gram matrix with the rows and the factors of the stored pairs.
 
-        If ``spare_factor`` is given, the spare pair is included as the newest.
+        If ``spare_factor`` is given, the pairs are those after :meth:`keep_spare_pair`.
         """
         step_rows, factors = self.step_rows, self.factors
         if spare_factor is not None:
-            step_rows, factors = [*step_rows, self.spare_row], [*factors, spare_factor]
+            step_rows = [*step_rows, self.spare_row][-self.capacity :]
+            factors = [*factors, spare_factor][-self.capacity :]
         return Pairs(
             self.gram,
             np.array(step_rows, dtype=np.intp),

@@ -176,11 +176,12 @@ class QuasiNewtonModel(LocalModel):
         """Return the stored pairs in the user's variables."""
         return self._metric.user_pairs()
 
-    def add_pair(self, s: Vector, y: Vector, new: Iterate) -> None:
-        """Move to ``new`` by another model's step; keep its pair if s'y is positive."""
-        if self._space.dot(s, y) > 0:
-            self._metric.add_pair(s, y)
-        self.set_iterate(new)
+    def add_pairs(self, S: Any, Y: Any, at: Iterate) -> None:
+        """Take the iterate, and these pairs too if the memory can hold all of them."""
+        if S.shape[0] <= self._memory.capacity:
+            for j in range(S.shape[0]):
+                self._metric.add_pair(S[j, :], Y[j, :])
+        self.set_iterate(at)
 
     def inverse_from_factor(self, V: Array, scatter: Callable[[Array], Vector]) -> Any:
         """Return ``V'V`` as an operator, which is built when it is first read."""

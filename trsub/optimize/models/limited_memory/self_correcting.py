@@ -23,17 +23,25 @@ import math
 from collections.abc import Callable
 
 import attrs
-import numpy as np
-from scipy.linalg import lapack
 
 from trsub._checks import Array
 from trsub._floats import length
-from trsub.operators.compact import operator_from_core
-from trsub.optimize.models.limited_memory.formulas import ClosedForm, Direction
+from trsub.optimize.models.limited_memory.formulas import (
+    Direction,
+    StepFormula,
+    direction_along,
+    exact_step,
+    newton_step,
+)
 from trsub.optimize.models.limited_memory.memory import PairMemory
 from trsub.storage.runs import RunRecord
-from trsub.updates.compact_forms import BlockBFGS, Form, sr1_core, sr1_curvature
-from trsub.updates.pairs import Pairs, conjugate_combinations
+from trsub.updates.pairs import MIN_COSINE, Pairs, conjugate_combinations
+from trsub.updates.shifted_systems import (
+    BlockBFGS,
+    ShiftedSystems,
+    sr1_core,
+    sr1_curvature,
+)
 from trsub.updates.window import Recursion
 
 # One pair changes gamma by at most this factor, since it samples only one direction.
@@ -61,7 +69,7 @@ class _LearnedState:
     noisy_pairs: int = 0
 
 
-class SelfCorrectingBFGS(ClosedForm):
+class SelfCorrectingBFGS(StepFormula):
     """L-BFGS with a corrected gamma, or L-SR1 while that predicts better."""
 
     def __init__(self, recursion: Recursion) -> None:
@@ -74,8 +82,21 @@ class SelfCorrectingBFGS(ClosedForm):
         # s'Bs along that step for L-BFGS and for L-SR1; NaN if there is no prediction.
         self._predictions = math.nan, math.nan
 
-    def compact_form(self, pairs: Pairs, gamma: float) -> tuple[float, Form] | None:
-        """Return the corrected gamma and the form of L-BFGS, or None without pairs."""
+    def usable_pairs(self, pairs: Pairs) -> Pairs:
+        """Return the pairs with positive curvature in the free variables."""
+        return pairs.with_positive_curvature()
+
+    def admits(self, memory: PairMemory, factor: float, gamma: float) -> bool:
+        """Tell whether the spare pair has ``s'y > MIN_COSINE * ||s|| * ||y|| > 0``."""
+        entry, s_row, y_row = memory.gram.item, memory.spare_row, memory.spare_row + 1
+        least_squared = MIN_COSINE**2 * entry(s_row, s_row) * entry(y_row, y_row)
+        sy = entry(s_row, y_row)
+        return sy > 0 and sy * sy > least_squared > 0
+
+    def closed_form(
+        self, pairs: Pairs, gamma: float
+    ) -> tuple[float, ShiftedSystems] | None:
+        """Return the corrected gamma and the systems of L-BFGS, or None without pairs."""
         if len(pairs) == 0:
             return None
         gamma = self._corrected_gamma(pairs, gamma)
@@ -169,27 +190,22 @@ class SelfCorrectingBFGS(ClosedForm):
     ) -> Direction | None:
         """Return the exact trust-region step of L-SR1, or None unless it is definite."""
         coordinates = self._sr1_pairs(pairs).coordinates()
-        core = sr1_core(coordinates.S, coordinates.Y / gamma)
+        vectors = coordinates.vectors
+        core = sr1_core(vectors[::2], vectors[1::2] / gamma)
         if core is None:
             return None
         # B and g are divided by gamma and by the gradient's unit, to make them free of
         # units. The true step is then step_unit * step.
-        B = core + np.eye(len(core))
-        g = coordinates.g / pairs.gradient_unit
-        step_unit = pairs.gradient_unit / gamma
-        _, step, is_indefinite = lapack.dposv(B, -g)
-        newton_length = length(step) * step_unit
-        if is_indefinite or not 0 < newton_length < math.inf:
+        g, step_unit = coordinates.g / pairs.gradient_unit, pairs.gradient_unit / gamma
+        step = newton_step(1.0, core, g)
+        if step is None or not 0 < (newton_length := length(step) * step_unit) < math.inf:
             return None
         if newton_length > radius:
-            step = self.solver.solve(
-                operator_from_core(1.0, core), g, radius / step_unit
-            ).step
-        d = step / length(step)
-        slope = float(coordinates.g.dot(d))
-        curvature = gamma * float(d.dot(B).dot(d))
-        step_length = min(newton_length, radius)
-        return Direction(coordinates.weights(d), step_length, slope, curvature, gamma)
+            step = exact_step(1.0, core, g, radius / step_unit)
+        direction = direction_along(step, coordinates, 1.0, core)
+        direction.length = min(newton_length, radius)
+        direction.curvature, direction.gamma = gamma * direction.curvature, gamma
+        return direction
 
 
 def _at_least_lowest_curvature(memory: PairMemory, gamma: float) -> float:
