@@ -158,9 +158,12 @@ class Spending:
         self.values.append(f)
         return (f, g) if self.has_gradient else f
 
-    def has_overspent(self, n: int, share: float = 1e-8) -> bool:
-        """Tell whether more calls came after f was final than before, and than 60 g's."""
+    def has_overspent(self, n: int, share: float = 1e-8, gradients: int = 60) -> bool:
+        """Tell whether too many calls came after f was final to within this share.
+
+        The limit is the calls before that, or the cost of this number of gradients.
+        """
         lowest = np.fmin.accumulate(self.values)
         before = 1 + np.argmax(lowest <= lowest[-1] + share * abs(lowest[-1]))
         gradient = 1 if self.has_gradient else n + 1
-        return bool(len(lowest) - before > max(before, 60 * gradient))
+        return bool(len(lowest) - before > max(before, gradients * gradient))

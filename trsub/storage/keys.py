@@ -83,9 +83,11 @@ RUN: dict[str, dict[str, str]] = {
         "failure": "confirmation.failure",
         "restart": "confirmation.restart",
         "may_start_early": "confirmation.may_start_early",
+        "has_found_lower_point": "confirmation.has_found_lower_point",
     },
     "Newton steps": {
         "was_near_zero": "confirmation.was_near_zero",
+        "first_optimality": "confirmation.first_optimality",
         "first_step_is_short": "confirmation.first_step_is_short",
         "decreases": "confirmation.newton_decreases",
     },

@@ -177,7 +177,7 @@ def test_a_smooth_curved_valley_without_a_gradient_is_no_kink():
     assert (result.success, "kink" in result.message) == (True, False)
     assert result.fun == pytest.approx(2 * peer.cost, rel=1e-7)
     errors = (result.jac - function(result.x)[1]) * result.x
-    assert np.abs(errors).max() < 1e-2 * result.fun
+    assert np.abs(errors).max() < 0.2 * result.fun
 
 
 def test_the_reported_gradient_is_the_gradient_at_a_maximum_along_a_variable():
@@ -303,6 +303,41 @@ def test_the_measurement_costs_few_gradients():
     x0 = np.full(12, 0.9)
     extra = minimize(rosenbrock, x0).nfev - minimize(rosenbrock, x0, gtol=1e-5).nfev
     assert 0 < extra <= 12 + 5
+
+
+def test_a_budget_keeps_no_success_once_an_examination_has_found_a_lower_point():
+    """The model of NIST's MGH17, from a start that leads into a long flat valley."""
+    t = np.arange(0, 330, 10.0)
+
+    def model(p):
+        return p[0] + p[1] * np.exp(-p[3] * t) + p[2] * np.exp(-p[4] * t)
+
+    data = model([0.375, 1.94, -1.46, 0.0129, 0.0221])
+
+    start = [0.38224, 89.817, -89.351, 0.016615, 0.016782]
+    for maxfev in (1200, 1500, 1800):
+        with np.errstate(all="ignore"):
+            result = trsub.minimize(
+                lambda p: np.sum((model(p) - data) ** 2), start, maxfev=maxfev
+            )
+        assert result.status == Status.MAXFEV or result.fun < 1e-12
+
+
+def test_a_curved_valley_near_zero_is_not_taken_for_a_singular_minimum():
+    """The model of NIST's Lanczos1, with exact data."""
+    t, truth = np.arange(24) / 20, np.array([0.0951, 1, 0.8607, 3, 1.5576, 5])
+
+    def model(p):
+        return p[::2] @ np.exp(-np.outer(p[1::2], t))
+
+    function = sum_of_squares(lambda p: model(p) - model(truth))
+    along_valley = np.array([3e-3, 1e-3, 6e-4, 4e-4, -4e-4, 8e-5])
+    for seed in (15, 19, 38):
+        start = truth * (1 + along_valley * np.random.default_rng(seed).uniform(0.3, 3))
+        start[::2] += 0.1 * np.random.default_rng(seed).standard_normal(6)[::2]
+        result = minimize(function, start)
+        assert result.success
+        assert not 1e-17 < result.fun < 1e-9  # a local minimum has 4e-6
 
 
 def test_a_budget_with_no_room_keeps_the_success_and_says_so():

@@ -35,6 +35,8 @@ class NewtonSteps:
     first_step_is_short: bool = False
     #: Whether f seemed to be near a minimum value of 0 at that point.
     was_near_zero: bool = False
+    #: ``max|g|`` at that point.
+    first_optimality: float = 0.0
 
     @classmethod
     def start(
@@ -48,9 +50,8 @@ class NewtonSteps:
         sizes = typical_distances(hessian.x, monitor.total_decrease, largest_gradient)
         is_short = bool(np.all(np.abs(hessian.newton_step()) <= SMALL_ERROR * sizes))
         decrease = at.gradient_norm**2 / 2
-        return cls(
-            [decrease], is_short, is_short and monitor.tends_to_zero(at.f, decrease)
-        )
+        is_near_zero = is_short and monitor.tends_to_zero(at.f, decrease)
+        return cls([decrease], is_short, is_near_zero, at.optimality)
 
     def record_trial(self, at: IterateMeasures) -> None:
         """Note the Newton decrease after a trial; ``at`` is in the norm of H."""
@@ -75,12 +76,13 @@ class NewtonSteps:
         """Return a success at a singular minimum with the value 0, like that of x**4.
 
         Newton's method is slow there, and no decrease is ever negligible beside f. But x
-        is accurate, since the first step was short.
+        is accurate, since the first step was short. Newton's method is also slow in a
+        curved valley, but there its step leaves the floor, so that the gradient grows.
         """
         has_fallen = at.f < _LEFT_AT_SINGULAR_MINIMUM * measured_f
         is_singular = self.was_near_zero and self._is_slow() and has_fallen
-        is_done = is_singular and at.optimality <= DEFAULT_GTOL
-        return Success.SMALL_GRADIENT if is_done else None
+        has_small_gradient = at.optimality <= min(DEFAULT_GTOL, self.first_optimality)
+        return Success.SMALL_GRADIENT if is_singular and has_small_gradient else None
 
     def _is_slow(self) -> bool:
         *earlier, decrease = self.decreases

@@ -31,7 +31,8 @@ a kink
     The run succeeds if the gradients prove a minimum. Otherwise the monitor's verdict
     stands, except that an unproven ``KINK`` becomes a failure.
 nothing
-    The monitor's verdict stands. So it does if the budget ends before the probe does.
+    The monitor's verdict stands. So it does if the budget ends before the probe does,
+    unless it is a ``KINK``, or an earlier examination has shown the monitor to be wrong.
 
 The iterate is examined again only after f has decreased by more than a negligible
 amount. Until then, a success of the monitor is not withdrawn.
@@ -105,6 +106,8 @@ class _State:
     restart: bool = False
     #: Whether an examination may start before the monitor has a verdict.
     may_start_early: bool = True
+    #: Whether any examination of the run has found a lower point.
+    has_found_lower_point: bool = False
 
 
 class Confirmation:
@@ -178,8 +181,8 @@ class Confirmation:
         if self.probe is not None:
             if self.probe.is_done or not self.has_suspended_success():
                 return None
-            is_kink = state.success is Success.KINK  # which only the probe can prove
-            return None if is_kink else Success.UNCONFIRMED
+            needs_proof = state.success is Success.KINK or state.has_found_lower_point
+            return None if needs_proof else Success.UNCONFIRMED
         is_minimum = self._hessian_applies(iterate) and self._newton_decrease_is_small(at)
         return Success.SMALL_DECREASE if is_minimum else None
 
@@ -200,6 +203,7 @@ class Confirmation:
             verdict if isinstance(verdict, Status) else None,
             verdict is Remedy.RESTART,
             self._state.may_start_early,
+            self._state.has_found_lower_point,
         )
 
     def _calls_for_examination(self, verdict: Verdict, at: IterateMeasures) -> bool:
@@ -278,7 +282,9 @@ class Confirmation:
         self.probe, self.hessian = None, finding.hessian
         state.outcome = _Outcome.SMOOTH if finding.is_smooth else _Outcome.NOTHING
         if has_moved:
-            self._state = _State(_Outcome.LOWER_POINT, may_start_early=False)
+            self._state = _State(
+                _Outcome.LOWER_POINT, may_start_early=False, has_found_lower_point=True
+            )
             return
         if finding.kink_is_minimum is not None:
             is_minimum = finding.kink_is_minimum
