@@ -24,7 +24,7 @@ RELEASED = [
     (trsub.CompactQuasiNewton, _QUASI_NEWTON),
     (trsub.LBFGS(2), _QUASI_NEWTON),
     (trsub.LSR1(2), _QUASI_NEWTON),
-    (trsub.GammaRule, "choose"),
+    (trsub.GammaRule, "choose complement_gamma"),
     (trsub.SubproblemSolver, _SOLVER),
     (trsub.OBS(), _SOLVER + "handlers"),
     (CaseHandler, "applies solve"),

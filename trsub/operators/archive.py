@@ -122,6 +122,8 @@ def _checked_arrays(stored: files.Stored, has_pairs: bool) -> dict[str, Any]:
     if has_pairs:
         S = stored.array("S", (k, None))
         arrays |= {"S": S, "Y": stored.array("Y", S.shape)}
+        if "recursion_gamma" in stored.header:
+            arrays["recursion_core"] = stored.array("recursion_core", (k, k))
     return arrays | {"rows": rows}
 
 

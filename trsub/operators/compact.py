@@ -121,8 +121,8 @@ class CompactMatrix(pickles.Recorded, SymmetricOperator):
 
     @property
     def gamma(self) -> float:
-        """The multiple of the identity."""
-        return self._engine.gamma
+        """The multiple of the identity; for a quasi-Newton type, the initial one."""
+        return self._engine.initial_gamma
 
     def spectrum(self) -> Spectrum:
         """Return the eigendecomposition, which is cached until the operator changes."""

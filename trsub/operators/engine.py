@@ -72,6 +72,11 @@ class Engine:
         """The NumPy dtype that has the precision of the n-vectors."""
         return np.dtype(float if self.basis.space.epsilon() == EPS else np.float32)
 
+    @property
+    def initial_gamma(self) -> float:
+        """The operator's attribute ``gamma``."""
+        return self.gamma
+
     def apply(self, v: Vector) -> Vector:
         """Return Bv for a flat vector v."""
         frame = self.basis.frame.adapted_to(v)
@@ -148,7 +153,8 @@ class PairEngine(Engine):
     ----------
     window : Window
         The coordinates of the latest pairs, at most ``memory`` of them, with the gamma
-        and the core that the recursion over those pairs gives.
+        and the core that the recursion over those pairs gives. They differ from the
+        engine's own if the rule has chosen a complement gamma.
     given_rule : GammaRule or None
         The gamma rule, or None for the ``default_gamma`` of the operator's class.
     """
@@ -157,11 +163,18 @@ class PairEngine(Engine):
         self, frame: Frame, window: Window, memory: int, given_rule: GammaRule | None
     ) -> None:
         self.window, self.memory, self.given_rule = window, memory, given_rule
-        super().__init__(self._basis_with_spare_rows(frame), window.gamma, window.core)
+        super().__init__(self._basis_with_spare_rows(frame), *window.matrix())
+
+    @property
+    def initial_gamma(self) -> float:
+        """The gamma from which the recursion starts."""
+        return self.window.gamma
 
     def recursion(self, B: QuasiNewtonType) -> Recursion:
         """Return the recursion that B's formula, gamma rule and memory define."""
-        return Recursion(B, B.gamma_rule, self.memory, self.basis.space.dimension)
+        space = self.basis.space
+        precision = space.library.epsilon
+        return Recursion(B, B.gamma_rule, self.memory, space.dimension, precision)
 
     def pair_vectors(self, chosen: list[int]) -> tuple[Any, Any]:
         """Return the steps and changes with these indices, as rows of new arrays."""
@@ -193,12 +206,15 @@ class PairEngine(Engine):
     def fill(self, B: QuasiNewtonType, S_rows: Any, Y_rows: Any) -> None:
         """Give an empty engine exactly these pairs, whether B admits them or not."""
         frame, vectors = self._extended(S_rows, Y_rows)
-        self._set_window(frame, self.recursion(B).assemble(vectors, self.gamma))
+        self._set_window(frame, self.recursion(B).assemble(vectors, self.window.gamma))
 
     def record(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """Return the header and the arrays, including the window and the memory."""
         header, arrays = super().record()
         header |= {"memory": self.memory, "in_use": list(self.window.in_use)}
+        if self.window.complement is not None:
+            header["recursion_gamma"] = self.window.gamma
+            arrays["recursion_core"] = self.window.core
         return header, arrays | {"S": self.window.S, "Y": self.window.Y}
 
     def _basis_with_spare_rows(self, frame: Frame) -> Basis:
@@ -238,13 +254,13 @@ class PairEngine(Engine):
 
     def _set_window(self, frame: Frame, window: Window) -> None:
         self.basis.frame, self.window = frame, window
-        self._set_matrix(window.gamma, window.core)
+        self._set_matrix(*window.matrix())
 
     def _change_coordinates(self, B: QuasiNewtonType, change: Array) -> None:
         # The precision has changed, and with it which pairs the formula admits.
         vectors = self._denoised(self.window.vectors @ change.T)
         self._set_window(
-            self.basis.frame, self.recursion(B).assemble(vectors, self.gamma)
+            self.basis.frame, self.recursion(B).assemble(vectors, self.window.gamma)
         )
 
     def _eigenpairs(self) -> tuple[Array, Array]:
@@ -277,6 +293,10 @@ def restored_engine(
     vectors = interleaved(arrays["S"], arrays["Y"])
     core = np.ascontiguousarray(core)
     window = Window(vectors, row_lengths(vectors), gamma, core, in_use)
+    if "recursion_gamma" in header:
+        window.complement = gamma, core
+        window.gamma = float(header["recursion_gamma"])
+        window.core = np.ascontiguousarray(arrays["recursion_core"])
     return PairEngine(frame, window, int(header["memory"]), rule)
 
 

@@ -253,7 +253,7 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
         # The first pair that is stored determines the device and the precision. If the
         # pair is skipped or raises an error, the previous engine is restored.
         if frame is not old.basis.frame:
-            attach(self, old.emptied(frame.space, old.gamma))
+            attach(self, old.emptied(frame.space, old.initial_gamma))
         stored = False
         try:
             stored = self._engine.update(self, step, change)

@@ -6,6 +6,9 @@ optimization", Math. Program. 45 (1989).
 """
 
 import abc
+import inspect
+from collections.abc import Callable
+from typing import Any
 
 import attrs
 import numpy as np
@@ -20,7 +23,13 @@ from trsub.updates.pairs import Pairs
 class GammaRule(abc.ABC):
     """Chooses the initial matrix ``gamma*I`` of the recursion after each update.
 
-    A subclass defines :meth:`choose`. Pass an instance as an operator's ``gamma``.
+    A subclass defines :meth:`choose`, and may define :meth:`complement_gamma`. Pass an
+    instance as an operator's ``gamma``.
+
+    See Also
+    --------
+    FixedGamma, LatestGamma, LargestGamma, SafeGamma : The built-in rules.
+    PreconditionedQuasiNewton : For an initial matrix that is not a multiple of I.
 
     Examples
     --------
@@ -58,6 +67,52 @@ class GammaRule(abc.ABC):
             The number of oldest pairs that the recursion ignores; usually 0. If that
             includes the newest pair, the update is skipped.
         """
+
+    def complement_gamma(self, S: Array, Y: Array, gamma: float) -> float | None:
+        """Return the eigenvalue of B outside the span of the pairs; by default gamma.
+
+        Within the span of S and Y, B is still the recursion from ``gamma*I``. This is the
+        dense initialization of Brust, Burdakov, Erway and Marcia, Computational
+        Optimization and Applications 74 (2019).
+
+        Parameters
+        ----------
+        S, Y : ndarray
+            As for :meth:`choose`, but only the pairs in use. While there are none,
+            this method is not called, and B is ``gamma*I``.
+        gamma : float
+            The gamma from which the recursion has started.
+
+        Returns
+        -------
+        float or None
+            A finite number, which L-BFGS needs to be positive. None means gamma.
+
+        Examples
+        --------
+        >>> import trsub
+        >>> class Cautious(trsub.LatestGamma):
+        ...     def complement_gamma(self, S, Y, gamma):
+        ...         return 4 * gamma
+        >>> B = trsub.LBFGS.from_pairs([1, 0, 0], [2, 0, 0], gamma=Cautious())
+        >>> B @ [1, 1, 1], B.gamma, B.spectrum().gamma
+        (array([2., 8., 8.]), 2.0, 8.0)
+        """
+        return gamma
+
+
+def complement_hook(rule: GammaRule) -> Callable[[Array, Array, float], Any] | None:
+    """Return the rule's own method ``complement_gamma``, or None if it has none.
+
+    A subclass may use that name for something other than a method, which is ignored.
+    """
+    defined = getattr(type(rule), "complement_gamma", None)
+    if defined is GammaRule.complement_gamma:
+        return None
+    is_method = inspect.isfunction(defined) or inspect.ismethod(defined)
+    return (
+        rule.complement_gamma if is_method and callable(rule.complement_gamma) else None
+    )
 
 
 class GramRule(GammaRule):

@@ -13,6 +13,10 @@ chooses gamma, and the recursion is run from the start on k-by-k matrices::
 The pairs that were admitted are *in use*. The *core* is the final ``B - gamma*I``, so
 that the n-by-n matrix is ``gamma*I + Q @ core @ Q'``.
 
+A rule may choose another eigenvalue c, the *complement gamma*, for the directions outside
+the span of the pairs in use. With the orthogonal projector P onto that span, the matrix
+is then ``c*I + Q @ (core + (gamma - c)*P) @ Q'``.
+
 If only a pair was added, the recursion goes on from its last result. If the type declares
 a compact form (``compact_forms.py``), that gives the same matrix without the recursion.
 """
@@ -25,10 +29,11 @@ from typing import Any, ClassVar, Protocol
 import attrs
 import numpy as np
 
-from trsub._checks import Array
+from trsub import _checks
+from trsub._checks import EPS, Array
 from trsub._floats import identity, length, scale_of
 from trsub.updates.compact_forms import Form, GivenForm
-from trsub.updates.gamma import FixedGamma, GammaRule
+from trsub.updates.gamma import FixedGamma, GammaRule, complement_hook
 from trsub.updates.pairs import Pairs, ScaledGram
 from trsub.updates.shifted_systems import ShiftedSystems
 
@@ -44,6 +49,10 @@ _OUTSIDE_SPAN_TOLERANCE = 1e-10
 _MAX_RATIO_FOR_FORM = 1e30
 # Nor is it used with a gamma above this, since the core could overflow.
 _MAX_SAFE_GAMMA = 1e230
+# With s and y scaled to length 1, a singular value of [S, Y] counts as zero below
+# the precision of the pairs to this power: 4e-11 in float64, and 2e-5 in float32. That is
+# well above rounding error, so dependent pairs add no arbitrary direction to their span.
+_RANK_TOLERANCE_EXPONENT = 2 / 3
 
 
 class OutsideSpan(ValueError):
@@ -64,8 +73,9 @@ class UpdateFormula(Protocol):
 
 @attrs.define(eq=False)
 class Window:
-    """The stored pairs and the matrix ``gamma*I + core`` that they give, in coordinates.
+    """The stored pairs and the matrix that they give, in coordinates.
 
+    ``gamma*I + core`` is the result of the recursion, and :meth:`matrix` gives B.
     The arrays are C-contiguous, because BLAS rounds differently on other layouts.
     """
 
@@ -76,6 +86,8 @@ class Window:
     core: Array
     #: The indices of the pairs whose corrections are in ``core``.
     in_use: tuple[int, ...]
+    #: The complement gamma c and the matrix ``B - c*I``, or None if c is gamma.
+    complement: tuple[float, Array] | None = None
 
     @classmethod
     def empty(cls, gamma: float, k: int = 0) -> "Window":
@@ -95,12 +107,17 @@ class Window:
         """The changes of the gradient, as the columns of a new array."""
         return self.vectors[1::2].T.copy()
 
+    def matrix(self) -> tuple[float, Array]:
+        """Return B's eigenvalue c outside the basis, and ``B - c*I`` within the basis."""
+        return self.complement or (self.gamma, self.core)
+
     def times(self, v: Array) -> Array:
         """Return the coordinates of Bv, given those of v."""
-        return self.gamma * v + self.core @ v
+        gamma, core = self.matrix()
+        return gamma * v + core @ v
 
     def scaled_matrix(self, k: int, scale: float) -> Array:
-        """Return ``B / scale`` in the basis, extended to k vectors."""
+        """Return ``(gamma*I + core) / scale`` in the basis, extended to k vectors."""
         old = len(self.core)
         B: Array = self.core / scale
         if k > old:
@@ -113,10 +130,11 @@ class Window:
     def in_new_basis(self, change: Array) -> "Window":
         """Return the same pairs and matrix, where coordinates c become ``change @ c``."""
         vectors = self.vectors.dot(change.T)
-        half = change.dot(self.core / 2).dot(change.T)
-        return Window(
-            vectors, row_lengths(vectors), self.gamma, half + half.T, self.in_use
-        )
+        core, complement = _in_new_basis(self.core, change), self.complement
+        if complement is not None:
+            complement = complement[0], _in_new_basis(complement[1], change)
+        norms = row_lengths(vectors)
+        return Window(vectors, norms, self.gamma, core, self.in_use, complement)
 
     def satisfies_newest_pair(self) -> bool:
         """Tell whether the newest pair is in use, or ``Bs = y`` holds without it."""
@@ -124,6 +142,12 @@ class Window:
             return True
         s, y = self.vectors[-2:]
         return length(self.times(s) - y) < _SECANT_TOLERANCE * self.norms[-1]
+
+
+def _in_new_basis(core: Array, change: Array) -> Array:
+    """Return ``change @ core @ change'``, exactly symmetric."""
+    half = change.dot(core / 2).dot(change.T)
+    return np.asarray(half + half.T)
 
 
 def row_lengths(vectors: Array) -> list[float]:
@@ -159,14 +183,21 @@ def shortcut(owner: object, name: str, replaced: tuple[str, ...]) -> Any:
 class Recursion:
     """A formula, a gamma rule and a memory, which define B for any given pairs.
 
-    ``dimension`` is the number of variables.
+    ``dimension`` is the number of variables, and ``precision`` the relative error of the
+    pairs' coordinates.
     """
 
     def __init__(
-        self, formula: UpdateFormula, rule: GammaRule, memory: int, dimension: int
+        self,
+        formula: UpdateFormula,
+        rule: GammaRule,
+        memory: int,
+        dimension: int,
+        precision: float = EPS,
     ) -> None:
         self.formula, self.rule = formula, rule
-        self.memory, self.dimension = memory, dimension
+        self.memory, self.dimension, self.precision = memory, dimension, precision
+        self._complement_hook = complement_hook(rule)
         self._declared_form: Callable[[ScaledGram], Any] | None = shortcut(
             formula, "_compact_form_from_gram", ("admits", "correction")
         )
@@ -214,6 +245,8 @@ class Recursion:
         """Return gamma and a solver for B/gamma, if both follow from the Gram matrix."""
         if self._gram_rule is None or self._declared_form is None:
             return None
+        if self._complement_hook is not None:  # the span of the pairs needs coordinates
+            return None
         gamma, left_out = self._checked_gamma(self._gram_rule(pairs), present_gamma)
         form = self._form(pairs, gamma, left_out)
         systems = None if form is None else form.shifted_systems()
@@ -234,19 +267,51 @@ class Recursion:
             choice = self._gram_rule(pairs)
         gamma, left_out = self._checked_gamma(choice, present_gamma)
         window = Window(vectors, norms, gamma, vectors, ())
+        core = None
         if (form := self._form(pairs, gamma, left_out)) is not None:
             first = 2 * left_out
             Y = unit_rows[first + 1 :: 2] * (pairs.factors[left_out:, None] / gamma)
-            if (core := form.core(unit_rows[first::2], Y)) is not None:
-                core *= gamma
-                window.core = core
-                window.in_use = tuple(range(left_out, len(pairs.factors)))
-                return window
-        # A first pair that is in use shows that the rule had left out none before.
-        can_go_on = previous and previous.gamma == gamma and previous.in_use[:1] == (0,)
-        start = previous if can_go_on and not left_out else None
-        window.core, window.in_use = self._run(window, left_out, start)
+            core = form.core(unit_rows[first::2], Y)
+        if core is not None:
+            core *= gamma
+            window.core = core
+            window.in_use = tuple(range(left_out, len(pairs.factors)))
+        else:
+            # A first pair that is in use shows that the rule had left out none before.
+            can_go_on = (
+                previous and previous.gamma == gamma and previous.in_use[:1] == (0,)
+            )
+            start = previous if can_go_on and not left_out else None
+            window.core, window.in_use = self._run(window, left_out, start)
+        if self._complement_hook is not None and window.in_use:
+            window.complement = self._complement(window, unit_rows)
         return window
+
+    def _complement(self, window: Window, unit_rows: Array) -> tuple[float, Array] | None:
+        """Return the complement gamma c and ``B - c*I``, or None if c changes nothing.
+
+        ``unit_rows`` holds the window's vectors, divided by their lengths.
+        """
+        assert self._complement_hook is not None
+        in_use, gamma = list(window.in_use), window.gamma
+        chosen = self._complement_hook(window.S[:, in_use], window.Y[:, in_use], gamma)
+        if chosen is None:
+            return None
+        complement = _checks.number(f"The complement_gamma of {self.rule!r}", chosen)
+        if complement <= 0 and self.formula.needs_positive_gamma:
+            raise ValueError(
+                f"The complement_gamma of {self.rule!r} is {complement}, but "
+                f"{type(self.formula).__name__} needs a positive one; let it return None "
+                "to use gamma."
+            )
+        if complement == gamma:
+            return None
+        rows = np.concatenate([unit_rows[::2][in_use], unit_rows[1::2][in_use]])
+        _, singular_values, directions = np.linalg.svd(rows, full_matrices=False)
+        span = directions[singular_values > self.precision**_RANK_TOLERANCE_EXPONENT]
+        if len(span) == self.dimension:
+            return None
+        return complement, window.core + (gamma - complement) * span.T.dot(span)
 
     def _form(self, pairs: Pairs, gamma: float, left_out: int) -> Form | None:
         """Return the declared form of the pairs that are not left out, if any."""
