@@ -10,6 +10,9 @@ from trsub.operators.quasi_newton import CompactQuasiNewton
 from trsub.operators.spectrum import Spectrum
 from trsub.optimize.covariance import covariance
 from trsub.optimize.minimize import minimize
+from trsub.optimize.models.limited_memory.preconditioned_inverse import (
+    PreconditionedInverse as _PreconditionedInverse,  # noqa: F401
+)
 from trsub.optimize.models.limited_memory.scaling import LearnedDiagonal, Scaling
 from trsub.optimize.models.self_scaled import SelfScaledBFGS
 from trsub.optimize.status import Status

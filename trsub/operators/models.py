@@ -58,9 +58,19 @@ def operator_from_model(
     if not _is_quasi_newton_class(function):
         B = B.copy()
     engine = engine_of(B)
-    engine.given_rule = engine.given_rule or B.descent_gamma
+    engine.given_rule = engine.given_rule or _descent_rule(B)
     move_to(B, library)
     return B
+
+
+def _descent_rule(B: CompactQuasiNewton) -> GammaRule | None:
+    """Return B's ``descent_gamma``, unless a subclass has since set ``default_gamma``."""
+    for owner in (B, *type(B).__mro__):
+        if "descent_gamma" in vars(owner):
+            return B.descent_gamma
+        if "default_gamma" in vars(owner):
+            break
+    return None
 
 
 def check_model(model: Any) -> None:

@@ -109,6 +109,7 @@ RUN: dict[str, dict[str, str]] = {
         "factors": "pairs.factors",
         "spare_row": "pairs.spare",
         "gradient_unit": "pairs.gradient_unit",
+        "step_units": "pairs.step_units",
     },
     "quasi-Newton model": {
         "gamma": "pairs.gamma",

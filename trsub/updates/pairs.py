@@ -11,7 +11,7 @@ rows of one matrix, each scaled to a size near 1, and maintains the Gram matrix
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import attrs
 import numpy as np
@@ -53,6 +53,8 @@ class Pairs:
     gradient_unit: float = 0.0
     #: The rounding error of the Gram matrix, relative to its diagonal.
     rounding: float = 0.0
+    #: In the optimizer, the step that was taken is ``step_units[i] * rows[i]``.
+    step_units: Mapping[int, float] | None = None
 
     @classmethod
     def of(cls, vectors: Array, norms: list[float]) -> tuple["Pairs", Array]:
@@ -74,7 +76,19 @@ class Pairs:
     def subset(self, chosen: slice | NDArray[np.bool_]) -> "Pairs":
         """Return the pairs that a slice or a mask selects, with the same Gram matrix."""
         step_rows, factors = self.step_rows[chosen], self.factors[chosen]
-        return Pairs(self.gram, step_rows, factors, self.gradient_unit, self.rounding)
+        return Pairs(
+            self.gram,
+            step_rows,
+            factors,
+            self.gradient_unit,
+            self.rounding,
+            self.step_units,
+        )
+
+    def units(self) -> list[float]:
+        """Return the numbers by which the pairs are scaled back to their true sizes."""
+        known = self.step_units or {}
+        return [known.get(row, 1.0) for row in self.step_rows.tolist()]
 
     def with_positive_curvature(self) -> "Pairs":
         """Return the pairs with positive curvature, ``s'y > MIN_COSINE ||s|| ||y||``."""
@@ -278,7 +292,7 @@ class Coordinates:
 
     def weights(self, coordinates: Array) -> Array:
         """Return weights w for which ``w @ rows = Q @ coordinates``."""
-        weights = np.zeros(self._row_count)
+        weights = np.zeros((self._row_count, *coordinates.shape[1:]))
         weights[self._pivot_rows] = lapack.dtrtrs(self._triangle, coordinates)[0]
         return weights
 

@@ -74,7 +74,7 @@ class Examination:
         samples = Samples(self.point)
         if not self.may_measure_hessian:
             return (yield from self._examine_kink_only(samples))
-        # Without a gradient, the test for a kink costs far less than a failed measurement.
+        # Without a gradient, testing for a kink is far cheaper than a failed measurement.
         is_test_due = self.has_stalled and self.point.g is None
         has_kink = is_test_due and (yield from self._has_kink(samples))
         hessian = None

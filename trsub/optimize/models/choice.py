@@ -46,7 +46,7 @@ from trsub.space import Ranks, Space, Vector
 # compared with the overhead of Python.
 _MEMORY_LIMITS = {300: 100, 2_500: 40, 200_000: 20}
 # With at most this number of pairs, y'y/s'y is a better gamma than the self-correcting
-# one, so the default model is plain L-BFGS.
+# one, so the default model is then the same as ``model=LBFGS``.
 _SHORT_MEMORY = 10
 # Even for very few variables, the default keeps this number of pairs. It is above
 # _SHORT_MEMORY, so that those problems get the self-correcting model.
@@ -108,6 +108,8 @@ def build_model(region: Region, settings: Settings) -> LocalModel:
         return NewtonModel(region, hessian, solver, sizes, P)
     B, formula, make_default = _operator_and_formula(region, settings, solver)
     memory = PairMemory(region, B.memory, dtype)
+    # Coordinates that come from a Gram matrix have half of its correct digits.
+    formula.recursion.precision = math.sqrt(memory.rounding)
     if P is not None:
         metric = PreconditionedMetric(memory, P)
         return QuasiNewtonModel(B, formula, metric, None, make_default)

@@ -8,5 +8,6 @@
 - ``formulas.py`` computes a step from the Gram matrix alone. ``self_correcting.py`` holds
   the default formula.
 - ``scaling.py`` learns the typical sizes of the variables.
-- ``final.py`` builds the operators ``model`` and ``hess_inv`` of the result.
+- ``final.py`` builds the operators ``model`` and ``hess_inv`` of the result, the latter
+  with ``preconditioned_inverse.py`` if there is a preconditioner.
 """

@@ -6,6 +6,9 @@ scaled pairs ``(s / sizes, y * sizes)``. If these give the matrix C, then
 
     hess_inv = diag(sizes) @ C^-1 @ diag(sizes).
 
+The same is done with the user's own ``scaling``, so that ``hess_inv`` starts from it.
+With a preconditioner it starts from that, as ``preconditioned_inverse.py`` explains.
+
 A variable that a bound holds is left out of the pairs, and has the size 0 here.
 """
 
@@ -17,12 +20,17 @@ from typing import Any
 import attrs
 import numpy as np
 
-from trsub._checks import Array
+from trsub._checks import EPS, Array
 from trsub.basis import Frame
-from trsub.operators.quasi_newton import CompactQuasiNewton, replace_pairs
+from trsub.operators.quasi_newton import CompactQuasiNewton, recursion_of, replace_pairs
 from trsub.operators.spectrum import ShiftedInverse, Spectrum
 from trsub.optimize.models.limited_memory.metric import Metric
+from trsub.optimize.models.limited_memory.preconditioned import PreconditionedMetric
+from trsub.optimize.models.limited_memory.preconditioned_inverse import (
+    PreconditionedInverse,
+)
 from trsub.space import Space, Vector, flat_space
+from trsub.updates.window import interleaved
 
 # The inverse is built in scaled variables if the differences between the sizes would
 # otherwise cost this fraction of the digits.
@@ -40,7 +48,9 @@ class FinalModel:
     #: A function from S'Y to a matrix, whose rows are the weights of the combinations of
     #: the pairs that B is to hold. None leaves the pairs as they are.
     _combination: Callable[[Array], Array] | None
-    #: The inverse, if it had to be built in scaled variables.
+    #: The sizes that the user has given as ``scaling``, if any.
+    _fixed_sizes: Vector | None
+    #: The inverse, unless it is simply that of B.
     _inverse: ShiftedInverse | None = None
 
     def model(self) -> CompactQuasiNewton:
@@ -54,6 +64,9 @@ class FinalModel:
             free = metric.memory.free
             self._inverse = self._inverse_in_scaled_variables(space, S, Y, free)
             self._fill(self._B, space, S, Y)
+            if isinstance(metric, PreconditionedMetric):
+                inverse = self._preconditioned_inverse(metric)
+                self._inverse = self._inverse if inverse is None else inverse
         return self._B
 
     def inverse(self) -> ShiftedInverse | None:
@@ -78,19 +91,46 @@ class FinalModel:
         holds_some = free is not None and space.extremes(free)[0] == 0
         if holds_some:
             S, Y = S * free, Y * free
-        sizes = _typical_sizes(space, S, Y)
-        least, most = space.extremes(sizes)
-        # A variable's curvature is proportional to the inverse square of its size.
-        if least > most * math.sqrt(space.epsilon() ** _FRACTION_OF_DIGITS_LOST):
-            if not holds_some:
-                return None
-            sizes = space.full(1.0)
+        sizes = self._fixed_sizes
+        if sizes is None:
+            sizes = _typical_sizes(space, S, Y)
+            if not _differ_greatly(space, sizes):
+                if not holds_some:
+                    return None
+                sizes = space.full(1.0)
         scaled = self._B.copy()
         self._fill(scaled, space, S / sizes, Y * sizes)
         with contextlib.suppress(np.linalg.LinAlgError):
             sizes = sizes * free if holds_some else sizes
             return scaled.spectrum().inverse(0.0, space.library.export(sizes))
         return None
+
+    def _preconditioned_inverse(
+        self, metric: PreconditionedMetric
+    ) -> PreconditionedInverse | None:
+        """Return the inverse of the model that starts from P, or None if singular."""
+        space, memory = metric.space, metric.memory
+        pairs = memory.pairs()
+        gamma, weights, middle = 1.0, np.zeros((0, len(memory.gram))), np.zeros((0, 0))
+        if len(pairs):
+            coordinates = pairs.coordinates()
+            vectors = coordinates.vectors * np.repeat(pairs.units(), 2)[:, None]
+            if self._combination is not None:
+                S, Y = vectors[::2], vectors[1::2]
+                combination = self._combination(S @ Y.T)
+                vectors = interleaved((combination @ S).T, (combination @ Y).T)
+            gamma, core = recursion_of(self._B).assemble(vectors, self._gamma).matrix()
+            offsets, directions = np.linalg.eigh(core)
+            sizes = np.abs(np.append(offsets + gamma, gamma))
+            if not sizes.min() > EPS * sizes.max():
+                return None
+            weights = coordinates.weights(directions).T
+            middle = np.diag(-offsets / (offsets + gamma) / gamma)
+        rows = metric.user_vectors(weights)
+        free = None if memory.free is None else space.cast(memory.free)
+        return PreconditionedInverse(
+            metric.preconditioner, gamma, rows, middle, free, self.inverse()
+        )
 
     def _fill(self, B: CompactQuasiNewton, space: Space, S: Any, Y: Any) -> None:
         replace_pairs(B, space.library.export(S), space.library.export(Y), self._gamma)
@@ -114,6 +154,13 @@ def inverse_from_factor(
             0.0, export(scatter(sizes))
         )
     return None
+
+
+def _differ_greatly(space: Space, sizes: Vector) -> bool:
+    """Tell whether an inverse in the unscaled variables would lose too many digits."""
+    least, most = space.extremes(sizes)
+    # A variable's curvature is proportional to the inverse square of its size.
+    return least <= most * math.sqrt(space.epsilon() ** _FRACTION_OF_DIGITS_LOST)
 
 
 def _typical_sizes(space: Space, S: Any, Y: Any) -> Vector:

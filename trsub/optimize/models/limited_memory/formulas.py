@@ -1,6 +1,6 @@
 """The trust-region step of any quasi-Newton type, from the Gram matrix of its pairs.
 
-The matrix B is gamma*I outside the span of the pairs. So the solution of
+The matrix B is a multiple of I outside the span of the pairs. So the solution of
 
     minimize g'p + p'Bp/2    subject to    ||p|| <= radius
 
@@ -58,7 +58,7 @@ class Direction:
     length: float
     slope: float  # g'd
     curvature: float  # d'Bd
-    #: The gamma of the matrix B that gave the step.
+    #: The gamma from which the recursion of the step's B has started.
     gamma: float
 
 
@@ -73,6 +73,8 @@ class _Matrix:
     #: The closed form with its gamma, or None if there is none.
     closed: tuple[float, ShiftedSystems] | None
     general: tuple[Coordinates, Window] | None = None
+    #: The true sizes of the pairs in ``general``, on which a gamma rule may depend.
+    units: list[float] | None = None
 
 
 class StepFormula:
@@ -114,11 +116,13 @@ class StepFormula:
         coordinates, window = self._in_coordinates(pairs, gamma)
         g = coordinates.g
         if self.solver is None:
-            p = newton_step(window.gamma, window.core, g)
+            p = newton_step(*window.matrix(), g)
             if p is None or not length(p) <= radius:
-                p = exact_step(window.gamma, window.core, g, radius)
-            return direction_along(p, coordinates, window.gamma, window.core)
-        B = operator_from_core(window.gamma, window.core)
+                p = exact_step(*window.matrix(), g, radius)
+            direction = direction_along(p, coordinates, *window.matrix())
+            direction.gamma = window.gamma  # and not the one of the complement
+            return direction
+        B = operator_from_core(*window.matrix())
         solution = self.solver.solve(B, g, radius)
         norm = length(solution.step)
         d = solution.step / (norm or 1.0)
@@ -137,7 +141,8 @@ class StepFormula:
         coordinates, window = self._in_coordinates(pairs, gamma)
         in_span = coordinates.project(products)
         outside_squared = max(vv - float(in_span @ in_span), 0.0)
-        return float(in_span @ window.times(in_span)) + window.gamma * outside_squared
+        complement_gamma, _ = window.matrix()
+        return float(in_span @ window.times(in_span)) + complement_gamma * outside_squared
 
     def admits(self, memory: PairMemory, factor: float, gamma: float) -> bool:
         """Tell whether the B with the spare pair as its newest would use that pair."""
@@ -155,7 +160,7 @@ class StepFormula:
     def newton_step_length(self, pairs: Pairs, gamma: float) -> float | None:
         """Return ``||B^-1 g||`` if B is positive definite, and else None."""
         coordinates, window = self._in_coordinates(pairs, gamma)
-        step = newton_step(window.gamma, window.core, coordinates.g)
+        step = newton_step(*window.matrix(), coordinates.g)
         return None if step is None else length(step)
 
     def solver_error(self, pairs: Pairs, gamma: float, radius: float) -> str | None:
@@ -163,7 +168,7 @@ class StepFormula:
         if self.solver is None:
             return None
         coordinates, window = self._in_coordinates(pairs, gamma)
-        B = operator_from_core(window.gamma, window.core)
+        B = operator_from_core(*window.matrix())
         return check_solver_step(self.solver, B, coordinates.g, radius)
 
     def record_prediction(
@@ -214,10 +219,11 @@ class StepFormula:
     def _in_coordinates(self, pairs: Pairs, gamma: float) -> tuple[Coordinates, Window]:
         """Return g and the pairs in an orthonormal basis, and B in the same basis."""
         matrix = self._matrix(pairs, gamma)
-        if matrix.general is None:
+        if (units := pairs.units()) != matrix.units or matrix.general is None:
             coordinates = pairs.coordinates()
-            window = self.recursion.assemble(coordinates.vectors, gamma)
-            matrix.general = coordinates, window
+            vectors = coordinates.vectors * np.repeat(units, 2)[:, None]
+            window = self.recursion.assemble(vectors, gamma)
+            matrix.general, matrix.units = (coordinates, window), units
             matrix.gammas.append(window.gamma)
         return matrix.general
 

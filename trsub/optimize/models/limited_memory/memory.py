@@ -6,8 +6,9 @@ sizes near 1 whatever the units of f and x are. With a step s in an odd row i,
     rows[0] = g / gradient_unit,    rows[i] = s / s_unit,    rows[i + 1] = y / y_unit.
 
 A quasi-Newton update does not change if s and y are multiplied by the same number. So
-only the pair's *factor* ``y_unit / s_unit`` is kept, and the pair is taken to be
-``(rows[i], factor * rows[i + 1])``. ``gram[i, j]`` is the inner product of rows i and j.
+the formulas take the pair to be ``(rows[i], factor * rows[i + 1])``, with the *factor*
+``y_unit / s_unit``. Only a gamma rule and the result see the true size, for which s_unit
+is kept too. ``gram[i, j]`` is the inner product of rows i and j.
 
 Nothing is orthogonalized. A step is a linear combination of the rows, and one product
 with the new gradient keeps the Gram matrix up to date, so a trial reads the rows twice.
@@ -61,6 +62,7 @@ class _SavedMemory:
     factors: list[float]
     spare_row: int
     gradient_unit: float
+    step_units: list[float] = attrs.Factory(list)
 
 
 class PairMemory:
@@ -78,6 +80,8 @@ class PairMemory:
         #: For each stored pair, oldest first, the row of its step and its factor.
         self.step_rows: list[int] = []
         self.factors: list[float] = []
+        #: The unit of each row that holds a step.
+        self.step_units: dict[int, float] = {}
         #: The row of the spare pair's step.
         self.spare_row = 1
         self.gradient_unit = 1.0
@@ -106,6 +110,7 @@ class PairMemory:
             np.array(factors),
             self.gradient_unit,
             self.rounding,
+            self.step_units,
         )
 
     def write_step(
@@ -118,6 +123,7 @@ class PairMemory:
         """
         space, region, spare_row = self.space, self.region, self.spare_row
         combination = space.upload(weights, self.dtype)
+        self.step_units[spare_row] = length
 
         def unbounded(rows: Rows, x: Vector, scale: Vector | None) -> SweepResult:
             step = rows.combined(combination)
@@ -177,7 +183,7 @@ class PairMemory:
 
         The caller must update the Gram matrix.
         """
-        s_unit = self.space.norm(s)
+        s_unit = self.step_units[self.spare_row] = self.space.norm(s)
         y_unit = self.space.norm(y) or s_unit
         self.rows.put(self.spare_row, s / s_unit)
         self.rows.put(self.spare_row + 1, y / y_unit)
@@ -207,16 +213,13 @@ class PairMemory:
         return self.space.cast(xp.take(rows.data, indices, axis=0))
 
     def in_user_units(self, S: Any, Y: Any, sizes: Vector | None) -> tuple[Any, Any]:
-        """Return ``S * sizes`` and ``factors * Y / sizes``, overwriting S and Y.
+        """Return the pairs in the user's variables, given copies of their rows.
 
-        For copies of the stored pairs' rows, these are the pairs in the user's variables.
+        S and Y are overwritten.
         """
-        factors = np.reshape(self.factors, (-1, 1))
-        # If a factor could make y overflow, both s and y are divided by its square root.
-        is_large = factors > math.sqrt(self.space.xp.finfo(self.space.dtype).max)
-        divisors = np.where(is_large, np.sqrt(factors), 1.0)
-        S /= self.space.upload(divisors)
-        Y *= self.space.upload(factors / divisors)
+        s_units = np.reshape(self.pairs().units(), (-1, 1))
+        S *= self.space.upload(s_units)
+        Y *= self.space.upload(s_units * np.reshape(self.factors, (-1, 1)))
         if sizes is not None:
             S *= sizes
             Y /= sizes
@@ -243,8 +246,9 @@ class PairMemory:
 
     def save(self, record: RunRecord) -> None:
         """Write the rows, the Gram matrix, and the order and factors of the pairs."""
+        units = self.pairs().units()
         saved = _SavedMemory(
-            self.step_rows, self.factors, self.spare_row, self.gradient_unit
+            self.step_rows, self.factors, self.spare_row, self.gradient_unit, units
         )
         record.put("pair memory", saved)
         record.arrays.update(rows=self.space.download(self.rows.data), gram=self.gram)
@@ -260,6 +264,8 @@ class PairMemory:
             raise ValueError("its pairs do not match its rows")
         newest = slice(-self.capacity, None)
         self.step_rows, self.factors = saved.step_rows[newest], saved.factors[newest]
+        # The files of releases up to 0.3 have no units, which then count as 1.
+        self.step_units = dict(zip(saved.step_rows, saved.step_units, strict=False))
         self.spare_row = saved.spare_row
         self.gradient_unit = saved.gradient_unit
         self.rows = space.rows(space.upload(rows, self.dtype))

@@ -198,7 +198,9 @@ class QuasiNewtonModel(LocalModel):
         """Return ``model`` and ``hess_inv``, which are built when they are first read."""
         metric = self._metric if last else self._metric.snapshot()
         B = self._B if last else self._B.copy()
-        final = FinalModel(B, metric, self._gamma, self._formula.final_combination())
+        combination = self._formula.final_combination()
+        fixed_sizes = metric.sizes if self._learner is None else None
+        final = FinalModel(B, metric, self._gamma, combination, fixed_sizes)
         if self._space.ranks.size > 1:
             # All ranks must build them together, but only some ranks may read them.
             return {"model": final.model(), "hess_inv": final.inverse(), "nhev": 0}

@@ -67,7 +67,7 @@ class PreconditionedMetric(Metric):
 
     def __init__(self, memory: PairMemory, P: Preconditioner) -> None:
         super().__init__(memory)
-        self._P = P
+        self.preconditioner = P
         self._duals = memory.empty_rows()
         # The scale as a float, and as an array of the space. They are 1 and None until
         # the first product with P has determined the scale.
@@ -142,7 +142,9 @@ class PreconditionedMetric(Metric):
             memory.gradient_unit = unit
         self._recompute_products((0, y_row) if accepted else (y_row,))
         if not memory.gram.item(row, row) > 0:
-            self._P.checked_product(dual, memory.free)  # raises if P is the cause
+            self.preconditioner.checked_product(
+                dual, memory.free
+            )  # raises if P is the cause
         self._check_definiteness()
         self._repair_gram_of_steps()
         return unit / step.unit
@@ -175,6 +177,11 @@ class PreconditionedMetric(Metric):
         S = memory.copy_rows(memory.rows, s_rows)
         Y = memory.copy_rows(self._duals, s_rows // 2 + 1)
         return memory.in_user_units(S, Y, self._scale_array)
+
+    def user_vectors(self, weights: Array) -> Any:
+        """Return the rows ``weights @ rows``, as steps in the user's variables."""
+        rows = self.space.cast(self.memory.rows.data)
+        return self.space.upload(weights * self._scale) @ rows
 
     def reference_lengths(self, at: Iterate) -> tuple[float, float]:
         """Return the lengths of the steps along Pg with Euclidean norms ||x|| and 1."""
@@ -209,7 +216,7 @@ class PreconditionedMetric(Metric):
             self._set_scale(saved.scale)
 
     def _immutable_parts(self) -> tuple[Any, ...]:
-        return *super()._immutable_parts(), self._P, self._scale_array
+        return *super()._immutable_parts(), self.preconditioner, self._scale_array
 
     def _set_scale(self, scale: float) -> None:
         self._scale, self._scale_array = scale, self.space.upload(scale)
@@ -226,7 +233,7 @@ class PreconditionedMetric(Metric):
         """Store g and Pg, and set the scale to ``||Pg|| / sqrt(g'Pg)``."""
         memory = self.memory
         g = at.g * (1 / (at.g_max or 1.0))
-        Pg, gPg = self._P.checked_product(g, at.free)
+        Pg, gPg = self.preconditioner.checked_product(g, at.free)
         self._set_scale(math.sqrt(self.space.dot(Pg, Pg / gPg)))
         memory.gradient_unit = at.g_max * self._scale
         self._duals.put(0, g)
@@ -244,7 +251,7 @@ class PreconditionedMetric(Metric):
         """
         memory = self.memory
         rows, free, y_row = memory.rows, memory.free, memory.spare_row + 1
-        product = self._P.times(dual if free is None else dual * free, free)
+        product = self.preconditioner.times(dual if free is None else dual * free, free)
         product = product * self._scale**-2
         if row == 0:
             rows.put(y_row, product - self.space.cast(rows.data[0, :]) * unit_ratio)
@@ -272,7 +279,10 @@ class PreconditionedMetric(Metric):
 
     def _checked_product(self, dual: Vector) -> Vector:
         """Return ``P @ dual / scale**2``; raise if it shows that P is not definite."""
-        return self._P.checked_product(dual, self.memory.free)[0] * self._scale**-2
+        return (
+            self.preconditioner.checked_product(dual, self.memory.free)[0]
+            * self._scale**-2
+        )
 
     def _products_with_duals(self, index: int) -> Any:
         """Return the inner products of the row with this index with all even rows."""
