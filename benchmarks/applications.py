@@ -10,7 +10,7 @@ import numpy as np
 import scipy.optimize
 from everyday_problems import Problem
 from harness import print_table
-from race import Objective, best_costs, geometric_mean
+from race import Objective, best_costs, geometric_mean, reach_the_same_minimum
 
 import trsub
 
@@ -48,14 +48,15 @@ def compare(title: str, problems: Problems, solvers: list[str], repeats: int) ->
         )
     ]
     rows.append(["runs unsolved", "", *np.isinf(counts).sum(axis=0)])
-    for measure, table in zip(
-        ("evaluations", "time"), costs.transpose(2, 1, 0), strict=True
-    ):
-        both = np.isfinite(table) & np.isfinite(table[0])
+    decreases = costs[:, :, 2].T
+    same = [reach_the_same_minimum(decreases[0], own) for own in decreases]
+    rows.append(["runs at the default's minimum", "", *map(np.count_nonzero, same)])
+    for measure, table in (("evaluations", counts.T), ("time", costs[:, :, 1].T)):
         ratios = [
-            geometric_mean(table[0, b] / t[b]) for t, b in zip(table, both, strict=True)
+            geometric_mean(table[0, chosen] / own[chosen])
+            for own, chosen in zip(table, same, strict=True)
         ]
-        rows.append([f"{measure}, default over this", "", *ratios])
+        rows.append([f"there: {measure}, default over this", "", *ratios])
     print_table(f"{title}: evaluations over {SEEDS} seeds", ["", "n", *solvers], rows)
     allowed = 2 * counts[:, solvers.index("L-BFGS-B")] + 40
     print(f"The worst run takes {max(counts[:, 0] / allowed):.2f} of 2 x L-BFGS-B + 40.")

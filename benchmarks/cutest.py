@@ -40,7 +40,8 @@ def run(kind: str, solvers: list[str], name: str) -> list[list[tuple[float, floa
     noise = np.random.default_rng(zlib.crc32(name.encode()) + 7).uniform(-1, 1, x0.shape)
     solvers = solvers if len(x0) >= LARGE else solvers + DENSE[kind]
     starts = (x0, x0 + 0.1 * np.maximum(np.abs(x0), 1) * noise)
-    return [best_costs(solvers, function, x, BUDGET, sides, REPEATS) for x in starts]
+    runs = [best_costs(solvers, function, x, BUDGET, sides, REPEATS) for x in starts]
+    return [[(cost.evaluations, cost.seconds) for cost in costs] for costs in runs]
 
 
 def summary(solvers: list[str], costs: np.ndarray) -> list[list[object]]:

@@ -51,6 +51,8 @@ def measure(sets: list[str]) -> dict[str, dict[str, Any]]:
                 problem, key = make(seed), f"{title}, {seed}"
                 runs = [calls(problem, method, True) for method in methods]
                 groups.setdefault(name, {})[key] = runs
+                if title in module.HELD_OUT:
+                    groups.setdefault(f"{name}, held out", {})[key] = runs
                 if len(problem[1]) <= SMALL:
                     groups.setdefault(f"n <= {SMALL}", {})[key] = runs
                     without = [calls(problem, method, False) for method in methods]

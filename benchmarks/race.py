@@ -15,6 +15,8 @@ from trsub.optimize.models.choice import default_memory
 Objective = Callable[[np.ndarray], Any]
 #: The lower and the upper bounds, or None.
 Sides = tuple[Any, Any] | None
+#: Two runs have reached the same minimum if their decreases of f agree to this fraction.
+SAME_DECREASE = 1e-5
 
 
 def lbfgsb(
@@ -100,6 +102,8 @@ class Cost(NamedTuple):
 
     evaluations: float
     seconds: float
+    #: The decrease of f from the start to the point that met the test.
+    decrease: float = math.inf
 
 
 class _Finished(Exception):
@@ -120,10 +124,12 @@ def cost(
 ) -> Cost:
     """Run until the optimality is at most 1e-6 * clip(its first value, 1, 1e3).
 
+    A point that is higher than the start does not count: it lies on a plateau.
     The seconds are the optimizer's and the objective's, without those of this test.
     """
     x0 = x0 if sides is None else np.clip(x0, *sides)
-    tolerance = 1e-6 * np.clip(optimality(x0, function(x0)[1], sides), 1, 1e3)
+    f0, g0 = function(x0)
+    tolerance = 1e-6 * np.clip(optimality(x0, g0, sides), 1, 1e3)
     calls, testing, found = 0, 0.0, Cost(math.inf, math.inf)
 
     def watched(x: np.ndarray) -> Any:
@@ -131,8 +137,8 @@ def cost(
         calls += 1
         value, gradient = function(x)
         evaluated = time.perf_counter()
-        if np.isfinite(value) and optimality(x, gradient, sides) <= tolerance:
-            found = Cost(calls, evaluated - start - testing)
+        if -math.inf < value <= f0 and optimality(x, gradient, sides) <= tolerance:
+            found = Cost(calls, evaluated - start - testing, float(f0 - value))
         if calls >= min(budget, found.evaluations):
             raise _Finished
         testing += time.perf_counter() - evaluated
@@ -159,6 +165,12 @@ def best_costs(
             if best[i].seconds < 1:
                 best[i] = min(best[i], cost(solver, function, x0, budget, sides))
     return best
+
+
+def reach_the_same_minimum(decreases: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Tell for each run whether two solvers have solved it, with the same decrease."""
+    are_solved = np.isfinite(decreases) & np.isfinite(others)
+    return are_solved & np.isclose(decreases, others, rtol=SAME_DECREASE, atol=0)
 
 
 def geometric_mean(values: Sequence[float] | np.ndarray) -> float:

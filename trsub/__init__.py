@@ -1,5 +1,8 @@
 """Trust-region subproblems with limited-memory quasi-Newton matrices."""
 
+import importlib as _importlib
+import typing as _typing
+
 from trsub import plot
 from trsub.interop.scipy.hessian_update import HessianUpdate
 from trsub.operators.archive import load
@@ -88,3 +91,12 @@ __all__ = [
 ]
 
 _publish(__name__)
+
+# Type checkers would take any name for an attribute of a module that has __getattr__.
+if not _typing.TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        """Import ``trsub.scipy`` or ``trsub.testing`` when it is first used."""
+        if name in ("scipy", "testing"):
+            return _importlib.import_module(f"trsub.{name}")
+        raise AttributeError(f"module 'trsub' has no attribute {name!r}")

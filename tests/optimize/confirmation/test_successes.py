@@ -340,6 +340,25 @@ def test_a_curved_valley_near_zero_is_not_taken_for_a_singular_minimum():
         assert not 1e-17 < result.fun < 1e-9  # a local minimum has 4e-6
 
 
+def test_a_rough_measurement_does_not_excuse_a_decrease_that_f_can_show():
+    """The model of NIST's Lanczos2, with data that are rounded to six digits."""
+    t, truth = np.round(np.arange(24) / 20, 2), [0.0951, 1, 0.8607, 3, 1.5576, 5]
+
+    def model(p):
+        return sum(p[k] * np.exp(-p[k + 1] * t) for k in (0, 2, 4))
+
+    def residuals(p):
+        return model(p) - data
+
+    data = np.array([float(f"{y:.5e}") for y in model(truth)])
+    start = [1.2, 0.3, 5.6, 5.5, 6.5, 7.6]
+    with np.errstate(all="ignore"):
+        result = trsub.minimize(lambda p: residuals(p) @ residuals(p), start)
+    least = 2 * scipy.optimize.least_squares(residuals, truth, "cs", method="lm").cost
+    is_other_minimum = result.fun > 1e-6
+    assert result.fun < least * (1 + 3e-6) or is_other_minimum or not result.success
+
+
 def test_a_budget_with_no_room_keeps_the_success_and_says_so():
     for maxfev in (1, 3):
         result = minimize(rosenbrock, np.ones(4), maxfev=maxfev)

@@ -231,6 +231,10 @@ class Confirmation:
         hessian, monitor = self.hessian, self._monitor
         assert hessian is not None
         noise = hessian.resolution
+        if len(self._newton.decreases) == 1:
+            # The resolution is only a bound. A decrease that the values of f could show
+            # is worth trying one Newton step for.
+            noise = min(noise, hessian.noise)
         # An exact gradient allows progress below the noise in f. That is required
         # only until the monitor reports a success.
         if self._state.success is not None or not monitor.gradient_is_exact:
