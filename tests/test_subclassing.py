@@ -10,7 +10,7 @@ from trsub.solvers.obs import CaseHandler
 
 _OPERATOR = (
     "apply_columns clinear comm copy dims dimsd eigs explicit forceflat gamma inverse "
-    "save solve spectrum todense "
+    "save solve spectrum todense diagonal factors trace "
 )
 _QUASI_NEWTON = _OPERATOR + (
     "admits correction default_gamma descent_gamma from_pairs gamma_rule memory n_pairs "
@@ -74,3 +74,33 @@ def test_a_subclass_with_names_of_its_own(tmp_path):
     result = trsub.minimize(rosen, np.zeros(3), jac=rosen_der, model=B)
     assert result.success
     assert result.model.stored_pairs() == 2
+
+
+class Logging:
+    def trace(self):
+        return "a log"
+
+
+class Traced(trsub.LBFGS, Logging):
+    """It worked in release 0.3, and uses names that later became methods."""
+
+    def __init__(self, n, memory=10, gamma=None):
+        super().__init__(n, memory, gamma)
+        self.diagonal = True
+
+    def factors(self):
+        raise NotImplementedError
+
+
+def test_a_subclass_keeps_the_names_of_the_spectral_interface(tmp_path):
+    S, Y = np.eye(3)[:, :2], np.diag([2.0, 3, 4])[:, :2]
+    B, plain = Traced.from_pairs(S, Y), trsub.LBFGS.from_pairs(S, Y)
+    B.save(tmp_path / "B.npz")
+    for each in (B, B.copy(), trsub.load(tmp_path / "B.npz", model=Traced)):
+        assert (each.diagonal, each.trace()) == (True, "a log")
+        assert (2 * each + each).trace() == pytest.approx(3 * plain.trace())
+        assert np.allclose(each.inverse().diagonal(), 1 / plain.diagonal())
+        assert np.allclose(each.spectrum().function(np.sqrt).trace(), 2**0.5 + 2 * 3**0.5)
+    result = trsub.minimize(rosen, np.zeros(3), jac=rosen_der, model=B)
+    assert result.success
+    assert result.model.trace() == "a log"

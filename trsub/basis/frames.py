@@ -17,6 +17,7 @@ from typing import Any
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 
 from trsub._checks import EPS, Array, not_finite, vector
 from trsub._floats import column_scales, length, scale_of
@@ -30,6 +31,8 @@ _NEGLIGIBLE_SQUARED_FRACTION = 1e-100
 # A factor outside this range is close to underflow or overflow, or has suffered it.
 _SMALLEST_SAFE_FACTOR = 1e-290
 _LARGEST_SAFE_FACTOR = 1e290
+# The entries of Q are formed for this number of variables at a time, which fit the cache.
+_VARIABLES_PER_BLOCK = 8192
 
 
 @attrs.define(eq=False)
@@ -43,6 +46,8 @@ class Frame:
     rows: Any
     transform: Array
     space: Space
+    #: A frame with the same rows. ``Basis`` preserves the rows while that one is alive.
+    origin: "Frame | None" = attrs.field(default=None, repr=False)
 
     @classmethod
     def empty(cls, space: Space) -> "Frame":
@@ -62,6 +67,11 @@ class Frame:
             return self
         return Frame.empty(flat_space(space.n, space.ranks, library, space.dimension))
 
+    def reordered(self, order: NDArray[np.intp]) -> "Frame":
+        """Return the frame of the columns ``Q[:, order]``, which shares these rows."""
+        origin = self if self.origin is None else self.origin
+        return Frame(self.rows, self.transform[order], self.space, origin)
+
     def vectors(self, columns: Array) -> Any:
         """Return ``(Q @ columns).T``: one n-vector for each column of coordinates."""
         space = self.space
@@ -71,6 +81,25 @@ class Frame:
         # The weights may be out of float32's range, though the vectors are not.
         scales = column_scales(columns)[:, None]
         return (space.upload(weights / scales) @ self.rows) * space.upload(scales)
+
+    def diagonal(self, values: Array, complement_value: float) -> Vector:
+        """Return the diagonal of ``Q diag(values) Q' + complement_value * (I - QQ')``.
+
+        If all the values have one sign, so has each entry, despite rounding.
+        """
+        space, xp = self.space, self.space.xp
+        has_complement = len(self) < space.dimension
+        transform, weights = space.upload(self.transform), space.upload(values)
+        blocks = []
+        for start in range(0, max(space.n, 1), _VARIABLES_PER_BLOCK):
+            stop = min(start + _VARIABLES_PER_BLOCK, space.n)
+            squares = (transform @ self.rows[:, start:stop]) ** 2
+            block = weights @ squares
+            if has_complement:
+                outside = 1 - xp.sum(squares, axis=0)
+                block = block + complement_value * xp.maximum(outside, space.upload(0.0))
+            blocks.append(block)
+        return xp.concat(blocks)
 
     def coordinates(self, v: Vector) -> Array:
         """Return Q'v. NaN in v gives NaN, not an error."""

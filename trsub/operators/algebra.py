@@ -5,6 +5,7 @@ attributes that PyLops reads, the MPI communicator and ``todense``, and can be p
 """
 
 import math
+import numbers
 import operator
 import sys
 from typing import Any
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from scipy.sparse import issparse
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from trsub import _checks
 from trsub.space import NUMPY, Library, Ranks
@@ -39,6 +40,12 @@ def _array_shape(x: Any) -> tuple[int, ...]:
     """Return the shape of a dense array; () for a number, operator or sparse matrix."""
     is_operator = isinstance(x, LinearOperator) or _is_pylops(x) or issparse(x)
     return () if is_operator else np.shape(x)
+
+
+def _is_array_or_number(x: object) -> bool:
+    """Tell whether x is a dense array, a list, a sparse matrix or a number."""
+    # Any other object may have a sum with operators of its own.
+    return issparse(x) or isinstance(x, np.ndarray | list | tuple | numbers.Number)
 
 
 def _is_array_of_size(x: object, n: int) -> bool:
@@ -125,7 +132,19 @@ class Combinable(LinearOperator):  # type: ignore[misc]
     def __add__(self, x: object) -> Any:
         if _is_pylops(x):
             return self._as_pylops() + x
+        if _is_array_or_number(x):
+            x = self._checked_summand(x)
+            return self._kept(super().__add__(aslinearoperator(x)), "__add__", x)
         return self._kept(super().__add__(x), "__add__", x)
+
+    def __sub__(self, x: Any) -> Any:
+        return self.__add__(-(self._checked_summand(x) if _is_array_or_number(x) else x))
+
+    def __radd__(self, x: object) -> Any:
+        return self + x if _is_array_or_number(x) else NotImplemented
+
+    def __rsub__(self, x: object) -> Any:
+        return -self + x if _is_array_or_number(x) else NotImplemented
 
     def __rmul__(self, x: object) -> Any:
         n = self.shape[0]
@@ -143,6 +162,27 @@ class Combinable(LinearOperator):  # type: ignore[misc]
 
     def __neg__(self) -> Any:
         return self._kept(super().__neg__(), "__neg__")
+
+    def _checked_summand(self, x: Any) -> Any:
+        """Return a copy of a dense or sparse matrix that is to be added; or raise."""
+        self._require_numpy()
+        if self._ranks.size > 1:
+            raise ValueError(
+                "A matrix cannot be added to an operator that is split over ranks; "
+                "write a function such as lambda v: B @ v + weights * v."
+            )
+        name = "The term that is added to the operator"
+        matrix: Any = (
+            x if issparse(x) else _checks.real_array(name, x, allow_complex=True)
+        )
+        if matrix.shape != self.shape:
+            raise TypeError(
+                f"{name} has shape {matrix.shape}, but must be a matrix or operator of "
+                f"shape {self.shape}. To add a number c to the diagonal, write "
+                "B + c * scipy.sparse.eye_array(n), or for a compact result "
+                "B.spectrum().function(lambda x: x + c)."
+            )
+        return matrix.tocsr(copy=True) if issparse(x) else matrix.copy()
 
     def _times_array(self, x: object) -> Any:
         """Return the product with x taken as a single vector, in the shape of x."""

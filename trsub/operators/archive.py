@@ -17,6 +17,7 @@ from trsub.operators.engine import restored_engine
 from trsub.operators.lbfgs import LBFGS
 from trsub.operators.lsr1 import LSR1
 from trsub.operators.quasi_newton import CompactQuasiNewton
+from trsub.operators.spectral import OVERRIDABLE_NAMES
 from trsub.space import Ranks, flat_space, library_of
 from trsub.storage import files
 from trsub.storage.legacy.operator_files import NAMES_UNRESERVED_IN_0_1
@@ -131,7 +132,7 @@ def _set_attributes(B: CompactMatrix, attributes: dict[str, Any]) -> None:
     """Restore a subclass's attributes; raise if one would replace the package's own."""
     for name, value in attributes.items():
         is_reserved = name in OWN_ATTRIBUTES or hasattr(CompactQuasiNewton, name)
-        if is_reserved and name not in NAMES_UNRESERVED_IN_0_1:
+        if is_reserved and name not in (*NAMES_UNRESERVED_IN_0_1, *OVERRIDABLE_NAMES):
             raise ValueError(f"it sets the attribute {name}")
         setattr(B, name, value)
 

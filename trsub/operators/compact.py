@@ -22,11 +22,11 @@ from trsub import _checks
 from trsub._checks import Array
 from trsub._floats import column_lengths
 from trsub.basis import Basis, Frame
-from trsub.operators.algebra import SCIPY_ATTRIBUTES, is_one_vector
+from trsub.operators.algebra import SCIPY_ATTRIBUTES
 from trsub.operators.description import describe_class, plain_values
 from trsub.operators.engine import Engine, congruence, restored_engine
+from trsub.operators.spectral import SpectralOperator
 from trsub.operators.spectrum import (
-    ShiftedInverse,
     Spectrum,
     frame_record,
     recorded_space,
@@ -40,7 +40,6 @@ from trsub.space import (
     flat_space,
     library_of,
 )
-from trsub.space.layout import is_distributed, local_part
 from trsub.space.ranks import fingerprint
 from trsub.storage import files, pickles
 from trsub.storage.legacy import pickled_objects
@@ -50,7 +49,7 @@ from trsub.storage.pickles import Record
 OWN_ATTRIBUTES = SCIPY_ATTRIBUTES | {"_ranks", "_engine"}
 
 
-class CompactMatrix(pickles.Recorded, SymmetricOperator):
+class CompactMatrix(pickles.Recorded, SpectralOperator, SymmetricOperator):
     r"""The symmetric operator ``gamma*I + Psi @ M @ Psi.T``.
 
     Parameters
@@ -69,6 +68,12 @@ class CompactMatrix(pickles.Recorded, SymmetricOperator):
     xp : module, optional
         An array library such as ``torch`` or ``jax.numpy``. The operator then works
         on the device of ``Psi`` and in its precision; see :doc:`/arrays`.
+
+    See Also
+    --------
+    LSR1, LBFGS : Compact operators that are built from pairs (s, y).
+    Spectrum : The eigendecomposition, and functions of the matrix.
+    OBS : Solves subproblems with a compact operator.
 
     Notes
     -----
@@ -128,43 +133,10 @@ class CompactMatrix(pickles.Recorded, SymmetricOperator):
         """Return the eigendecomposition, which is cached until the operator changes."""
         return self._engine.spectrum()
 
-    def solve(self, v: object, shift: float = 0.0) -> Any:
-        """Return ``(B + shift*I)^-1 v``, in the shape of v.
-
-        Parameters
-        ----------
-        v : array_like
-            A vector, or an n-by-k matrix of right-hand sides.
-        shift : float, default 0
-            ``B + shift*I`` may be indefinite.
-
-        Raises
-        ------
-        numpy.linalg.LinAlgError
-            If ``B + shift*I`` is singular to working precision.
-        """
-        with self._ranks.raising_on_all_ranks():
-            array = self._space_for(v).library.array("v", local_part(v))
-            inverse = self._inverse(shift)
-        if is_distributed(v) or array.ndim == 0 or is_one_vector(array, self.shape[0]):
-            return inverse.matvec(v)
-        return inverse.matmat(array)
-
-    def inverse(self, shift: float = 0.0) -> ShiftedInverse:
-        """Return ``(B + shift*I)^-1`` as a LinearOperator, such as a preconditioner.
-
-        The result does not follow later updates of B. If ``B + shift*I`` is singular,
-        this raises as :meth:`solve` does.
-        """
-        with self._ranks.raising_on_all_ranks():
-            return self._inverse(shift)
-
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the operator to exactly this path, atomically; see :func:`load`."""
         path = files.checked_path("path", path)
-        header, arrays = self._engine.record()
-        arrays["rows"] = self._engine.basis.space.download(arrays["rows"])
-        files.write(path, self._ranks, "operator", self._description() | header, arrays)
+        files.write(path, self._ranks, "operator", *file_contents(self))
 
     def todense(self) -> Array:
         """Return the n-by-n array, for n up to 10,000."""
@@ -206,12 +178,6 @@ class CompactMatrix(pickles.Recorded, SymmetricOperator):
     def _apply(self, v: Vector) -> Vector:
         return self._engine.apply(v)
 
-    def _inverse(self, shift: float) -> ShiftedInverse:
-        shift = self._engine.basis.space.download(shift)
-        inverse = self.spectrum().inverse(shift)
-        self._ranks.expect_equal(shift=float(np.ravel(shift)[0]))
-        return inverse
-
 
 def attach(B: CompactMatrix, engine: Engine) -> None:
     """Give B this engine, and with it the engine's shape, MPI ranks and dtype."""
@@ -223,6 +189,14 @@ def attach(B: CompactMatrix, engine: Engine) -> None:
 def engine_of(B: CompactMatrix) -> Any:
     """Return an operator's engine, for the other modules of this package."""
     return vars(B)["_engine"]
+
+
+def file_contents(B: CompactMatrix) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the header and the NumPy arrays of the file in which B is saved."""
+    engine = engine_of(B)
+    header, arrays = engine.record()
+    arrays["rows"] = engine.basis.space.download(arrays["rows"])
+    return B._description() | header, arrays  # noqa: SLF001
 
 
 def move_to(B: CompactMatrix, library: Library, epsilon: float | None = None) -> None:
