@@ -90,3 +90,36 @@ def test_hooks_may_trust_that_steps_have_length_one():
     check_quasi_newton(PSB, psb)
     S, Y = np.random.default_rng(0).standard_normal((2, 9, 4))
     assert_close(PSB.from_pairs(S, Y, 2.0).todense(), recursion(psb, 2.0, S, Y))
+
+
+def _admitting(test):
+    return type("Cautious", (trsub.LBFGS,), {"admits": lambda self, B, s, y: test(s, y)})
+
+
+@pytest.mark.parametrize("power", [1, 2.5, 3])
+def test_a_power_of_the_steps_length_is_reported(power):
+    kind = _admitting(lambda s, y: s @ y > 1e-6 * np.linalg.norm(s) ** power)
+    with pytest.raises(AssertionError, match=f"length to the power {power}, but"):
+        check_quasi_newton(kind)
+
+
+@pytest.mark.parametrize(
+    "test",
+    [
+        lambda s, y: s @ y > 1e-8,
+        lambda s, y: s @ y > 1e-8 * (s @ s),
+        lambda s, y: s @ y > 1e-8 * np.linalg.norm(y),
+        lambda s, y: s @ y > 1e-8 * np.linalg.norm(y) > 1e-20,
+    ],
+)
+def test_hooks_that_rely_on_their_scaled_arguments_pass(test):
+    assert check_quasi_newton(_admitting(test)) is None
+
+
+def test_a_type_whose_rule_has_a_complement_gamma_passes():
+    class Doubled(trsub.LatestGamma):
+        def complement_gamma(self, S, Y, gamma):
+            return 2 * gamma
+
+    kind = type("Dense", (trsub.LSR1,), {"default_gamma": Doubled()})
+    assert check_quasi_newton(kind) is None

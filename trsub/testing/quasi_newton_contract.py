@@ -1,11 +1,14 @@
 """What every quasi-Newton type must do, as a check that users can run."""
 
+import contextlib
 import copy
+import math
 from collections.abc import Callable
 
 import numpy as np
+import scipy.linalg
 
-from trsub._checks import Array
+from trsub._checks import EPS, Array
 from trsub.operators.models import Model, call_factory, check_model
 from trsub.operators.quasi_newton import CompactQuasiNewton
 from trsub.solvers.certificate.conditions import certify
@@ -24,6 +27,11 @@ _TOLERANCE = 1e-7
 _RADIUS = 0.3
 # The pairs have entries of order 1, so an entry of B this large is due to a breakdown.
 _LARGEST_ENTRY = 1e10
+# A threshold of admits on s'y is sought between 2**-this and 2**this, by this number of
+# bisections of the exponent. They locate that exponent to within 0.001.
+_THRESHOLD_EXPONENT_RANGE, _BISECTIONS = 200, 20
+# Two exponents of thresholds, or two powers of the step's length, are equal within this.
+_EXPONENT_TOLERANCE = 0.01
 
 
 def _is_close(actual: Array, expected: Array) -> bool:
@@ -85,6 +93,11 @@ def check_quasi_newton(
         Whether ``B @ s`` must equal y after an update. Damped types pass False.
     seed : int, default 0
 
+    See Also
+    --------
+    trsub.CompactQuasiNewton : The hooks, and how their arguments are scaled.
+    check_solver : The same for a subproblem solver.
+
     Examples
     --------
     >>> import trsub, trsub.testing
@@ -116,6 +129,7 @@ def check_quasi_newton(
         _check_copy_and_reset(B, model(n, memory=_MEMORY, gamma=gamma), pairs)
     _check_degenerate_pairs(model, rng)
     _check_units(model, rng)
+    _check_step_length_is_not_used(model(_N, memory=_MEMORY, gamma=_GAMMA))
 
 
 def _checked_update(B: CompactQuasiNewton, s: Array, y: Array) -> bool:
@@ -136,12 +150,16 @@ def _check_recursion(B: CompactQuasiNewton, formula: Formula | None) -> None:
         from_hook = from_hook + B.correction(from_hook, s, y, S[:, :j])
         require(_is_close(from_hook, from_hook.T), "correction is not symmetric.")
         from_formula = from_hook if formula is None else formula(from_formula, s, y)
+    # The gamma rule may have chosen another eigenvalue outside the span of the pairs.
+    pair_directions = np.hstack([S, Y / np.maximum(np.abs(Y).max(axis=0), EPS)])
+    outside = scipy.linalg.null_space(pair_directions.T) if S.size else S
+    actual = B.todense() - (B.spectrum().gamma - B.gamma) * outside @ outside.T
     require(
-        _is_close(B.todense(), from_hook),
+        _is_close(actual, from_hook),
         "correction gives another B on dense matrices: it must be built from B, s, y "
         "and earlier alone, lie in their span, and not depend on units.",
     )
-    require(_is_close(B.todense(), from_formula), "B differs from the given formula.")
+    require(_is_close(actual, from_formula), "B differs from the given formula.")
 
 
 def _check_copy_and_reset(
@@ -196,3 +214,55 @@ def _check_units(model: Factory, rng: np.random.Generator) -> None:
             _is_close(B.todense() * (x_unit**2 / f_unit), unscaled),
             "B depends on the units of f or x: compare ratios in admits.",
         )
+
+
+def _check_step_length_is_not_used(B: CompactQuasiNewton) -> None:
+    """Check that ``admits`` does not compare s'y with a power of ||s||.
+
+    The power 2 is allowed, since ``s'y / s's`` does not change when a pair is scaled.
+    """
+    plain = _curvature_threshold(B, step_length=1.0, tangent=1.0)
+    other_y = _curvature_threshold(B, step_length=1.0, tangent=8.0)
+    # If the two differ, the threshold is on something other than s'y, such as ||y||.
+    if not abs(plain - other_y) < _EXPONENT_TOLERANCE:
+        return
+    power = _curvature_threshold(B, step_length=2.0, tangent=1.0) - plain
+    require(
+        not (abs(power) > _EXPONENT_TOLERANCE and abs(power - 2) > _EXPONENT_TOLERANCE),
+        f"admits compares s'y with the step's length to the power {power:.2g}, but it "
+        "only ever sees steps of length 1, with y scaled to match. Compare ratios such "
+        "as s'y / (||s|| ||y||), or test the true pair before you call update.",
+    )
+
+
+def _curvature_threshold(
+    B: CompactQuasiNewton, step_length: float, tangent: float
+) -> float:
+    """Return log2 of the least s'y that B admits, or NaN if there is no such threshold.
+
+    The small matrix and y are scaled together, as by a change of the units of f.
+    ``tangent`` is that of the angle between s and y.
+    """
+
+    def admits(exponent: float) -> bool:
+        size = 2.0**exponent / step_length
+        s, y = np.array([step_length, 0.0]), size * np.array([1.0, tangent])
+        return bool(B.admits(np.eye(2) * (_GAMMA * size / step_length), s, y))
+
+    refused, admitted = (
+        -float(_THRESHOLD_EXPONENT_RANGE),
+        float(_THRESHOLD_EXPONENT_RANGE),
+    )
+    # A hook may rely on the scaling of its arguments, and fail on these.
+    with (
+        np.errstate(all="ignore"),
+        contextlib.suppress(ArithmeticError, AssertionError, ValueError),
+    ):
+        if not admits(refused) and admits(admitted):
+            for _ in range(_BISECTIONS):
+                middle = (refused + admitted) / 2
+                refused, admitted = (
+                    (refused, middle) if admits(middle) else (middle, admitted)
+                )
+            return admitted
+    return math.nan
