@@ -11,7 +11,14 @@ from typing import Any
 import numpy as np
 
 from trsub import _checks
-from trsub.operators.compact import OWN_ATTRIBUTES, CompactMatrix, attach, move_to
+from trsub.operators.compact import (
+    OWN_ATTRIBUTES,
+    CompactMatrix,
+    attach,
+    engine_of,
+    file_contents,
+    move_to,
+)
 from trsub.operators.description import describe_rule, user_settings
 from trsub.operators.engine import restored_engine
 from trsub.operators.lbfgs import LBFGS
@@ -19,7 +26,7 @@ from trsub.operators.lsr1 import LSR1
 from trsub.operators.quasi_newton import CompactQuasiNewton
 from trsub.operators.spectral import OVERRIDABLE_NAMES
 from trsub.space import Ranks, flat_space, library_of
-from trsub.storage import files
+from trsub.storage import files, pickles
 from trsub.storage.legacy.operator_files import NAMES_UNRESERVED_IN_0_1
 from trsub.updates.gamma import (
     FixedGamma,
@@ -33,6 +40,21 @@ _CLASSES = {kind.__name__: kind for kind in (CompactMatrix, LSR1, LBFGS)}
 _RULES = {
     kind.__name__: kind for kind in (FixedGamma, LatestGamma, LargestGamma, SafeGamma)
 }
+
+# The public name of a class that this module cannot import, since it is in a later layer.
+_PRECONDITIONED = ("trsub", "PreconditionedQuasiNewton")
+
+
+def save_preconditioned(
+    path: str | os.PathLike[str], model: CompactMatrix, initial: dict[str, Any]
+) -> None:
+    """Write a model, and the arrays of the initial matrix that belongs to it."""
+    path = files.checked_path("path", path)
+    header, arrays = file_contents(model)
+    # An earlier release refuses this class, and so cannot ignore the initial matrix.
+    wrapper = {"name": _PRECONDITIONED[1], "built_in": True}
+    header |= {"class": wrapper, "model_class": header["class"]}
+    files.write(path, Ranks(), "operator", header, arrays | initial)
 
 
 def resume_settings(B: CompactQuasiNewton) -> dict[str, Any]:
@@ -64,7 +86,8 @@ def load(
     path : path
     model : type or instance, optional
         Needed if B was of your own subclass. Its numbers, strings and flags are
-        restored; if it holds anything else, pass an instance to copy that from.
+        restored; if it holds anything else, pass an instance to copy that from. For a
+        :class:`PreconditionedQuasiNewton`, this refers to the model that it wraps.
     gamma : GammaRule, optional
         Needed if B had a gamma rule of your own.
     comm : mpi4py communicator, optional
@@ -79,6 +102,10 @@ def load(
     ValueError
         If the file is damaged, is of a newer format, or needs one of the above.
 
+    See Also
+    --------
+    CompactMatrix.save, PreconditionedQuasiNewton.save
+
     Examples
     --------
     >>> import pathlib, tempfile, trsub
@@ -89,6 +116,9 @@ def load(
     LBFGS(n=2, pairs=1 of 1, gamma=2.5)
     """
     ranks = Ranks(comm)
+    wrapper = pickles.public_class(*_PRECONDITIONED)
+    if model is wrapper or isinstance(model, wrapper):
+        model = None if model is wrapper else model.model
     stored = files.read(files.checked_path("path", path), ranks, "operator")
     with ranks.raising_on_all_ranks(), stored.reading():
         stored.check_version(1)
@@ -111,6 +141,21 @@ def load(
         attach(B, restored_engine(header, arrays, space, rule))
         _set_attributes(B, header["attributes"])
     move_to(B, library_of(xp, rows), _checks.precision(rows))
+    return _with_initial(B, stored) if "model_class" in header else B
+
+
+def _with_initial(model: CompactMatrix, stored: files.Stored) -> Any:
+    """Return the PreconditionedQuasiNewton of a model and a file's initial matrix."""
+    B = pickles.new_object(*_PRECONDITIONED)
+    with stored.reading():
+        if not engine_of(model).basis.space.library.is_numpy:
+            raise stored.mismatch("has an initial matrix, which needs NumPy", "omit xp")
+        arrays = {
+            name: stored.array(name, (None,) * array.ndim)
+            for name, array in stored.arrays.items()
+            if name.startswith("initial")
+        }
+        B.__setstate__({pickles.RECORD: {"model": model, "arrays": arrays}})
     return B
 
 
@@ -142,8 +187,9 @@ def _uninitialized_operator(stored: files.Stored, model: Any) -> Any:
 
     If ``model`` is an instance, the result starts with copies of its attributes.
     """
-    name, unsaved = stored.header["class"]["name"], stored.header["unsaved"]
-    if model is None and stored.header["class"]["built_in"]:
+    described = stored.header.get("model_class", stored.header["class"])
+    name, unsaved = described["name"], stored.header["unsaved"]
+    if model is None and described["built_in"]:
         model = _CLASSES[name]
     kind = model if isinstance(model, type) else type(model)
     if kind.__name__ != name or not issubclass(kind, CompactMatrix):

@@ -119,6 +119,11 @@ class Engine:
             if change is not None:
                 self._change_coordinates(B, change)
 
+    def replace_rows(self, rows: Any) -> None:
+        """Replace the frame's rows by their images under one orthogonal map."""
+        frame = Frame(rows, self.basis.frame.transform, self.basis.space)
+        self.basis, self._spectrum = Basis.of(frame, self.basis.capacity), None
+
     def record(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """Return the state as a header of plain values and arrays, to save or pickle."""
         frame = self.basis.frame

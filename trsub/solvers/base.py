@@ -13,9 +13,8 @@ import attrs
 from trsub import _checks
 from trsub._checks import Array
 from trsub.solvers.problem import arguments
-from trsub.solvers.problem.norms import checked_norm
 from trsub.solvers.problem.operand import Operand
-from trsub.solvers.problem.variables import transformed
+from trsub.solvers.problem.variables import ellipsoid_of, transformed
 from trsub.solvers.solution import Case, Solution
 from trsub.solvers.sphere import BallSolver, solve_on_sphere
 from trsub.space.layout import flatten
@@ -35,6 +34,11 @@ class SubproblemSolver(abc.ABC):
     from B than products. A subclass that only wraps other solvers may define
     :meth:`solve` instead. In both cases the base class handles ``norm`` and
     ``equality``, so the subclass is only ever given problems in a Euclidean ball.
+
+    See Also
+    --------
+    Operand : What :meth:`find_step` gets as B.
+    trsub.testing.check_solver : Checks a subclass.
 
     Examples
     --------
@@ -269,7 +273,7 @@ class RegionSolver:
         if self.norm is None:
             return self._solve_euclidean(B, g, radius)
         operand, flat_g, radius = arguments.checked(B, g, radius, self.comm, self.xp)
-        M = checked_norm(self.norm, operand, flat_g)
+        M = ellipsoid_of(self.norm, operand, flat_g)
         B, g = transformed(operand, flat_g, M, self.form_dense)
         solution = self._solve_euclidean(B, g, M.ball_radius(radius))
         step_name = f"The step of {type(self.solver).__name__}"
@@ -305,6 +309,12 @@ def _refusal_error(
         region = "this norm"
         if isinstance(solver, SpectralSolver) and B.original.has_spectrum:
             reason += ", and B remains compact only if all weights are equal"
+    if (
+        isinstance(solver, SpectralSolver)
+        and B.preconditioned
+        and not reason_region_is_not_a_ball(solver)
+    ):
+        reason += ", which this B is only with norm=B.initial"
     alternatives = [
         type(other).__name__
         for other in BUILT_IN_SOLVERS

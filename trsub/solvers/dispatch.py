@@ -24,8 +24,8 @@ from trsub.solvers.more_sorensen import MoreSorensen
 from trsub.solvers.obs import OBS
 from trsub.solvers.obs.shape_changing import ShapeChanging
 from trsub.solvers.problem import arguments
-from trsub.solvers.problem.norms import checked_norm
 from trsub.solvers.problem.operand import Operand
+from trsub.solvers.problem.variables import ellipsoid_of
 from trsub.solvers.shifted.factoring import is_low_rank
 from trsub.solvers.solution import Solution
 from trsub.solvers.steihaug import Steihaug
@@ -157,7 +157,9 @@ def solve(
         By default :class:`OBS` for a compact operator, :class:`MoreSorensen` for
         a dense array up to n = 3000 or a compact operator with a norm, and
         :class:`SSM` for an operator that only gives products. A sparse matrix is
-        factored if that is cheap, or once SSM has cost as much as factoring would.
+        factored if that is cheap, or once SSM has cost as much as factoring would. A
+        :class:`PreconditionedQuasiNewton` goes to OBS with ``norm=B.initial``, and
+        otherwise to MoreSorensen where factoring is possible and fast.
     norm : array_like or sparse matrix, optional
         M, for the region ``p'Mp <= radius**2``: positive weights, flat or in the
         shape of g, or a dense or sparse positive definite matrix. Then
@@ -231,7 +233,7 @@ def _check_step_is_feasible(
     step = B.space.vector(f"The step of {name}", solution.step)
     unit = 1.0
     if norm is not None:
-        M = checked_norm(norm, B, g)
+        M = ellipsoid_of(norm, B, g)
         step, unit = M.root.times(step), M.unit
     length = B.norm(step) * unit
     if not length <= radius * (1 + _FEASIBILITY_TOLERANCE):

@@ -66,8 +66,9 @@ class MoreSorensen(SubproblemSolver):
 
     It factors dense arrays up to n = 10,000, and sparse matrices whose factor has
     up to 50 million entries. It takes compact operators of any size; for L-BFGS that
-    is the MSS method of Erway and Marcia. With a sparse ``norm``, their gamma must
-    not be negative.
+    is the MSS method of Erway and Marcia. It takes a
+    :class:`PreconditionedQuasiNewton` too. If ``norm`` or the initial matrix is sparse,
+    gamma must not be negative.
 
     Parameters
     ----------
@@ -76,6 +77,11 @@ class MoreSorensen(SubproblemSolver):
         and the duality gap this fraction of the decrease.
     maxiter : int, default 200
         The maximum number of factorizations.
+
+    See Also
+    --------
+    OBS : Faster for a compact operator in the 2-norm.
+    SSM : For an operator that only gives products.
 
     Notes
     -----
@@ -109,12 +115,14 @@ class MoreSorensen(SubproblemSolver):
             return None
         if B.elimination is not None:
             return B.elimination.refusal
-        if B.original.has_spectrum:
-            # B is compact and M is sparse. With equality=True, B may have been shifted to
-            # find a negative multiplier, and those systems are solved iteratively.
-            return (
-                None if B.shift else "with a sparse norm, it needs gamma to be positive"
-            )
+        if B.original.has_spectrum or B.preconditioned is not None:
+            # M or the initial matrix is sparse. With equality=True, B may have been
+            # shifted to find a negative multiplier. Those systems are solved iteratively.
+            if B.shift:
+                return None
+            sparse = "norm" if B.preconditioned is None else "norm or initial matrix"
+            too_large = B.initial_elimination and B.initial_elimination.refusal
+            return too_large or f"with a sparse {sparse}, it needs gamma to be positive"
         return (
             "it needs a dense array or a compact operator, or a sparse matrix on one rank"
         )

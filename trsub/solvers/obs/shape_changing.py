@@ -55,6 +55,11 @@ class ShapeChanging(SpectralSolver):
         The region is :math:`\max(\|P_\parallel^T p\|, \|P_\perp^T p\|_2) \le`
         radius, with this norm in the first term.
 
+    See Also
+    --------
+    OBS : The solution in the Euclidean ball.
+    Spectrum : The eigenvectors that define the norm.
+
     Notes
     -----
     The norms are those of Burdakov, Gong, Zikrin and Yuan. The region contains

@@ -13,6 +13,7 @@ from trsub._checks import Array
 from trsub.operators.spectrum import Spectrum
 from trsub.solvers.linalg.cholesky import Elimination, elimination_for
 from trsub.solvers.problem.ellipsoid import Ellipsoid
+from trsub.solvers.problem.initial import InitialMatrix
 from trsub.solvers.problem.symmetry import check_symmetry
 from trsub.space import Layout, Ranks, Space, Vector, space_from_layout
 from trsub.storage import pickles
@@ -28,6 +29,13 @@ class Pencil(NamedTuple):
     B: "Operand"
     M: Ellipsoid | None
     shift: float = 0.0
+
+
+class Preconditioned(NamedTuple):
+    """The operator ``R' model R``, for a compact model and an initial matrix ``R'R``."""
+
+    model: Any
+    initial: InitialMatrix
 
 
 class Operand(pickles.Recorded):
@@ -49,6 +57,10 @@ class Operand(pickles.Recorded):
         B itself, if it is an explicit matrix on one rank. Do not write to it.
     precision : float
         The machine epsilon of the least precise product so far.
+
+    See Also
+    --------
+    SubproblemSolver.find_step : The method that gets an Operand.
     """
 
     _record_from_legacy_state = staticmethod(pickled_objects.operand)
@@ -114,12 +126,40 @@ class Operand(pickles.Recorded):
         """
         return 0.0 if self._pencil is None else self._pencil.shift
 
+    @property
+    def preconditioned(self) -> Preconditioned | None:
+        """The parts of the user's B if it is a PreconditionedQuasiNewton, and else None.
+
+        :meta private:
+        """
+        parts = getattr(self.original.source, "_preconditioned", None)
+        return parts if isinstance(parts, Preconditioned) else None
+
+    @functools.cached_property
+    def initial_elimination(self) -> Elimination | None:
+        """The method for factoring ``gamma*B0 + sigma*M``; None if both are diagonal.
+
+        B0 is the initial matrix of a preconditioned B, and otherwise the identity.
+
+        :meta private:
+        """
+        initial = None if self.preconditioned is None else self.preconditioned.initial
+        norms = [self.ellipsoid, None if initial is None else initial.ellipsoid]
+        full = [norm for norm in norms if norm is not None and norm.matrix is not None]
+        if len(full) == 2:
+            return elimination_for(*[norm.matrix for norm in full])
+        return full[0].elimination if full else None
+
     @functools.cached_property
     def elimination(self) -> Elimination | None:
         """The method for factoring ``B + sigma*M``, or None without explicit entries.
 
         :meta private:
         """
+        if self.preconditioned is not None:
+            # If B0 or M is dense anyway, a dense copy of B costs little more.
+            elimination = self.initial_elimination
+            return elimination if elimination and elimination.is_dense else None
         matrices = [self.matrix]
         if self.ellipsoid is not None:
             B, M = self.original, self.ellipsoid.matrix

@@ -14,7 +14,9 @@ import scipy.sparse
 from trsub._checks import Array
 from trsub.operators.spectrum import Spectrum
 from trsub.operators.symmetric import SymmetricOperator
+from trsub.solvers.linalg.cholesky import TriangularFactor
 from trsub.solvers.problem.ellipsoid import Ellipsoid
+from trsub.solvers.problem.norms import checked_norm
 from trsub.solvers.problem.operand import Operand, Pencil
 from trsub.space import Space, Vector, flat_space
 
@@ -56,15 +58,43 @@ class _ShiftedCompact(Transformed):
         return self.spectrum().inverse(shift).matvec(v)
 
 
+def ellipsoid_of(norm: Any, B: Operand, g: Array) -> Ellipsoid:
+    """Return what ``checked_norm`` does, but reuse the factor of B's initial matrix."""
+    parts = B.preconditioned
+    if parts is not None and parts.initial.has_entries(norm):
+        return parts.initial.ellipsoid
+    return checked_norm(norm, B, g)
+
+
+def diagonal_ellipsoid(weights: Array) -> Ellipsoid:
+    """Return the ellipsoid of ``diag(weights)``, with the unit 1."""
+    roots = np.sqrt(weights)
+    root = TriangularFactor(scipy.sparse.diags_array(roots), lambda v, _: v / roots)
+    return Ellipsoid(1.0, weights, None, root)
+
+
+def with_matrix(M: Ellipsoid | None, n: int) -> Ellipsoid:
+    """Return M with ``weights`` and ``matrix`` even if it is diagonal; None means I."""
+    if M is None or M.weights is None:
+        M = diagonal_ellipsoid(np.ones(n))
+    if M.matrix is None:
+        M = attrs.evolve(M, matrix=scipy.sparse.diags_array(M.weights, format="csr"))
+    return M
+
+
 def transformed(B: Operand, g: Array, M: Ellipsoid, form_dense: bool) -> tuple[Any, Any]:
     """Return ``R'^-1 B R^-1`` and ``R'^-1 g``, in forms that a solver's ``solve`` takes.
 
-    If M is a multiple of the identity, B is unchanged. If M is diagonal, a matrix B
-    remains a matrix. For any other M, a dense B is multiplied out only with
+    If M is the initial matrix of a preconditioned B, the result is a multiple of its
+    compact model. If M is a multiple of the identity, B is unchanged. If M is diagonal, a
+    matrix B remains a matrix. For any other M, a dense B is multiplied out only with
     ``form_dense``, because that mixes its large rows into its small ones. In all other
     cases the result is a :class:`Transformed` operator.
     """
     gradient = B.layout.restore(M.root.transposed_solve(g))
+    parts = B.preconditioned
+    if parts is not None and B is B.original and parts.initial.is_same_norm(M):
+        return M.unit**2 * parts.model, gradient
     if M.weights is None:
         return B.source, gradient
     if M.matrix is None and B.matrix is not None:

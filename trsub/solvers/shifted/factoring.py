@@ -9,13 +9,14 @@ from trsub.solvers.linalg import lanczos
 from trsub.solvers.linalg.cholesky import Elimination, elimination_for
 from trsub.solvers.problem.operand import Operand
 from trsub.solvers.problem.scaled_operator import ScaledOperator, inverse_root
+from trsub.solvers.problem.variables import with_matrix
 from trsub.solvers.shifted.base import (
     IterativeSystems,
     OffsetSystems,
     ShiftedSystems,
     SpectralSystems,
 )
-from trsub.solvers.shifted.low_rank import SparseNormSystems, WeightedSystems
+from trsub.solvers.shifted.low_rank import compact_spectrum, low_rank_systems
 from trsub.solvers.shifted.matrix import MatrixSystems, PencilSystems
 from trsub.space import Vector
 
@@ -30,22 +31,25 @@ _ERROR_FACTOR = 4
 
 
 def is_low_rank(B: Operand) -> bool:
-    """Tell whether B is compact, and ``B + shift*M`` can be solved by low-rank formulas.
+    """Tell whether ``B + shift*M`` can be solved by low-rank formulas.
 
-    That holds in the Euclidean norm and for a diagonal M. For a sparse M, it holds if
-    ``gamma*I + shift*M`` is positive definite for every positive shift, and B has not
-    been shifted for a problem on the sphere.
+    B must be ``gamma*B0`` plus a term of low rank, where B0 is the identity or an initial
+    matrix. If B0 and M are diagonal, that suffices. If they are sparse,
+    ``gamma*B0 + shift*M`` must be positive definite for every positive shift, and B must
+    not have been shifted for a problem on the sphere.
     """
-    if B.ellipsoid is None:
-        return B.has_spectrum
-    original, M = B.original, B.ellipsoid.matrix
-    if not original.has_spectrum or isinstance(M, np.ndarray):
+    if B.preconditioned is None:
+        if B.ellipsoid is None:
+            return B.has_spectrum
+        if not B.original.has_spectrum:
+            return False
+    elimination = B.initial_elimination
+    if elimination is None:
+        return True
+    if elimination.is_dense or elimination.refusal or B.shift:
         return False
-    spectrum = original.spectrum()
-    gamma_is_usable = spectrum.gamma > 0 or (
-        spectrum.gamma == 0 and spectrum.gamma_multiplicity > 0
-    )
-    return M is None or (gamma_is_usable and not B.shift)
+    spectrum = compact_spectrum(B)
+    return spectrum.gamma > 0 or (spectrum.gamma == 0 and spectrum.gamma_multiplicity > 0)
 
 
 def direct_systems(
@@ -62,20 +66,18 @@ def direct_systems(
     if B.has_spectrum:
         return SpectralSystems(operator)
     systems: ShiftedSystems
-    if M is not None and is_low_rank(B):
-        if M.matrix is not None:
-            return SparseNormSystems(B.original, M, unit)
-        systems = WeightedSystems(B.original, M, unit, negative_shifts=bool(B.shift))
+    if is_low_rank(B):
+        systems = low_rank_systems(B, unit)
     else:
         elimination = _affordable_elimination(B, max_dense_size, max_cost)
         if elimination is None:
             return None
-        if M is None:
+        if M is None and B.preconditioned is None:
             matrix = B.matrix / unit
             return MatrixSystems(operator, matrix, elimination, elimination.precision)
         original = B.original
         matrix = original.source.todense() if original.matrix is None else original.matrix
-        systems = PencilSystems(matrix / unit, elimination, M)
+        systems = PencilSystems(matrix / unit, elimination, with_matrix(M, B.n))
     return OffsetSystems(systems, B.shift / unit) if B.shift else systems
 
 

@@ -12,6 +12,10 @@ tests for definiteness and solves the system. Each shift takes O(nk²) time.
 
 As in the Euclidean norm, the errors of the stored eigenvalues are relative to the largest
 of them, but gamma is exact.
+
+A preconditioned matrix with the initial matrix ``B0 = R0'R0`` has ``gamma*B0`` in place
+of ``gamma*I``, and ``R0'Q`` in place of Q. If B0 and M are both diagonal, the change of
+variables by R0 removes B0, and leaves the weights of M divided by those of B0.
 """
 
 import math
@@ -22,11 +26,13 @@ import scipy.linalg
 
 from trsub._checks import EPS, Array
 from trsub.basis import Basis
-from trsub.operators.spectrum import operator_size
+from trsub.operators.spectrum import Spectrum, operator_size
+from trsub.solvers.linalg.cholesky import Elimination
 from trsub.solvers.linalg.lanczos import Product
 from trsub.solvers.linalg.ordering import Indices
 from trsub.solvers.problem.ellipsoid import Ellipsoid
 from trsub.solvers.problem.operand import Operand
+from trsub.solvers.problem.variables import diagonal_ellipsoid, with_matrix
 from trsub.solvers.shifted.base import (
     EIGENVALUE_ERROR_IN_EPSILONS,
     PROJECTION_ERROR,
@@ -37,16 +43,41 @@ from trsub.space import Ranks
 _EIGENVALUE_ERROR = EIGENVALUE_ERROR_IN_EPSILONS * EPS
 
 
+def compact_spectrum(B: Operand) -> Spectrum:
+    """Return the spectrum of the user's compact B, or of a preconditioned B's model."""
+    parts = B.preconditioned
+    spectrum: Spectrum = (B.original if parts is None else parts.model).spectrum()
+    return spectrum
+
+
+def low_rank_systems(B: Operand, unit: float) -> ShiftedSystems:
+    """Return the systems of ``B / unit`` without ``B.shift``, if B ``is_low_rank``."""
+    M, B0 = B.ellipsoid, None
+    if B.preconditioned is not None:
+        B0 = B.preconditioned.initial.ellipsoid
+        unit = unit / B0.unit / B0.unit
+    if (elimination := B.initial_elimination) is not None:
+        return SparseSystems(B, with_matrix(M, B.n), B0, elimination, unit)
+    if B0 is not None:
+        M_weights = np.ones(B.n) if M is None or M.weights is None else M.weights
+        M = diagonal_ellipsoid(
+            M_weights if B0.weights is None else M_weights / B0.weights
+        )
+    assert M is not None
+    return WeightedSystems(B, M, unit, negative_shifts=bool(B.shift))
+
+
 class _LowRankSystems(ShiftedSystems):
     """The systems of ``B / unit``, in the variables in which the region is a ball.
 
     In the user's variables, the error matrix E is a diagonal matrix plus a multiple of
-    QQ'. ``M_lowest`` is a lower bound on the eigenvalues of M.
+    QQ'. ``M_lowest`` is a lower bound on the eigenvalues of M, relative to B0.
     """
 
     def __init__(self, B: Operand, M: Ellipsoid, unit: float, M_lowest: float) -> None:
         assert M.weights is not None
-        spectrum, k = B.spectrum(), len(B.spectrum().values)
+        spectrum = compact_spectrum(B)
+        k = len(spectrum.values)
         self._ranks = B.ranks
         self._root, self._weights, self._M_lowest = M.root, M.weights, M_lowest
         self._dimension = k + spectrum.gamma_multiplicity
@@ -54,9 +85,7 @@ class _LowRankSystems(ShiftedSystems):
         self._B_norm = operator_size(spectrum) / unit
         # The diagonal of C, and the rows of Q'.
         self._C = spectrum.values / unit - self._gamma
-        self._eigenvectors = np.empty((k, B.n))
-        for vector, coordinates in zip(self._eigenvectors, np.eye(k), strict=True):
-            vector[:] = spectrum.from_eigenbasis(coordinates)
+        self._eigenvectors: Array = spectrum.eigenvector_rows()
         row_size = abs(self._gamma) + _EIGENVALUE_ERROR * self._B_norm
         self._row_sizes = np.full(B.n, row_size)
         self._precision = _EIGENVALUE_ERROR
@@ -131,7 +160,7 @@ class WeightedSystems(_LowRankSystems):
         self, B: Operand, M: Ellipsoid, unit: float, negative_shifts: bool
     ) -> None:
         assert M.weights is not None
-        weights, spectrum, ranks = M.weights, B.spectrum(), B.ranks
+        weights, spectrum, ranks = M.weights, compact_spectrum(B), B.ranks
         smallest, largest = 1 / ranks.max_norm(1 / weights), ranks.max_norm(weights)
         super().__init__(B, M, unit, smallest)
         self._V2_buffer = np.empty_like(self._eigenvectors)
@@ -183,18 +212,35 @@ class WeightedSystems(_LowRankSystems):
         return self._in_ball_variables(solve)
 
 
-class SparseNormSystems(_LowRankSystems):
-    """The systems for a sparse M, and a gamma that is not negative."""
+class SparseSystems(_LowRankSystems):
+    """The systems for a sparse M or B0, and a gamma that is not negative.
 
-    def __init__(self, B: Operand, M: Ellipsoid, unit: float) -> None:
-        assert M.elimination is not None
-        super().__init__(B, M, unit, 1 / M.eigenvalue_bound(np.ones(B.n)))
-        self._elimination = M.elimination
-        self._M_entries = M.elimination.entries(M.matrix)
-        self._precision = max(_EIGENVALUE_ERROR, M.elimination.precision)
+    None for B0 means the identity. ``elimination`` factors combinations of M and B0.
+    """
+
+    def __init__(
+        self,
+        B: Operand,
+        M: Ellipsoid,
+        B0: Ellipsoid | None,
+        elimination: Elimination,
+        unit: float,
+    ) -> None:
+        B0 = with_matrix(B0, B.n)
+        assert B0.weights is not None
+        # By Gershgorin's theorem, B0 is at most the diagonal matrix of these sums.
+        row_sums = np.ravel(abs(B0.matrix).sum(axis=1))
+        super().__init__(B, M, unit, 1 / M.eigenvalue_bound(row_sums))
+        self._elimination = elimination
+        self._M_entries = elimination.entries(M.matrix)
+        self._B0_entries = self._gamma * elimination.entries(B0.matrix)
+        for vector in self._eigenvectors:
+            vector[:] = B0.root.transposed_times(vector)
+        self._row_sizes *= B0.weights
+        self._precision = max(_EIGENVALUE_ERROR, elimination.precision)
         self.error_norm *= self._precision / _EIGENVALUE_ERROR
-        spectrum = B.spectrum()
-        B_diagonal = self._gamma + self._C @ self._eigenvectors**2
+        spectrum = compact_spectrum(B)
+        B_diagonal = self._gamma * B0.weights + self._C @ self._eigenvectors**2
         lower_bound = min(spectrum.min / unit, 0.0) / self._M_lowest
         self.lowest_bounds = (lower_bound, float((B_diagonal / self._weights).min()))
         self.highest_bound = max(spectrum.max / unit, 0.0) / self._M_lowest
@@ -202,8 +248,8 @@ class SparseNormSystems(_LowRankSystems):
     def factor(self, shift: float, margin: int = 0) -> Product | None:
         """Factor D, and then the reduced system, whose first block is empty."""
         C = self._C + margin * _EIGENVALUE_ERROR * self._B_norm
-        diagonal = self._gamma + margin * self._error_diagonal(shift)
-        cholesky = self._elimination.factor(shift * self._M_entries, diagonal)
+        entries = self._B0_entries + shift * self._M_entries
+        cholesky = self._elimination.factor(entries, margin * self._error_diagonal(shift))
         if cholesky is None:
             return None
         D_root = cholesky.root()
