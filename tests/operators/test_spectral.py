@@ -12,12 +12,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import trsub
+from tests import oracles
 
 
 def assert_close(actual, expected, tolerance=1e-9):
-    actual, expected = np.asarray(actual), np.asarray(expected)
-    assert actual.shape == expected.shape
-    assert np.abs(actual - expected).max() <= tolerance * np.abs(expected).max()
+    oracles.assert_close(actual, expected, tolerance)
 
 
 def compact(rng, n=9, m=4, unit=1.0, sign=1):

@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import trsub
+from tests import oracles
 
 
 class Scaled(trsub.LatestGamma):
@@ -24,13 +25,8 @@ def scaled(factor):
 
 def dense(B, complement):
     S, Y = B.pairs()
-    A = B.gamma * np.eye(len(S))
-    for s, y in zip(S.T, Y.T, strict=True):
-        As = A @ s
-        if isinstance(B, trsub.LBFGS):
-            A = A + np.outer(y, y / (s @ y)) - np.outer(As, As / (s @ As))
-        else:
-            A = A + np.outer(y - As, (y - As) / ((y - As) @ s))
+    formula = oracles.bfgs if isinstance(B, trsub.LBFGS) else oracles.sr1
+    A = oracles.recursion(formula, B.gamma, S, Y)
     W = np.hstack([S, Y])
     outside = scipy.linalg.null_space((W / np.linalg.norm(W, axis=0)).T, rcond=1e-9)
     return A + (complement - B.gamma) * outside @ outside.T
@@ -47,7 +43,7 @@ def updated(kind, rule, n=14, count=12, rank=14, seed=0, x_unit=1.0, f_unit=1.0)
 
 
 def assert_close(actual, expected, tolerance=1e-8):
-    assert np.abs(actual - expected).max() <= tolerance * np.abs(expected).max()
+    oracles.assert_close(actual, expected, tolerance)
 
 
 @pytest.mark.parametrize("kind", [trsub.LBFGS, trsub.LSR1])

@@ -31,7 +31,15 @@ engine
     The private object that holds an operator's basis, gamma, core and window.
 stored subspace, complement
     The span of the eigenvectors that a ``Spectrum`` stores, and its orthogonal
-    complement, on which B is ``gamma*I``.
+    complement, on which B is ``gamma*I``. This gamma is the engine's. It differs from
+    the one that starts the recursion if the rule defines ``complement_gamma``.
+compact form
+    A formula such as (4) for the result of the recursion, which a type declares by the
+    optional hook ``_compact_form_from_gram``. See ``trsub.updates.compact_forms``, and
+    ``trsub.updates.shifted_systems`` for the solves that ``minimize`` derives from it.
+spectral interface, Woodbury interface
+    The methods that follow from the eigendecomposition, and those that solve with
+    ``B + shift*I``. Multiples, sums and inverses have both; see ``spectral.py``.
 
 The paper in the code
 ---------------------
@@ -39,6 +47,7 @@ The paper in the code
 
     The paper                           The code
     the SR1 update (3)                  LSR1.admits, LSR1.correction (lsr1.py)
+    the compact representation (4)      SR1Form (trsub.updates.compact_forms)
     M, the number of pairs kept         memory (quasi_newton.py)
     S_k, Y_k                            B.pairs(); in coordinates, window.S and window.Y
     gamma, Psi, M of (4) and (5)        the arguments of CompactMatrix (compact.py)
@@ -58,9 +67,9 @@ Departures from the paper
   that factor only if Psi is well conditioned. Otherwise it orthogonalizes the columns
   first, and drops those that hold only rounding error.
 - The M of (4) is an inverse that need not exist once a pair is dropped or gamma changes.
-  The quasi-Newton classes never form M or Psi. Their Q spans both S and Y, and the core
-  comes from running the recursion (3) on the coordinates of the pairs. The same code
-  thus serves L-BFGS and any other update formula.
+  The quasi-Newton classes never form Psi. Their Q spans both S and Y, and the core comes
+  from the coordinates of the pairs: by (4) if no pair is skipped, and otherwise by the
+  recursion (3). The same code thus serves L-BFGS and any other update formula.
 - An SR1 update is skipped if its denominator is small, and not only if it is zero. In
   single precision, y is made orthogonal to s if s'y is only rounding error.
 - The paper assumes ``gamma != 0`` and an invertible M. The code assumes neither.

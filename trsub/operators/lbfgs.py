@@ -28,6 +28,12 @@ class LBFGS(CompactQuasiNewton):
     The parameters are those of :class:`CompactQuasiNewton`. The default gamma
     rule is :class:`LatestGamma`, and a fixed gamma must be positive.
 
+    See Also
+    --------
+    LSR1 : May be indefinite.
+    CompactQuasiNewton : The parameters, and how to add another formula.
+    PreconditionedQuasiNewton : Starts from another matrix than ``gamma*I``.
+
     Notes
     -----
     An update adds :math:`y y^T / s^T y - B s s^T B / s^T B s`. It is skipped if

@@ -36,6 +36,12 @@ class LSR1(CompactQuasiNewton):
     rule is :class:`LargestGamma`; in :func:`minimize` and :class:`HessianUpdate`
     it is :class:`SafeGamma` with a margin of 1.25 and a limit of 2.5.
 
+    See Also
+    --------
+    LBFGS : Is positive definite.
+    CompactQuasiNewton : The parameters, and how to add another formula.
+    PreconditionedQuasiNewton : Starts from another matrix than ``gamma*I``.
+
     Notes
     -----
     With :math:`r = y - Bs`, an update adds :math:`r r^T / r^T s`. It is skipped

@@ -48,7 +48,8 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
     """A quasi-Newton matrix built from ``gamma*I`` and the latest pairs (s, y).
 
     A subclass defines :meth:`admits` and :meth:`correction` on small dense matrices.
-    It inherits the products, solves, eigenvalues and storage.
+    It inherits the products, solves, eigenvalues and storage. For speed, it may also
+    declare its compact form; see the notes.
 
     Parameters
     ----------
@@ -65,12 +66,31 @@ class CompactQuasiNewton(CompactMatrix, metaclass=abc.ABCMeta):
         An array library such as ``torch`` or ``jax.numpy``. The operator then works
         on the device of its first pair and in that precision; see :doc:`/arrays`.
 
+    See Also
+    --------
+    LSR1, LBFGS : The built-in subclasses.
+    GammaRule : Chooses gamma, and the eigenvalue outside the span of the pairs.
+    PreconditionedQuasiNewton : Starts any subclass from another matrix than ``gamma*I``.
+    trsub.testing.check_quasi_newton : Checks a subclass.
+
     Notes
     -----
     After every update, B is the textbook recursion from ``gamma*I`` over
     :meth:`pairs`, run from the start in an orthonormal basis of their span. The update
     by an older pair may become ill defined when gamma changes or a pair is dropped.
     That pair stays in the memory, but is not *in use* while its update is ill defined.
+
+    The optional hook ``_compact_form_from_gram(self, gram)`` replaces that recursion by
+    a few matrix products. ``gram.SS``, ``gram.SY`` and ``gram.YY`` are S'S, S'Y and Y'Y
+    of m pairs, oldest first, with Y divided by gamma and each pair scaled so that its s
+    has a length near 1. The hook returns ``(weights, middle)``, of the shapes (2m, r)
+    and (r, r), for which::
+
+        B / gamma = I + W @ inv(middle) @ W',        W = [S, Y] @ weights.
+
+    It must return None unless :meth:`admits` is sure to accept every pair. The recursion
+    is then run, as it is if ``middle`` is nearly singular, or if a further subclass
+    overrides :meth:`admits` or :meth:`correction`.
 
     Examples
     --------

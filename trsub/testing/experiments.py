@@ -41,6 +41,10 @@ class Experiment(Problem):
     gamma : float
     Psi, M : ndarray
     case : Case
+
+    See Also
+    --------
+    paper_experiment : Returns an instance.
     """
 
     gamma: float

@@ -20,6 +20,10 @@ class Problem:
     B : operator or matrix
     g : ndarray
     radius : float
+
+    See Also
+    --------
+    paper_experiment, shifted_laplacian, deblurring : Return problems.
     """
 
     B: Any
@@ -37,6 +41,10 @@ class Deblurring(Problem):
         A, where ``B = A.H @ A`` and ``g = -A.H @ observed``.
     sharp, observed : ndarray
         The true image, and its blurred and noisy version.
+
+    See Also
+    --------
+    deblurring : Returns an instance.
     """
 
     blur: Any

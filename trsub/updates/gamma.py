@@ -145,6 +145,10 @@ class FixedGamma(GramRule):
     ----------
     value : float
         Any finite number.
+
+    See Also
+    --------
+    GammaRule : The base class, for a gamma that depends on the pairs.
     """
 
     value: float = attrs.field(converter=_finite_gamma)
@@ -159,7 +163,13 @@ class FixedGamma(GramRule):
 
 @attrs.frozen
 class LatestGamma(GramRule):
-    """y'y/s'y of the newest pair with positive curvature; the default of L-BFGS."""
+    """y'y/s'y of the newest pair with positive curvature; the default of L-BFGS.
+
+    See Also
+    --------
+    LargestGamma, SafeGamma : The rules for L-SR1.
+    GammaRule : The base class.
+    """
 
     def choose_from_gram(self, pairs: Pairs) -> tuple[float | None, int]:
         """Return the newest y'y/s'y, and leave out no pair.
@@ -174,6 +184,11 @@ class LargestGamma(GramRule):
     """The largest y'y/s'y of the stored pairs; the default of L-SR1.
 
     B keeps every pair, and with them any negative curvature.
+
+    See Also
+    --------
+    SafeGamma : Keeps L-SR1 positive definite instead.
+    GammaRule : The base class.
     """
 
     def choose_from_gram(self, pairs: Pairs) -> tuple[float | None, int]:
@@ -194,6 +209,11 @@ class SafeGamma(GramRule):
         gamma is this multiple of the least safe value. It must be above 1.
     limit : float, default 10
         The least safe value must be below this multiple of the largest y'y/s'y.
+
+    See Also
+    --------
+    LargestGamma : Keeps the negative curvature instead.
+    GammaRule : The base class.
 
     Notes
     -----

@@ -1,0 +1,6 @@
+from tests.mpi.launcher import launch
+
+
+def test_the_spectral_interface_on_two_ranks():
+    code, output = launch(2, "-m", "tests.mpi.spectral")
+    assert code == 0, output
