@@ -7,6 +7,7 @@ from typing import Any
 from docutils import nodes
 from docutils.utils.math.latex2mathml import tex2mathml
 from numpydoc.xref import DEFAULT_LINKS
+from scipy.sparse.linalg import LinearOperator
 
 import trsub
 import trsub.solvers.obs
@@ -71,7 +72,7 @@ sphinx_gallery_conf = {
 
 def _signature(app: Any, what: str, name: str, thing: Any, *rest: Any) -> Any:
     """Show an operator's own arguments, which SciPy's ``__new__`` hides."""
-    if what != "class" or not issubclass(thing, trsub.CompactMatrix):
+    if what != "class" or not issubclass(thing, LinearOperator):
         return None
     given = list(inspect.signature(thing.__init__).parameters.values())[1:]
     plain = [parameter.replace(annotation=parameter.empty) for parameter in given]

@@ -26,6 +26,7 @@ from trsub.solvers.matrix_free.ssm import SSM
 from trsub.solvers.more_sorensen import MoreSorensen
 from trsub.solvers.obs import OBS
 from trsub.solvers.obs.shape_changing import ShapeChanging
+from trsub.solvers.preconditioned import PreconditionedQuasiNewton
 from trsub.solvers.problem.operand import Operand
 from trsub.solvers.solution import Case, Solution
 from trsub.solvers.steihaug import Steihaug
@@ -62,6 +63,7 @@ __all__ = [
     "LeastSquaresSolution",
     "MoreSorensen",
     "Operand",
+    "PreconditionedQuasiNewton",
     "QuickRadius",
     "RadiusRule",
     "SafeGamma",

@@ -49,6 +49,7 @@ LOCATIONS = {
         "solvers.matrix_free.ssm": "SSM",
         "solvers.more_sorensen": "MoreSorensen",
         "solvers.obs.shape_changing": "ShapeChanging",
+        "solvers.preconditioned": "PreconditionedQuasiNewton",
         "solvers.problem.operand": "Operand",
         "solvers.solution": "Case Solution",
         "solvers.steihaug": "Steihaug",

@@ -337,7 +337,8 @@ class NewtonModel(LocalModel):
         if matrix is not None:
             return self._restricted_matrix(matrix, weights)
         if weights is None:
-            return H if operand.has_spectrum else operand.borrow_product
+            is_structured = operand.has_spectrum or operand.preconditioned is not None
+            return H if is_structured else operand.borrow_product
         return self._restricted_product(operand, weights)
 
     def _restricted_matrix(self, H: Any, weights: Vector | None) -> Any:
