@@ -51,7 +51,7 @@ class PreconditionedInverse(ShiftedInverse):
         self._free, self._plain = free, plain
 
     @property
-    def spectrum(self) -> Callable[[], Any]:
+    def spectrum(self) -> Callable[[], Any]:  # type: ignore[override]
         """Raise AttributeError, since this operator is not compact."""
         raise AttributeError(
             "This inverse starts from the preconditioner, so it is not compact and has "
