@@ -86,6 +86,10 @@ def secular(B: Any, g: Any, radius: float, ax: Any = None) -> Any:
     Returns
     -------
     matplotlib.axes.Axes
+
+    See Also
+    --------
+    trsub.OBS : Solves the secular equation.
     """
     plt = _pyplot()
     operand, flat_g, radius = arguments.checked(B, g, radius, None)
@@ -156,6 +160,10 @@ def l_curve(
     Returns
     -------
     matplotlib.axes.Axes
+
+    See Also
+    --------
+    trsub.solve_least_squares : Computes the solutions.
     """
     plt = _pyplot()
     given = list(solutions) if isinstance(solutions, Iterable) else []
@@ -227,6 +235,10 @@ def history(result: Any, axes: Any = None, label: str | None = None) -> Any:
     Returns
     -------
     sequence of three matplotlib.axes.Axes
+
+    See Also
+    --------
+    trsub.minimize : Records the history if ``history=True``.
     """
     plt = _pyplot()
     record = getattr(result, "history", None)

@@ -91,6 +91,11 @@ def covariance(
         If some variables have an infinite variance, which it names; if x is not a
         minimum; or if noise or a kink in f makes the differences inaccurate.
 
+    See Also
+    --------
+    minimize : Finds the minimum.
+    curve_fit : Fits a model, and returns the covariance too.
+
     Examples
     --------
     >>> import trsub

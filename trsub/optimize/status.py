@@ -4,7 +4,12 @@ import enum
 
 
 class Status(enum.IntEnum):
-    """Why a minimization ended. Only ``CONVERGED`` is a success."""
+    """Why a minimization ended. Only ``CONVERGED`` is a success.
+
+    See Also
+    --------
+    minimize : Returns one of these as ``status``.
+    """
 
     #: A test for success is met; the result's ``message`` says which.
     CONVERGED = 0

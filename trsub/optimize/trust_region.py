@@ -47,6 +47,11 @@ class TrustRegion(pickles.Recorded):
         With ``xp=torch``, :meth:`ask` returns a tensor that requires a gradient, and
         :meth:`tell` needs only the value computed from it.
 
+    See Also
+    --------
+    minimize : Runs the whole loop.
+    solve : Solves one subproblem, for a loop of your own.
+
     Examples
     --------
     >>> import trsub

@@ -183,6 +183,12 @@ def solve(
     ValueError
         If an argument is invalid, or ``solver`` returns a step outside the region.
 
+    See Also
+    --------
+    certify : Checks that a step is the global minimizer.
+    solve_regularized : Penalizes the length of the step instead of bounding it.
+    solve_least_squares : For ``B = A.T @ A``, by products with A.
+
     Examples
     --------
     >>> import trsub

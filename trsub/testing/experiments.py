@@ -69,6 +69,10 @@ def paper_experiment(name: str, n: int = 1000, m: int = 5, seed: int = 0) -> Exp
         The number of columns of Psi; at least 3.
     seed : int, default 0
 
+    See Also
+    --------
+    deblurring, shifted_laplacian : Other test problems.
+
     Examples
     --------
     >>> import trsub, trsub.testing

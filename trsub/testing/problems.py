@@ -63,6 +63,10 @@ def shifted_laplacian(side: int = 32, hard: bool = False, seed: int = 0) -> Prob
         If True, g is orthogonal to the lowest eigenvector, and the radius is
         twice the smallest one that gives the hard case.
     seed : int, default 0
+
+    See Also
+    --------
+    deblurring, paper_experiment : Other test problems.
     """
     side = _checks.count("side", side, least=2)
     tridiagonal = scipy.sparse.diags_array(
@@ -93,6 +97,10 @@ def deblurring(side: int = 64, noise: float = 0.01, seed: int = 0) -> Deblurring
     noise : float, default 0.01
         The standard deviation of the noise; pixels lie between 0 and 1.
     seed : int, default 0
+
+    See Also
+    --------
+    shifted_laplacian, paper_experiment : Other test problems.
     """
     import pylops
 

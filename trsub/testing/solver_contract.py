@@ -208,6 +208,10 @@ def check_solver(
     list of str
         The kinds of operator that the solver accepts.
 
+    See Also
+    --------
+    check_quasi_newton : The same for a quasi-Newton type.
+
     Examples
     --------
     >>> import trsub, trsub.testing

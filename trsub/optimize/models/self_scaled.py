@@ -68,6 +68,10 @@ class SelfScaledBFGS:
     Hessian and MPI raise ValueError. In the result, ``hess_inv`` is H as an array,
     and ``model`` is None.
 
+    See Also
+    --------
+    LBFGS : The limited-memory model, which also takes bounds.
+
     Examples
     --------
     >>> import trsub

@@ -41,6 +41,10 @@ class Trial:
         The decrease that the model predicted; positive.
     slope : float
         The directional derivative ``g(x) @ s``.
+
+    See Also
+    --------
+    RadiusRule : Chooses the next radius from this.
     """
 
     radius: float
@@ -61,7 +65,13 @@ class Trial:
 
 
 class RadiusRule(abc.ABC):
-    """Sets the next radius. A subclass defines :meth:`next_radius`, without state."""
+    """Sets the next radius. A subclass defines :meth:`next_radius`, without state.
+
+    See Also
+    --------
+    QuickRadius : The default rule.
+    Trial : What the rule is told about each step.
+    """
 
     @abc.abstractmethod
     def next_radius(self, trial: Trial) -> float:
@@ -79,6 +89,10 @@ class QuickRadius(RadiusRule):
     ----------
     growth : float, default 4
         After a good step, the radius is at least this multiple of its length.
+
+    See Also
+    --------
+    RadiusRule : The base class, for a rule of your own.
     """
 
     growth: float = attrs.field(

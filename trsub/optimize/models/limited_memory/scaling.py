@@ -57,6 +57,10 @@ class Scaling(abc.ABC):
     keeps no state of its own. All vectors are in the variables that the model uses at
     present, so D is the identity right after it has been applied to those variables.
     With bounds, s and y are zero in the variables that are held at a bound.
+
+    See Also
+    --------
+    LearnedDiagonal : The default rule.
     """
 
     #: D is applied at most once in this number of evaluations, since applying it costs
@@ -95,6 +99,11 @@ class LearnedDiagonal(Scaling):
         D is first applied when its entries differ by this factor.
     power : float, default 1.5
         ``D**power`` is applied.
+
+    See Also
+    --------
+    Scaling : The base class, for a rule of your own.
+    minimize : Takes the rule as ``scaling``.
     """
 
     interval: int = _checks.setting(_checks.count, 10)
