@@ -140,8 +140,9 @@ def _value_errors(
     if curvature > _DEFINITE_MARGIN * problem.rounding:
         from_residual = min(residual_norm, residual_norm * (residual_norm / curvature))
         return _ValueErrors(decrease, from_residual, rounding_at_step, rounding_at_step)
-    # B + sigma*I may be singular, so the optimum may lie anywhere in the unit ball.
-    rounding_in_ball = _ROUNDING_FACTOR_IF_SINGULAR * problem.rounding
+    # B + sigma*I may be singular, so the optimum may lie anywhere in a ball.
+    radius = problem.bound_on_minimizer(found.multiplier)
+    rounding_in_ball = _ROUNDING_FACTOR_IF_SINGULAR * problem.rounding * radius * radius
     return _ValueErrors(decrease, residual_norm, rounding_in_ball, rounding_at_step)
 
 
@@ -155,11 +156,20 @@ def _solution_by_factoring(
     spread = GRADED_SPREAD if value_is_accurate else _MILDLY_GRADED_SPREAD
     with contextlib.suppress(OutOfProducts):
         if problem.prefers_factoring(spread):
-            tol = max(problem.tol / _FACTORING_TOLERANCE_DIVISOR, problem.precision)
-            factored = solve_by_factoring(problem, tol, _MAX_FACTORIZATIONS, iterations)
+            factored = solve_by_factoring_instead(problem, iterations)
             if factored.converged or not value_is_accurate:
                 return factored
     return None
+
+
+def solve_by_factoring_instead(problem: KrylovProblem, iterations: int) -> Solution:
+    """Return the result of the Moré-Sorensen iteration, or raise ``OutOfProducts``.
+
+    ``iterations`` is the number that the Krylov method has taken.
+    """
+    problem.stop_checking_for_factoring()
+    tol = max(problem.tol / _FACTORING_TOLERANCE_DIVISOR, problem.precision)
+    return solve_by_factoring(problem, tol, _MAX_FACTORIZATIONS, iterations)
 
 
 def _unimproved_solution(

@@ -18,6 +18,7 @@ import math
 
 from trsub._checks import EPS, Array
 from trsub.solvers.linalg import lanczos
+from trsub.solvers.obs import DiagonalProblem, DiagonalSolution, solve_diagonal
 from trsub.solvers.problem.operand import Operand
 from trsub.solvers.problem.scaled_operator import OutOfProducts
 from trsub.solvers.problem.unit_problem import Point, UnitProblem
@@ -75,6 +76,11 @@ class KrylovProblem(UnitProblem):
         return self._relative_product_error * self.norm_lower_bound
 
     @property
+    def eigenvalue_rounding(self) -> float:
+        """The magnitude up to which an eigenvalue cannot be told from rounding."""
+        return 4 * self.rounding
+
+    @property
     def _relative_product_error(self) -> float:
         return max(16 * EPS, 4 * self.precision)
 
@@ -83,6 +89,30 @@ class KrylovProblem(UnitProblem):
         if self.B.matvecs >= self._next_factoring_check:
             self.stop_if_factoring_is_better()
         return super().times(v)
+
+    def minimize_in_eigenbasis(
+        self, values: Array, coordinates: Array, size: float
+    ) -> DiagonalSolution:
+        """Return the minimizer in a subspace, in the basis of its Ritz vectors.
+
+        The arguments are those of ``DiagonalProblem``.
+        """
+        return solve_diagonal(DiagonalProblem(values, coordinates, 1.0, size=size))
+
+    def radial_curvature(self, sigma: float) -> float:
+        """Return c, for which Newton's method has the matrix ``B + sigma*I + c x x'``.
+
+        On the boundary c is infinite, which makes the Newton step tangent to the sphere.
+        """
+        return math.inf if sigma > 0 else 0.0
+
+    def bound_on_minimizer(self, sigma: float) -> float:
+        """Return a bound on ||x|| at the solution, if ``B + sigma*I`` is semidefinite."""
+        return 1.0
+
+    def value_in_subspace(self, point: Point) -> float:
+        """Return the model's value at a minimizer in a subspace, without a product."""
+        return (self.B.dot(point.x, self.g) - point.multiplier) / 2
 
     def stop_if_factoring_is_better(self) -> None:
         """Raise ``OutOfProducts`` to end a slow iteration, if factoring will do better.
@@ -94,14 +124,17 @@ class KrylovProblem(UnitProblem):
         if not self.may_form_matrix:
             self._next_factoring_check = self.products_before_forming
 
+    def stop_checking_for_factoring(self) -> None:
+        """Keep later products from calling :meth:`stop_if_factoring_is_better`."""
+        self._next_factoring_check = math.inf
+
     def prefers_factoring(self, spread: float) -> bool:
         """Tell whether the Moré-Sorensen iteration should take over.
 
         It should if B is compact, if B can be formed from the remaining products, or if
         B is graded with rows whose sizes differ by more than the factor ``spread``.
         """
-        # The products below, and those of that iteration, must not start another check.
-        self._next_factoring_check = math.inf
+        self.stop_checking_for_factoring()  # The products below must not start a check.
         if self._products_are_faulty:
             return False
         if is_low_rank(self.B):
@@ -185,10 +218,8 @@ class KrylovProblem(UnitProblem):
         Such an eigenvalue changes the optimal value by no more than a part of the error
         that tol allows, or cannot be told from rounding.
         """
-        return (
-            self.tol / 4 * min(self.decrease(point), self.norm_lower_bound)
-            + 4 * self.rounding
-        )
+        for_value = self.tol / 4 * min(self.decrease(point), self.norm_lower_bound)
+        return for_value + self.eigenvalue_rounding
 
     def negative_curvature(self, point: Point) -> Array | None:
         """Return a direction of negative curvature of ``B + sigma*I``, or None.

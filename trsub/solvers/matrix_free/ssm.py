@@ -112,8 +112,7 @@ def solve_in_subspaces(problem: KrylovProblem, tol: float, verify: bool) -> Solu
     for iteration in range(1, int(problem.max_matvecs) + 1):
         point, residual = subspace.minimize()
         residual_norm = B.norm(residual)
-        # The model's value, by the optimality conditions in the subspace.
-        value = (B.dot(point.x, problem.g) - point.multiplier) / 2
+        value = problem.value_in_subspace(point)
         residual_has_halved = residual_norm < least_residual_norm / 2
         value_has_decreased = value < least_value * (1 + tol)
         least_residual_norm = min(residual_norm, least_residual_norm)
@@ -151,26 +150,28 @@ def solve_in_subspaces(problem: KrylovProblem, tol: float, verify: bool) -> Solu
 def _newton_step(
     problem: KrylovProblem, point: Point, residual: Array, tolerance: float
 ) -> Array:
-    """Return the inexact Newton step z, which is tangent to the sphere if sigma > 0.
+    """Return the inexact Newton step z, which on the boundary is tangent to it.
 
     ``tolerance`` is the norm of the residual at which the outer iteration will stop.
     """
     B, x, sigma = problem.B, point.x, point.multiplier
-    is_on_boundary = sigma > 0
+    radial_curvature = problem.radial_curvature(sigma)
+    is_tangent = radial_curvature == math.inf
 
-    def projected_hessian(v: Array) -> Array:
+    def hessian(v: Array) -> Array:
         product = problem.times(v)
-        if is_on_boundary:
+        if sigma > 0:
             kernels.add_scaled(product, sigma, v)
-            kernels.add_scaled(product, -B.dot(x, product), x)
+            along_x = -B.dot(x, product) if is_tangent else radial_curvature * B.dot(x, v)
+            kernels.add_scaled(product, along_x, x)
         return product
 
-    if is_on_boundary:
+    if is_tangent:
         # Rounding leaves a component along x, which no tangent step could remove.
         residual = residual - B.dot(x, residual) * x
     residual_norm = B.norm(residual) or tolerance
     relative_residual = residual_norm / (problem.g_norm + sigma)
-    superlinear_term = relative_residual if is_on_boundary else relative_residual**2
+    superlinear_term = relative_residual if sigma > 0 else relative_residual**2
     forcing_term = max(
         min(_LARGEST_FORCING_TERM, superlinear_term),
         _FRACTION_OF_TOLERANCE * tolerance / residual_norm,
@@ -178,5 +179,5 @@ def _newton_step(
     # One product is reserved for adding the step to the subspace.
     budget = problem.products_left - 1
     maxiter = max(min(budget, _CG_ITERATIONS_PER_VARIABLE * problem.dimension), 1)
-    found = truncated_cg(projected_hessian, residual, 1.0, B.space, forcing_term, maxiter)
+    found = truncated_cg(hessian, residual, 1.0, B.space, forcing_term, maxiter)
     return found.step

@@ -13,7 +13,6 @@ import numpy as np
 from trsub._checks import EPS, Array
 from trsub._floats import padded
 from trsub.solvers.matrix_free.problem import KrylovProblem
-from trsub.solvers.obs import DiagonalProblem, solve_diagonal
 from trsub.solvers.problem.unit_problem import Point
 
 # Gram-Schmidt runs twice, since the second pass removes the rounding errors of the first.
@@ -84,8 +83,7 @@ class Subspace:
         coordinates = problem.ranks.sum(V @ problem.g) @ self._ritz_vectors
         # Noise of the products acts like rounding in a matrix of this larger norm.
         effective_norm = problem.norm_lower_bound * problem.precision / EPS
-        diagonal = DiagonalProblem(values, coordinates, 1.0, size=effective_norm)
-        found = solve_diagonal(diagonal)
+        found = problem.minimize_in_eigenbasis(values, coordinates, effective_norm)
         y = self._ritz_vectors @ found.step
         self._recent_minimizers = [y, *self._recent_minimizers[:1]]
         x = y @ V

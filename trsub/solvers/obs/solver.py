@@ -10,6 +10,7 @@ from collections.abc import Iterable
 import attrs
 
 from trsub._checks import Array
+from trsub.basis import Split
 from trsub.operators.spectrum import Spectrum
 from trsub.solvers.base import SpectralSolver
 from trsub.solvers.obs.cases import DEFAULT_HANDLERS, CaseHandler, solve_diagonal
@@ -95,31 +96,40 @@ class OBS(SpectralSolver):
         split = spectrum.split(g, "g")
         problem = DiagonalProblem.of(spectrum, split, radius)
         diagonal = solve_diagonal(problem, self.handlers)
+        return solution_from_diagonal(split, problem, diagonal)
 
-        # p = P_parallel @ inside + outside * u, as in (13) and (14). The unit vector u
-        # points along the component of g in the complement. If g has none, outside is 0,
-        # except in the case HardGamma, where u is u_min. With last=True, the step may
-        # reuse the memory of the split.
-        inside = diagonal.step[: len(split.inside)]
-        outside = float(diagonal.step[-1]) if problem.gamma_last else 0.0
-        step = split.combine(inside, outside, last=True)
 
-        newton_steps, message = newton_report(diagonal)
-        value = problem.value_at(diagonal.step)
-        # The singular interior case treats a negative eigenvalue of rounding size as 0.
-        # If the radius is so large that this eigenvalue would give a decrease comparable
-        # to that of the step, rounding errors determine the solution.
-        is_singular = diagonal.case == Case.SINGULAR_INTERIOR
-        ignored_curvature = problem.least_multiplier if is_singular else 0
-        if ignored_curvature * radius * radius > -value > 0:
-            message = ROUNDING_MESSAGE
-        solution = Solution(
-            step,
-            value,
-            diagonal.multiplier,
-            diagonal.case,
-            converged=not message,
-            iterations=newton_steps,
-            message=message,
-        )
-        return solution, inside
+def solution_from_diagonal(
+    split: Split, problem: DiagonalProblem, diagonal: DiagonalSolution
+) -> tuple[Solution, Array]:
+    """Return the solution p for a diagonal one, and its coordinates ``P_parallel' p``.
+
+    ``split`` holds the components of g, and cannot be used afterwards.
+    """
+    # p = P_parallel @ inside + outside * u, as in (13) and (14). The unit vector u
+    # points along the component of g in the complement. If g has none, outside is 0,
+    # except in the case HardGamma, where u is u_min. With last=True, the step may
+    # reuse the memory of the split.
+    inside = diagonal.step[: len(split.inside)]
+    outside = float(diagonal.step[-1]) if problem.gamma_last else 0.0
+    step = split.combine(inside, outside, last=True)
+
+    newton_steps, message = newton_report(diagonal)
+    value = problem.value_at(diagonal.step)
+    # The singular interior case treats a negative eigenvalue of rounding size as 0.
+    # If the radius is so large that this eigenvalue would give a decrease comparable
+    # to that of the step, rounding errors determine the solution.
+    is_singular = diagonal.case == Case.SINGULAR_INTERIOR
+    ignored_curvature = problem.least_multiplier if is_singular else 0
+    if ignored_curvature * problem.radius * problem.radius > -value > 0:
+        message = ROUNDING_MESSAGE
+    solution = Solution(
+        step,
+        value,
+        diagonal.multiplier,
+        diagonal.case,
+        converged=not message,
+        iterations=newton_steps,
+        message=message,
+    )
+    return solution, inside
