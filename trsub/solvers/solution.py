@@ -23,6 +23,11 @@ class Case(enum.StrEnum):
     Solvers that know the spectrum report the specific cases; the others report
     ``INTERIOR``, ``BOUNDARY`` or ``HARD``. :attr:`Solution.is_hard` holds for all
     three hard cases.
+
+    See Also
+    --------
+    Solution : Holds a case as ``case``.
+    trsub.plot.secular : Draws the case of a problem.
     """
 
     #: Inside the region, with multiplier 0.
@@ -54,7 +59,7 @@ class Solution:
     step : ndarray
         The step p, with the shape of g. It is feasible even if not ``converged``.
     value : float
-        The model's value ``g'p + p'Bp/2``.
+        The model's value ``g'p + p'Bp/2``, plus the regularization term if there is one.
     multiplier : float or None
         sigma in ``(B + sigma*I) p = -g``, or None if the method has none.
     case : Case
@@ -70,6 +75,11 @@ class Solution:
         global minimizer.
     message : str
         Why the solver did not converge, and what to do about it; else empty.
+
+    See Also
+    --------
+    solve, solve_regularized : Return a solution.
+    certify : Checks that a trust-region solution is global.
     """
 
     step: Any

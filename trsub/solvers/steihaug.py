@@ -53,6 +53,10 @@ class Steihaug(SubproblemSolver):
         does in SciPy's ``cg``. The region is then ``p'Mp <= radius**2``, and
         residuals are measured in the norm of the inverse. The object is not copied.
 
+    See Also
+    --------
+    SSM : The global solution, also from products alone.
+
     Examples
     --------
     >>> import trsub
@@ -86,7 +90,7 @@ class Steihaug(SubproblemSolver):
         message = ""
         if not result.converged:
             message = (
-                f"The residual is above tol after {maxiter} products; raise maxiter, "
+                f"The residual is above tol after {maxiter} products; increase maxiter, "
                 "pass a preconditioner, or check that B is symmetric."
             )
         value, iterations = result.value, result.iterations
@@ -112,4 +116,4 @@ class Steihaug(SubproblemSolver):
 def _(solver: Steihaug) -> str | None:
     if solver.preconditioner is None:
         return None
-    return "its preconditioner already sets the norm, so pass only one of the two"
+    return "its preconditioner already defines the region, so pass only one of the two"

@@ -112,6 +112,17 @@ def test_a_minimizer_far_beyond_the_newton_step(lowest, first_entry, form):
     assert solution.value == pytest.approx(best, rel=1e-8, abs=0)
 
 
+@pytest.mark.parametrize(
+    ("values", "weight"),
+    [([-1, 1e16], 1.0), (np.append(-1e-10, np.linspace(1, 2, 3000)), 1e-20)],
+)
+def test_products_reveal_a_tiny_negative_eigenvalue(values, weight):
+    g = np.append(0.0, np.ones(len(values) - 1))
+    solution = trsub.solve_regularized(lambda v: values * v, g, weight)
+    assert solution.is_hard
+    assert solution.multiplier == pytest.approx(-values[0], rel=1e-4, abs=0)
+
+
 @pytest.mark.slow
 def test_a_badly_scaled_operator_that_is_too_large_to_form():
     values = np.logspace(0, 12, 3001) * np.append(-1, np.ones(3000))
@@ -287,4 +298,4 @@ def test_another_array_library_needs_a_compact_operator():
     assert type(solution.step) is type(g)
     assert (solution.case, solution.value) == ("hard", pytest.approx(-1.5))
     with pytest.raises(TypeError, match="pass a compact operator, or use NumPy"):
-        trsub.solve_regularized(B.inverse(), g, 1.0)
+        trsub.solve_regularized(lambda v: 2 * v, g, 1.0, xp=xp)

@@ -61,9 +61,10 @@ _LEAST_RELATIVE_SHIFT = 1e10 * NEGLIGIBLE_CURVATURE
 _MAX_RADIUS_RATIO_FLOAT64 = 1e80
 _MAX_RADIUS_RATIO_FLOAT32 = 1e8
 
-_OUT_OF_PRODUCTS_MESSAGE = "raise max_matvecs"
+_OUT_OF_PRODUCTS_MESSAGE = "the limit on products was reached; raise max_matvecs"
 _ROUNDING_MESSAGE = (
-    "rounding in B hides the optimum; rescale the variables, or reduce the radius"
+    "rounding in B is too large to tell whether the step is optimal; rescale the "
+    "variables, or reduce the radius"
 )
 
 
@@ -102,6 +103,10 @@ class Certificate:
         (2e-2 for single precision), ``ok`` is False for every step.
     message : str
         Why the certificate is not conclusive, and what to do; else empty.
+
+    See Also
+    --------
+    certify : Computes a certificate.
     """
 
     stationarity: float
@@ -182,6 +187,12 @@ def certify(
     Returns
     -------
     Certificate
+
+    See Also
+    --------
+    solve : Computes a global solution.
+    Certificate : The errors that are measured.
+    trsub.testing.check_solver : Tests a solver on many problems.
 
     Notes
     -----

@@ -62,6 +62,10 @@ class LSTRS(SubproblemSolver):
     maxiter : int, default 100
         The largest number of eigenproblems.
 
+    See Also
+    --------
+    SSM : Finds the same solution, usually with far fewer products.
+
     Notes
     -----
     The method of Rojas, Santos and Sorensen. An eigenvector :math:`(1, p)` of
@@ -92,8 +96,8 @@ class LSTRS(SubproblemSolver):
         """Adjust alpha until a stopping test holds."""
         problem = KrylovProblem(B, g, radius, self.tol, self.seed, self.max_matvecs)
         search = _ParameterSearch(problem, self.seed, self.verify)
-        message = f"No stopping test held in maxiter={self.maxiter} eigenproblems; "
-        message += "raise maxiter or tol, or use SSM."
+        message = f"LSTRS did not converge within maxiter={self.maxiter} eigenproblems; "
+        message += "increase maxiter or tol, or use SSM."
         iteration, point = 0, None
         may_factor = True
         try:

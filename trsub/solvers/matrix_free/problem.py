@@ -49,7 +49,7 @@ _NEGLIGIBLE_ROW_FRACTION = 1e-24
 
 NOISE_MESSAGE = (
     "The residual stays above tol, so the products with B are probably noisy, not "
-    "linear or not symmetric; check them, or raise tol."
+    "linear or not symmetric; check the products, or increase tol."
 )
 
 
@@ -251,11 +251,11 @@ class KrylovProblem(UnitProblem):
         """Return the message for a solver that has reached ``max_matvecs``."""
         if stationary:
             return (
-                f"The step is stationary, but max_matvecs={self.max_matvecs} did not "
-                "suffice to show that it is global; raise it, or pass verify=False if "
-                "B is known to be positive semidefinite."
+                f"The step is stationary, but max_matvecs={self.max_matvecs} products "
+                "were too few to show that it is a global minimizer; increase "
+                "max_matvecs, or pass verify=False if B is positive semidefinite."
             )
         return (
-            f"No solution within max_matvecs={self.max_matvecs}; B is probably ill "
-            "conditioned, so raise max_matvecs or tol."
+            f"No solution was found within max_matvecs={self.max_matvecs} products, so B "
+            "is probably ill conditioned; increase max_matvecs or tol."
         )

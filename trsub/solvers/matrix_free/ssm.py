@@ -67,6 +67,12 @@ class SSM(SubproblemSolver):
     seed : int, default 0
         The seed for the random start of the search for the lowest eigenvalue.
 
+    See Also
+    --------
+    LSTRS : Another global solver that needs only products.
+    Steihaug : Cheaper, but not global.
+    MoreSorensen : The global solution for a matrix that can be factored.
+
     Notes
     -----
     After a few Lanczos steps, each iteration minimizes the model exactly over

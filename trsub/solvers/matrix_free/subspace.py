@@ -66,8 +66,8 @@ class Subspace:
         tolerance = _ASYMMETRY_TOLERANCE * problem.norm_lower_bound
         if asymmetry > max(tolerance, problem.rounding):
             raise ValueError(
-                "B is not symmetric: u'(B v) differs from v'(B u). Check its "
-                "product; for an operator A, you may mean A.H @ A."
+                "B is not symmetric: u'(B v) differs from v'(B u). Check how its "
+                "product is computed. For least squares with an operator A, B is A.H @ A."
             )
         self._matrix = np.pad(self._matrix, (0, 1))
         self._matrix[k] = self._matrix[:, k] = (column + row) / 2

@@ -44,6 +44,11 @@ class CaseHandler(abc.ABC):
     A subclass defines :meth:`applies` and :meth:`solve`. Give an instance to
     :class:`~trsub.OBS` ahead of ``DEFAULT_HANDLERS``, which cover every problem.
 
+    See Also
+    --------
+    DiagonalProblem, DiagonalSolution : What a handler receives and returns.
+    solve_diagonal : Runs the first handler that applies.
+
     Examples
     --------
     If B is zero, the solution is the steepest descent step to the boundary.
@@ -78,6 +83,10 @@ class Interior(CaseHandler):
     """B is positive definite, and the unconstrained minimizer lies in the region.
 
     This is the unconstrained minimizer in Section 3 of Brust, Erway and Marcia.
+
+    See Also
+    --------
+    BoundaryDefinite : The same B, with a smaller radius.
     """
 
     def applies(self, problem: DiagonalProblem) -> bool:
@@ -95,6 +104,10 @@ class SingularInterior(CaseHandler):
 
     Then g is in the range of B. This is Case (ii) of Brust, Erway and Marcia with the
     multiplier 0, and the step is their equation (12).
+
+    See Also
+    --------
+    BoundarySingular : The other case for a singular, semidefinite B.
     """
 
     def applies(self, problem: DiagonalProblem) -> bool:
@@ -132,6 +145,10 @@ class BoundaryDefinite(_Boundary):
     """B is positive definite, and the unconstrained minimizer lies outside the region.
 
     This is Case (i) of Brust, Erway and Marcia.
+
+    See Also
+    --------
+    Interior : The same B, with a larger radius.
     """
 
     case = Case.BOUNDARY_DEFINITE
@@ -146,6 +163,10 @@ class BoundarySingular(_Boundary):
     """B is singular and semidefinite, and no minimizer of the model lies in the region.
 
     This is Case (ii) of Brust, Erway and Marcia with a positive multiplier.
+
+    See Also
+    --------
+    SingularInterior : The other case for a singular, semidefinite B.
     """
 
     case = Case.BOUNDARY_SINGULAR
@@ -160,6 +181,10 @@ class BoundaryIndefinite(_Boundary):
     """B is indefinite, and the secular equation has a root above ``-lambda_min``.
 
     This is Case (iii) of Brust, Erway and Marcia, other than the hard case.
+
+    See Also
+    --------
+    HardStored, HardGamma : The other cases for an indefinite B.
     """
 
     case = Case.BOUNDARY_INDEFINITE
@@ -212,6 +237,10 @@ class HardStored(_Hard):
     """The hard case, with a stored eigenvalue that is strictly the lowest.
 
     This is equation (14) of Brust, Erway and Marcia with ``lambda_min = lambda_1``.
+
+    See Also
+    --------
+    HardGamma, BoundaryIndefinite : The other cases for an indefinite B.
     """
 
     case = Case.HARD_STORED
@@ -224,6 +253,10 @@ class HardGamma(_Hard):
     This is equation (14) of Brust, Erway and Marcia with ``lambda_min = gamma``. It also
     takes the case, which they exclude, that a stored eigenvalue equals this gamma. The
     step then follows that stored eigenvector.
+
+    See Also
+    --------
+    HardStored, BoundaryIndefinite : The other cases for an indefinite B.
     """
 
     case = Case.HARD_GAMMA
@@ -244,11 +277,17 @@ DEFAULT_HANDLERS: tuple[CaseHandler, ...] = (
 def solve_diagonal(
     problem: DiagonalProblem, handlers: Iterable[CaseHandler] = DEFAULT_HANDLERS
 ) -> DiagonalSolution:
-    """Return the solution from the first of the handlers that applies to the problem."""
+    """Return the solution from the first of the handlers that applies to the problem.
+
+    See Also
+    --------
+    CaseHandler : The base class of the handlers.
+    trsub.OBS : Reduces a subproblem to a diagonal one, and calls this function.
+    """
     for handler in handlers:
         if handler.applies(problem):
             return handler.solve(problem)
     raise ValueError(
         f"None of the handlers applies to this problem (lowest eigenvalue "
-        f"{problem.lowest:.6g}); end them with trsub.solvers.obs.DEFAULT_HANDLERS."
+        f"{problem.lowest:.6g}); add trsub.solvers.obs.DEFAULT_HANDLERS after your own."
     )

@@ -73,6 +73,11 @@ class DiagonalProblem(pickles.Recorded):
     least_multiplier : float
         ``max(0, -lowest)``, the least sigma >= 0 for which ``B + sigma*I`` is positive
         semidefinite.
+
+    See Also
+    --------
+    solve_diagonal : Solves the problem.
+    CaseHandler : Solves one case of it.
     """
 
     _record_from_legacy_state = staticmethod(pickled_objects.diagonal_problem)
@@ -119,7 +124,10 @@ class DiagonalProblem(pickles.Recorded):
         # On a few entries, Python's floats are faster than NumPy's arrays.
         self.gradient_norm = math.hypot(*a)
         if not math.isfinite(self.gradient_norm):
-            raise ValueError("The norm of g is not finite; scale the problem down.")
+            raise ValueError(
+                "The norm of g overflows, so it is not finite; divide B and g by a large "
+                "number."
+            )
         self.radius, self.gamma_last = radius, gamma_last
         self._size_and_precision = size, precision
         self.lowest = lowest = min(values)
@@ -245,6 +253,10 @@ class DiagonalSolution:
         the method was not needed.
     converged : bool
         False if Newton's method reached its limit on the number of steps.
+
+    See Also
+    --------
+    solve_diagonal : Returns a diagonal solution.
     """
 
     step: Array

@@ -35,8 +35,8 @@ def _checked_handlers(handlers: Iterable[CaseHandler]) -> tuple[CaseHandler, ...
     for handler in result:
         if not unseen_defaults and handler not in DEFAULT_HANDLERS:
             warnings.warn(
-                f"handlers has {type(handler).__name__} after all of DEFAULT_HANDLERS, "
-                "which cover every problem, so it never runs; put it before them.",
+                f"handlers has {type(handler).__name__} after all of DEFAULT_HANDLERS. "
+                "Those solve every problem, so it never runs; put it before them.",
                 stacklevel=3,
             )
         unseen_defaults = [other for other in unseen_defaults if other != handler]
@@ -48,7 +48,10 @@ def newton_report(solution: DiagonalSolution) -> tuple[int, str]:
     steps = max(len(solution.iterates) - 1, 0)
     if solution.converged:
         return steps, ""
-    return steps, f"Newton's method reached its limit of {steps} steps; check certify."
+    return steps, (
+        f"Newton's method reached its limit of {steps} steps; call trsub.certify to "
+        "learn how accurate the step is."
+    )
 
 
 @attrs.frozen
@@ -60,6 +63,12 @@ class OBS(SpectralSolver):
     handlers : sequence of CaseHandler, optional
         They are tried in order, and the first that applies solves the diagonal
         problem. The default ones cover every problem, so put your own before them.
+
+    See Also
+    --------
+    MoreSorensen : The global solution for a matrix, or in another norm.
+    ShapeChanging : A closed form, for a region aligned with the eigenvectors.
+    trsub.solvers.obs.CaseHandler : The base class of the handlers.
 
     Notes
     -----

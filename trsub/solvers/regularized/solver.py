@@ -1,6 +1,7 @@
 """The function ``solve_regularized``, and its choice of a method for each kind of B."""
 
 import functools
+from types import ModuleType
 
 import attrs
 
@@ -38,7 +39,13 @@ _LIMIT_MESSAGE = (
 
 
 def solve_regularized(
-    B: object, g: object, weight: float, power: float = 3, *, comm: object = None
+    B: object,
+    g: object,
+    weight: float,
+    power: float = 3,
+    *,
+    comm: object = None,
+    xp: ModuleType | None = None,
 ) -> Solution:
     """Minimize ``g'p + p'Bp/2 + weight/power * ||p||**power`` over all p.
 
@@ -51,8 +58,7 @@ def solve_regularized(
         Real and symmetric: a compact operator, a SciPy or PyLops operator, a
         sparse or dense matrix, or a function ``v -> B v``.
     g : array_like
-        The gradient, of any shape. The step has the same shape. It may be an array of
-        another library than NumPy only if B is a compact operator in that library.
+        The gradient, of any shape. The step has the same shape.
     weight : float
         Positive and finite. A larger weight gives a shorter step.
     power : float, default 3
@@ -60,13 +66,17 @@ def solve_regularized(
     comm : mpi4py communicator, optional
         The communicator over which g is split; needed only if neither B nor g carries
         one.
+    xp : module, optional
+        The array library of g, such as ``torch``. A library other than NumPy is
+        supported only for a compact B, which carries its own.
 
     Returns
     -------
     Solution
         Its ``value`` includes the regularization term. Its ``multiplier`` is
         ``weight * ||p||**(power - 2)``, and ``(B + multiplier*I) p = -g``. Its ``case``
-        is ``HARD`` or ``BOUNDARY``.
+        is ``HARD`` or ``BOUNDARY``. For a compact B, ``iterations`` counts the radii
+        that were tried.
 
     Raises
     ------
@@ -85,11 +95,11 @@ def solve_regularized(
     --------
     >>> import trsub
     >>> solution = trsub.solve_regularized([[1, 0], [0, 4]], [6, 0], weight=1.0)
-    >>> print(solution.step.round(12) + 0, round(solution.value, 6))
+    >>> print(solution.step.round(8) + 0, round(solution.value, 6))
     [-2.  0.] -7.333333
     """
     # The radius is not known yet, so any valid one is passed.
-    operand, flat_g, _ = arguments.checked(B, g, 1.0, comm)
+    operand, flat_g, _ = arguments.checked(B, g, 1.0, comm, xp)
     term = _checked_term(operand, weight, power)
     if operand.has_spectrum:
         in_eigenbasis = functools.partial(_solve_compact, g=flat_g, term=term)
