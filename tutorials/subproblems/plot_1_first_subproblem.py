@@ -41,7 +41,7 @@ print(trsub.certify(B, g, 10.0, solution))
 
 # %%
 # The spectrum is kept, so another radius costs only two passes over the stored
-# vectors. The model is good for short steps, and too hopeful for long ones.
+# vectors. The model is good for short steps, and too optimistic for long ones.
 
 radii = np.linspace(0, 25, 26)
 solutions = [trsub.solve(B, g, radius) for radius in radii]
