@@ -27,6 +27,7 @@ from trsub.solvers.more_sorensen import MoreSorensen
 from trsub.solvers.obs import OBS
 from trsub.solvers.obs.shape_changing import ShapeChanging
 from trsub.solvers.problem.operand import Operand
+from trsub.solvers.regularized.solver import solve_regularized
 from trsub.solvers.solution import Case, Solution
 from trsub.solvers.steihaug import Steihaug
 from trsub.storage.pickles import new_object as _new_object  # noqa: F401
@@ -82,6 +83,7 @@ __all__ = [
     "plot",
     "solve",
     "solve_least_squares",
+    "solve_regularized",
 ]
 
 _publish(__name__)
