@@ -34,6 +34,7 @@ from trsub.solvers.obs import OBS
 from trsub.solvers.obs.shape_changing import ShapeChanging
 from trsub.solvers.preconditioned import PreconditionedQuasiNewton
 from trsub.solvers.problem.operand import Operand
+from trsub.solvers.regularized.solver import solve_regularized
 from trsub.solvers.solution import Case, Solution
 from trsub.solvers.steihaug import Steihaug
 from trsub.storage.pickles import new_object as _new_object  # noqa: F401
@@ -90,6 +91,7 @@ __all__ = [
     "plot",
     "solve",
     "solve_least_squares",
+    "solve_regularized",
 ]
 
 _publish(__name__)

@@ -13,7 +13,6 @@ import numpy as np
 from trsub._checks import EPS, Array
 from trsub._floats import padded
 from trsub.solvers.matrix_free.problem import KrylovProblem
-from trsub.solvers.obs import DiagonalProblem, solve_diagonal
 from trsub.solvers.problem.unit_problem import Point
 
 # Gram-Schmidt runs twice, since the second pass removes the rounding errors of the first.
@@ -67,8 +66,8 @@ class Subspace:
         tolerance = _ASYMMETRY_TOLERANCE * problem.norm_lower_bound
         if asymmetry > max(tolerance, problem.rounding):
             raise ValueError(
-                "B is not symmetric: u'(B v) differs from v'(B u). Check its "
-                "product; for an operator A, you may mean A.H @ A."
+                "B is not symmetric: u'(B v) differs from v'(B u). Check how its "
+                "product is computed. For least squares with an operator A, B is A.H @ A."
             )
         self._matrix = np.pad(self._matrix, (0, 1))
         self._matrix[k] = self._matrix[:, k] = (column + row) / 2
@@ -84,8 +83,7 @@ class Subspace:
         coordinates = problem.ranks.sum(V @ problem.g) @ self._ritz_vectors
         # Noise of the products acts like rounding in a matrix of this larger norm.
         effective_norm = problem.norm_lower_bound * problem.precision / EPS
-        diagonal = DiagonalProblem(values, coordinates, 1.0, size=effective_norm)
-        found = solve_diagonal(diagonal)
+        found = problem.minimize_in_eigenbasis(values, coordinates, effective_norm)
         y = self._ritz_vectors @ found.step
         self._recent_minimizers = [y, *self._recent_minimizers[:1]]
         x = y @ V
