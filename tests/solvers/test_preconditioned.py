@@ -298,3 +298,9 @@ def test_a_formula_that_is_not_invariant_is_weighted_by_the_initial_matrix(rng):
     r, c = y - B0 @ s, B0 @ s / (s @ B0 @ s)
     change = np.outer(r, c) + np.outer(c, r) - (r @ s) * np.outer(c, c)
     assert_close(B.todense(), B0 + change)
+
+
+def test_overflow_in_the_scaled_variables_is_not_blamed_on_the_input():
+    B = trsub.PreconditionedQuasiNewton(trsub.LBFGS(3), [1e300] * 3)
+    with pytest.raises(ValueError, match="overflows in the variables of initial"):
+        B.update([1e200, 0, 0], [1e200, 0, 0])

@@ -80,6 +80,12 @@ def check_model(model: Any) -> None:
         isinstance(model, type) or hasattr(model, "matvec")
     )
     is_instance = isinstance(model, CompactQuasiNewton)
+    is_wrapper = isinstance(getattr(model, "model", None), CompactQuasiNewton)
+    if is_wrapper and not (is_factory or is_instance):
+        raise TypeError(
+            f"model is {model!r}, which wraps a quasi-Newton operator; pass its type as "
+            "model, and to minimize the inverse of its initial matrix as preconditioner."
+        )
     if not (is_factory or is_instance or _is_quasi_newton_class(model)):
         raise TypeError(
             f"model is {model!r}; pass a subclass of CompactQuasiNewton such as "

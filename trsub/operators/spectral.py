@@ -29,7 +29,7 @@ class SpectralOperator(Combinable):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        # A user's second base class may come after this one in the order of resolution.
+        # If a later base class defines one of the names, its version is used.
         for name in OVERRIDABLE_NAMES:
             owners = [kind for kind in cls.__mro__ if name in vars(kind)]
             if owners[0] is SpectralOperator and len(owners) > 1:

@@ -359,7 +359,8 @@ class ShiftedInverse(SpectralOperator, SymmetricOperator):
         if self._sizes is not None:
             raise AttributeError(
                 "This inverse is held in scaled variables, so it is not compact and has "
-                "no spectrum; use its products, diagonal(), trace() or todense()."
+                "no spectrum(), solve(), inverse() or factors(); use its products, "
+                "diagonal(), trace() or todense()."
             )
         return lambda: self._unscaled_spectrum
 

@@ -117,8 +117,15 @@ class PreconditionedQuasiNewton(pickles.Recorded, SymmetricOperator):
         space = self._space_for(None)
         step, change = local_vector("s", s, space), local_vector("y", y, space)
         with np.errstate(all="ignore"):  # the model reports NaN and inf
-            step, change = B0.times(step), B0.transposed_solve(change)
-        return bool(model.update(step, change))
+            pair = B0.times(step), B0.transposed_solve(change)
+        if not all(map(space.is_finite, pair)) and all(
+            map(space.is_finite, (step, change))
+        ):
+            raise ValueError(
+                "s or y overflows in the variables of initial; divide both by a common "
+                "factor, or scale initial to a size near 1."
+            )
+        return bool(model.update(*pair))
 
     def pairs(self) -> tuple[Array, Array]:
         """Return S and Y of the pairs in use, as new n-by-m arrays, oldest first."""
@@ -306,6 +313,5 @@ def _factored(initial: Any, n: int) -> InitialMatrix:
     try:
         return InitialMatrix(entries, checked_norm(entries, identity, np.zeros(n)))
     except ValueError as error:
-        raise ValueError(
-            f"initial must be valid as the norm of a trust region, but this {error}"
-        ) from None
+        # The same conditions apply as to the argument norm, which the message names.
+        raise ValueError(str(error).replace("norm", "initial", 1)) from None

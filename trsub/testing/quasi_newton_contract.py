@@ -157,7 +157,8 @@ def _check_recursion(B: CompactQuasiNewton, formula: Formula | None) -> None:
     require(
         _is_close(actual, from_hook),
         "correction gives another B on dense matrices: it must be built from B, s, y "
-        "and earlier alone, lie in their span, and not depend on units.",
+        "and earlier alone, lie in their span, and not depend on units. If the type "
+        "defines _compact_form_from_gram, that must give the same B.",
     )
     require(_is_close(actual, from_formula), "B differs from the given formula.")
 

@@ -75,13 +75,14 @@ class BFGSForm(Form):
         roots = np.sqrt(SY.diagonal())
         L, Y = SY * below_diagonal(len(S)) / roots, Y / roots[:, None]
         schur = S.dot(S.T) + L.dot(L.T)
-        J, failed = lapack.dpotrf(schur, 1)
+        J, failed = lapack.dpotrf(schur, 1)  # the lower Cholesky factor
         pivots = zip(J.diagonal().tolist(), schur.diagonal().tolist(), strict=True)
         if (
             failed
             or not min([root * root / size for root, size in pivots]) > _LEAST_PIVOT
         ):
             return None
+        # The flags ask for X inv(J'), for the lower triangular J, in place.
         A = blas.dtrsm(1.0, J, (S + L.dot(Y)).T, 1, 1, 1, 0, 1)
         return np.asarray(Y.T.dot(Y) - A.dot(A.T))
 
@@ -108,10 +109,11 @@ class SR1Form(Form):
         # be far larger than the next, and powers of two cause no rounding error.
         row_scales, unchanged_order = _decreasing_scales(m)
         middle *= row_scales
-        U, order, is_singular = lapack.dgetrf(middle.T, 1)
+        U, order, is_singular = lapack.dgetrf(middle.T, 1)  # LU, in place
         if is_singular or order.tolist() != unchanged_order:
             return None
         U /= row_scales[:, None]
+        # The flags ask for W inv(U), for the upper triangle of U, in place.
         quotients = blas.dtrsm(1.0, U, W.T, 1, 0, 0, 0, 1)
         denominators = U.diagonal()
         B_norm = math.sqrt(W.shape[1])  # a bound on the Frobenius norm of B so far

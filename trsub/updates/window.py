@@ -266,7 +266,7 @@ class Recursion:
         else:
             choice = self._gram_rule(pairs)
         gamma, left_out = self._checked_gamma(choice, present_gamma)
-        window = Window(vectors, norms, gamma, vectors, ())
+        window = Window(vectors, norms, gamma, vectors, ())  # its core is set below
         core = None
         if (form := self._form(pairs, gamma, left_out)) is not None:
             first = 2 * left_out
@@ -277,7 +277,8 @@ class Recursion:
             window.core = core
             window.in_use = tuple(range(left_out, len(pairs.factors)))
         else:
-            # A first pair that is in use shows that the rule had left out none before.
+            # The last recursion can be continued only if gamma is unchanged, and the rule
+            # leaves out no pair now and left out none then, when the first was in use.
             can_go_on = (
                 previous and previous.gamma == gamma and previous.in_use[:1] == (0,)
             )
@@ -322,7 +323,7 @@ class Recursion:
             max(factors) / _MAX_RATIO_FOR_FORM,
             min(factors) * _MAX_RATIO_FOR_FORM,
         )
-        if not least < gamma < min(most, _MAX_SAFE_GAMMA):
+        if not least < gamma < min(most, _MAX_SAFE_GAMMA):  # or gamma is not positive
             return None
         gram = ScaledGram(
             pairs.subset(slice(left_out, None)) if left_out else pairs, gamma
@@ -388,7 +389,16 @@ class Recursion:
 
     def _checked_gamma(self, choice: Any, present_gamma: float) -> tuple[float, int]:
         """Return the rule's gamma, checked, and the number of old pairs to leave out."""
-        chosen, left_out = choice
+        try:
+            chosen, left_out = choice
+            is_valid = operator.index(left_out) >= 0
+        except (TypeError, ValueError):
+            is_valid = False
+        if not is_valid:
+            raise ValueError(
+                f"The gamma rule {self.rule!r} returned {choice!r}; it must return gamma "
+                "and the number of old pairs to leave out, as in 'return gamma, 0'."
+            )
         gamma = present_gamma if chosen is None else float(chosen)
         if not math.isfinite(gamma):
             raise ValueError(

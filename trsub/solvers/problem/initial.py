@@ -29,7 +29,7 @@ class InitialMatrix:
     entries : ndarray or sparse array
         The weights or the matrix, read-only.
     ellipsoid : Ellipsoid
-        B0 as the norm of a trust region. R is its ``root`` times its ``unit``.
+        B0 as the norm of a trust region. R is ``ellipsoid.unit * ellipsoid.root``.
     """
 
     def __init__(self, entries: Any, ellipsoid: Ellipsoid) -> None:

@@ -309,7 +309,7 @@ class Operand(pickles.Recorded):
         if len(shape) != 2 or shape[0] != shape[1]:
             raise ValueError(
                 f"{self.name} has shape {tuple(shape)}; pass a square, symmetric "
-                "operator or matrix, or a function v -> Bv."
+                "operator or matrix, or a function that multiplies a vector by it."
             )
         if shape[0] != self.layout.entries:
             raise ValueError(

@@ -133,3 +133,38 @@ def test_a_solver_gets_the_subproblem_in_the_span_of_the_pairs_and_the_gradient(
     assert [size for size, _ in seen] == [1, 2, 3, 4, 5]
     norms = [np.linalg.norm(bowl(x)[1] * sizes) for x in points[:-1]]
     assert_close([norm for _, norm in seen], norms)
+
+
+@pytest.mark.parametrize("choice", [2.0, (2.0, -1), (2.0, 0.5), (2.0, 0, 0)], ids=str)
+def test_a_rule_must_return_gamma_and_a_count(choice):
+    class Wrong(trsub.GammaRule):
+        def choose(self, S, Y):
+            return choice
+
+    B = trsub.LBFGS(N, gamma=Wrong())
+    for use in (lambda: B.update(CURVATURES, CURVATURES), lambda: run(model=B)):
+        with pytest.raises(ValueError, match="number of old pairs to leave out"):
+            use()
+    assert B.n_pairs == 0
+
+
+def test_an_error_in_a_hook_leaves_the_final_model_to_be_built_later():
+    failures = []
+
+    class Failing(trsub.GammaRule):
+        def choose(self, S, Y):
+            if failures:
+                raise failures.pop()
+            return 5.0, 0
+
+    result, _ = run(model=trsub.LBFGS(N, gamma=Failing()))
+    failures.append(KeyboardInterrupt())
+    with pytest.raises(KeyboardInterrupt):
+        _ = result.model
+    assert result.model.n_pairs == 5
+
+
+def test_a_wrapped_model_is_refused_with_the_remedy():
+    wrapped = trsub.PreconditionedQuasiNewton(trsub.LBFGS(N), CURVATURES)
+    with pytest.raises(TypeError, match="as preconditioner"):
+        run(model=wrapped)

@@ -1,5 +1,8 @@
 """The result's quasi-Newton operator ``model``, and its inverse ``hess_inv``.
 
+If the run has measured the Hessian, ``hess_inv`` is the inverse of that instead, which
+:func:`inverse_from_factor` builds. The rest of this module is for the other runs.
+
 An operator represents its least eigenvalue only to epsilon times its largest. If the
 variables have very different typical sizes, the inverse is therefore built from the
 scaled pairs ``(s / sizes, y * sizes)``. If these give the matrix C, then
@@ -55,26 +58,26 @@ class FinalModel:
 
     def model(self) -> CompactQuasiNewton:
         """Return B with the metric's pairs, in the user's variables."""
-        metric, self._metric = self._metric, None
+        metric = self._metric
         if metric is not None and not self._B.n_pairs:
-            space = metric.space
+            # B is replaced last, so that an error in a user's hook leaves all unchanged.
+            space, B = metric.space, self._B.copy()
             S, Y = metric.user_pairs()
             if S.shape[0]:
                 S, Y = self._combined_pairs(space, S, Y)
-            free = metric.memory.free
-            self._inverse = self._inverse_in_scaled_variables(space, S, Y, free)
-            self._fill(self._B, space, S, Y)
+            inverse = self._inverse_in_scaled_variables(space, S, Y, metric.memory.free)
+            self._fill(B, space, S, Y)
             if isinstance(metric, PreconditionedMetric):
-                inverse = self._preconditioned_inverse(metric)
-                self._inverse = self._inverse if inverse is None else inverse
+                plain = _inverse_of(B) if inverse is None else inverse
+                inverse = self._preconditioned_inverse(metric, plain)
+            self._B, self._inverse = B, inverse
+        self._metric = None
         return self._B
 
     def inverse(self) -> ShiftedInverse | None:
-        """Return the inverse of B, or None if B is singular."""
+        """Return ``hess_inv``, or None if B is singular."""
         B = self.model()
-        with contextlib.suppress(np.linalg.LinAlgError):
-            return B.inverse() if self._inverse is None else self._inverse
-        return None
+        return _inverse_of(B) if self._inverse is None else self._inverse
 
     def _combined_pairs(self, space: Space, S: Any, Y: Any) -> tuple[Any, Any]:
         if self._combination is None:
@@ -106,9 +109,9 @@ class FinalModel:
         return None
 
     def _preconditioned_inverse(
-        self, metric: PreconditionedMetric
-    ) -> PreconditionedInverse | None:
-        """Return the inverse of the model that starts from P, or None if singular."""
+        self, metric: PreconditionedMetric, plain: ShiftedInverse | None
+    ) -> ShiftedInverse | None:
+        """Return the inverse of the model that starts from P; ``plain`` if singular."""
         space, memory = metric.space, metric.memory
         pairs = memory.pairs()
         gamma, weights, middle = 1.0, np.zeros((0, len(memory.gram))), np.zeros((0, 0))
@@ -123,13 +126,13 @@ class FinalModel:
             offsets, directions = np.linalg.eigh(core)
             sizes = np.abs(np.append(offsets + gamma, gamma))
             if not sizes.min() > EPS * sizes.max():
-                return None
+                return plain
             weights = coordinates.weights(directions).T
             middle = np.diag(-offsets / (offsets + gamma) / gamma)
         rows = metric.user_vectors(weights)
         free = None if memory.free is None else space.cast(memory.free)
         return PreconditionedInverse(
-            metric.preconditioner, gamma, rows, middle, free, self.inverse()
+            metric.preconditioner, gamma, rows, middle, free, plain
         )
 
     def _fill(self, B: CompactQuasiNewton, space: Space, S: Any, Y: Any) -> None:
@@ -141,8 +144,9 @@ def inverse_from_factor(
 ) -> ShiftedInverse | None:
     """Return ``V'V`` as an operator, or None if it is too ill conditioned for one.
 
-    C is the inverse of the correlation matrix, and ``sizes`` are the standard
-    deviations. A variable with a zero column in V thus gets a zero row and column.
+    It is held as ``diag(sizes) @ C^-1 @ diag(sizes)``, where C^-1 is the correlation
+    matrix and ``sizes`` are the standard deviations. A variable with a zero column in V
+    thus gets a zero row and column.
     """
     sizes = np.linalg.norm(V, axis=0)
     _, singular_values, vectors = np.linalg.svd(V / np.where(sizes, sizes, 1.0), False)
@@ -153,6 +157,14 @@ def inverse_from_factor(
         return Spectrum(singular_values**-2.0, 1.0, frame).inverse(
             0.0, export(scatter(sizes))
         )
+    return None
+
+
+def _inverse_of(B: CompactQuasiNewton) -> ShiftedInverse | None:
+    """Return the inverse of B, or None if B is singular."""
+    with contextlib.suppress(np.linalg.LinAlgError):
+        inverse: ShiftedInverse = B.inverse()
+        return inverse
     return None
 
 

@@ -10,8 +10,9 @@ returned as the weights of a linear combination of the rows, and no n-vector is 
 The *general method* expresses the rows in an orthonormal basis, builds B in those
 coordinates, and calls a subproblem solver.
 
-The *closed form* is faster. It applies if the user has given no solver, and the type
-declares a compact form that is positive definite. For shifts from 0 upward, it solves
+The *closed form* is faster. It applies if the user has given neither a solver nor a gamma
+rule that needs coordinates, and the type declares a compact form that is positive
+definite. For shifts from 0 upward, it solves
 ``(B/gamma + shift*I) w = rows[0]`` by that form. The step is
 ``p = -(gradient_unit / gamma) * w``, so it is on the boundary if ||w|| equals
 ``bound = radius * gamma / gradient_unit``. While ||w|| is much larger than that,
@@ -68,7 +69,7 @@ class _Matrix:
 
     #: The contents of the pairs, whose Gram matrix may later be changed in place.
     key: tuple[Any, ...]
-    #: The present gamma, and the one that the rule has chosen.
+    #: The present gammas for which this B is valid: the given one and the rule's choice.
     gammas: list[float]
     #: The closed form with its gamma, or None if there is none.
     closed: tuple[float, ShiftedSystems] | None
@@ -145,7 +146,10 @@ class StepFormula:
         return float(in_span @ window.times(in_span)) + complement_gamma * outside_squared
 
     def admits(self, memory: PairMemory, factor: float, gamma: float) -> bool:
-        """Tell whether the B with the spare pair as its newest would use that pair."""
+        """Tell whether the B with the spare pair as its newest would use that pair.
+
+        The spare pair is the trial's, and ``factor`` scales its y; see ``memory.py``.
+        """
         pairs = memory.pairs(factor)
         if memory.free is not None:
             pairs = self.usable_pairs(pairs)

@@ -55,7 +55,8 @@ class PreconditionedInverse(ShiftedInverse):
         """Raise AttributeError, since this operator is not compact."""
         raise AttributeError(
             "This inverse starts from the preconditioner, so it is not compact and has "
-            "no spectrum; use its products, diagonal(), trace() or todense()."
+            "no spectrum(), solve(), inverse() or factors(); use its products, "
+            "diagonal(), trace() or todense()."
         )
 
     def diagonal(self) -> Any:
@@ -102,7 +103,7 @@ class PreconditionedInverse(ShiftedInverse):
                     "function that is defined at the top level of a module.",
                     stacklevel=2,
                 )
-                return list.pop, ([self._plain],)
+                return list.pop, ([self._plain],)  # which unpickles as self._plain
             P = space.library.export(self._P.dense())
         record = pickles.layout_entries(space.layout, space.ranks) | {
             "version": pickles.VERSION,
