@@ -1,5 +1,6 @@
 """What the manual calls safe from several threads."""
 
+import subprocess
 import sys
 import threading
 import traceback
@@ -96,3 +97,41 @@ def test_overlapping_lstrs_solves_give_back_the_blas_threads():
         first_done.set()
         assert others[0].result().value == pytest.approx(first.value)
         assert counts() == before
+
+
+# This needs a process of its own, since pytest has other threads.
+WITH_THREADPOOLCTL = """
+import threading, threadpoolctl, tqdm
+from concurrent.futures import ThreadPoolExecutor
+import scipy.linalg
+from trsub._threads import _scipys_own_blas, is_only_thread, one_blas_thread
+
+def counts():
+    return {library["num_threads"] for library in _scipys_own_blas().info()}
+
+with_two = threading.Thread(target=threadpoolctl.threadpool_limits, args=[2])
+with_two.start()
+with_two.join()
+before = counts()
+with tqdm.tqdm(), one_blas_thread() as limit:
+    assert threading.active_count() == 2 and is_only_thread()
+    assert counts() <= {1}
+    with limit.suspended():
+        assert counts() == before
+    assert counts() <= {1}
+assert counts() == before
+
+with ThreadPoolExecutor(1) as pool:
+    pool.submit(int).result()
+    assert not is_only_thread()
+    with one_blas_thread():
+        theirs = pool.submit(threadpoolctl.threadpool_limits, 1).result()
+    pool.submit(theirs.restore_original_limits).result()
+assert counts() == before
+"""
+
+
+def test_the_blas_is_limited_only_while_no_other_thread_could_record_the_limit():
+    command = [sys.executable, "-c", WITH_THREADPOOLCTL]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert done.returncode == 0, done.stderr

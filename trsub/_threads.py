@@ -1,15 +1,47 @@
-"""Keeps the threads of SciPy's BLAS from competing with those of another library."""
+"""Keeps the threads of SciPy's BLAS from competing with those of another library.
+
+The number of BLAS threads belongs to the whole process, as the state of a global random
+generator does. Changing such state and restoring it later is safe only while no other
+thread uses it. For example, a thread that entered ``threadpoolctl.threadpool_limits``
+during our limit would record 1 as the original number, and would later restore that.
+"""
 
 import contextlib
 import functools
 import os
+import sys
 import threading
 from collections.abc import Iterator
+from types import FrameType
 from typing import Any
 
 import scipy
 
-_BLAS_LIMIT_LOCK = threading.RLock()
+# These packages start threads of their own for a notebook or a progress bar. Such
+# threads neither draw random numbers nor use the BLAS.
+_PACKAGES_WITH_SERVICE_THREADS = frozenset({"IPython", "ipykernel", "tqdm"})
+
+
+def is_only_thread() -> bool:
+    """Tell whether no other thread is running, apart from those of Jupyter and tqdm."""
+    # Unlike threading.enumerate, this includes threads started by a library such as Qt.
+    frames = sys._current_frames()  # noqa: SLF001
+    del frames[threading.get_ident()]
+    return all(
+        _starting_package(frame) in _PACKAGES_WITH_SERVICE_THREADS
+        for frame in frames.values()
+    )
+
+
+def _starting_package(frame: FrameType | None) -> str:
+    """Return the package of the first function on a stack that is outside threading."""
+    package = ""
+    while frame is not None:
+        module = str(frame.f_globals.get("__name__"))
+        if module != "threading":
+            package = module.partition(".")[0]
+        frame = frame.f_back
+    return package
 
 
 @functools.cache
@@ -27,16 +59,23 @@ def _scipys_own_blas() -> Any:
     return libraries.select(filepath=[path for path in paths if path.startswith(prefix)])
 
 
-@contextlib.contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Return a context that limits SciPy's BLAS to one thread.
+class one_blas_thread:
+    """A context that limits SciPy's BLAS to one thread, if :func:`is_only_thread`."""
 
-    The limit applies to the whole process, so the context does nothing while another
-    thread is in it. That second thread would otherwise record 1 as the original number of
-    threads, and restore it for good.
-    """
-    with contextlib.ExitStack() as stack:
-        if _BLAS_LIMIT_LOCK.acquire(blocking=False):
-            stack.callback(_BLAS_LIMIT_LOCK.release)
-            stack.enter_context(_scipys_own_blas().limit(limits=1))
+    def __init__(self) -> None:
+        self._limit = contextlib.ExitStack()
+
+    def __enter__(self) -> "one_blas_thread":
+        if is_only_thread():
+            self._limit.enter_context(_scipys_own_blas().limit(limits=1))
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._limit.close()
+
+    @contextlib.contextmanager
+    def suspended(self) -> Iterator[None]:
+        """Lift the limit for the user's code, which may use the BLAS or start threads."""
+        self._limit.close()
         yield
+        self.__enter__()

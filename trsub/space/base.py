@@ -115,7 +115,7 @@ class Space(ABC):
         """
         return None
 
-    def limit_scipy_threads(self) -> contextlib.AbstractContextManager[None]:
+    def limit_scipy_threads(self) -> contextlib.AbstractContextManager[object]:
         """Return a context for calling SciPy's linear algebra on small matrices.
 
         Unless the user's library is NumPy, the context limits SciPy's BLAS to one thread,
