@@ -57,12 +57,13 @@ class TrustRegion(torch.optim.Optimizer):
         The largest number of iterations in one :meth:`step`. Each decreases the loss.
     max_eval : int, optional
         The largest number of calls of the closure in one step, though 2 are always
-        allowed. By default ``1.25 * max_iter``, but at least 25.
+        allowed. By default ``1.25 * max_iter``, but at least 25. A repeated call at
+        the first point is in addition to these; see :doc:`/torch`.
     history_size : int, default 100
         The number of pairs to keep. Each takes twice the storage of the parameters.
     memory, model, solver : optional
         As for :func:`trsub.minimize`: each replaces the self-correcting default.
-        ``memory`` alone gives plain L-BFGS with this number of pairs.
+        ``memory`` alone gives the textbook L-BFGS update with this number of pairs.
     gtol : float, default 0
         A step ends when ``max|g| <= gtol``. By default, training continues until
         rounding errors prevent further progress.
@@ -169,14 +170,14 @@ class TrustRegion(torch.optim.Optimizer):
             _OPTION_ALIASES.get(name, name): value for name, value in param_group.items()
         }
         is_first_group = not self._sides
-        for name in attrs.fields_dict(Options):
-            group.setdefault(name, options[name])
-            if group[name] != options[name] and not is_first_group:
+        checked = attrs.asdict(Options.from_group(options | group))
+        for name, shared in attrs.asdict(Options.from_group(options)).items():
+            if checked[name] != shared and not is_first_group:
                 raise ValueError(
                     f"A group has {name}={group[name]!r}, but all groups are optimized "
                     f"together with {name}={options[name]!r}; only bounds may differ."
                 )
-        super().add_param_group(group | attrs.asdict(Options.from_group(group)))
+        super().add_param_group(group | checked)
         try:
             self._check_bounds()
         except (TypeError, ValueError):
@@ -189,8 +190,8 @@ class TrustRegion(torch.optim.Optimizer):
         """Make up to ``max_iter`` iterations, and return the loss before them.
 
         The closure computes the loss, calls its ``backward`` and returns it. Each step
-        may have a different closure. Within a step, each call starts from the same
-        random state, and must otherwise depend on the parameters alone. The parameters
+        may have a different closure. Within a step, it gets the same random numbers in
+        each trial, and must otherwise depend on the parameters alone. The parameters
         are left at the best point, even if the closure raises.
         """
         function = _checks.checked_callable("closure", closure)
@@ -203,7 +204,10 @@ class TrustRegion(torch.optim.Optimizer):
             if self._replicas is None:
                 warn_if_data_parallel(parameters)
         wrapped: Closure[_Loss] = Closure(function, parameters, self._buffers)
-        counts = self.state.setdefault(parameters[0], {"n_iter": 0, "func_evals": 0})
+        self._discard_run_if_state_was_cleared()
+        counts = self.state.setdefault(parameters[0], {})
+        counts.setdefault("n_iter", 0)
+        counts.setdefault("func_evals", 0)
         self._status = None
         try:
             # The optimizer's own arithmetic must not be done in reduced precision.
@@ -218,12 +222,19 @@ class TrustRegion(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """Return torch's usual entries, and under "run" a copy of the run's state."""
-        saved_run = self._saved_run()
-        base = super().state_dict()
-        counts = {index: dict(entry) for index, entry in base["state"].items()}
-        # The run has its own key, because torch's load_state_dict converts whatever is
-        # under "state", for example by casting tensors to the parameters' dtypes.
-        return base | {"state": counts, "run": saved_run}
+
+        def add_run(_: object, entries: dict[str, Any]) -> dict[str, Any]:
+            counts = {index: dict(entry) for index, entry in entries["state"].items()}
+            # The run has its own key, because torch's load_state_dict converts whatever
+            # is under "state", for example by casting tensors to the parameters' dtypes.
+            return entries | {"state": counts, "run": self._saved_run()}
+
+        # These run between the user's hooks, which therefore see the whole dictionary.
+        with (
+            self.register_state_dict_pre_hook(lambda _: self._check_bounds()),
+            self.register_state_dict_post_hook(add_run, prepend=True),
+        ):
+            return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Restore the state that :meth:`state_dict` returned.
@@ -231,16 +242,29 @@ class TrustRegion(torch.optim.Optimizer):
         Later steps are then exactly those that the saved optimizer would have taken. If
         loading fails, the optimizer is left unchanged.
         """
-        if "run" not in state_dict:
-            raise ValueError(
-                "state_dict is not from trsub.torch.TrustRegion; after a change of "
-                "optimizer, load only the parameters."
-            )
+        saved_run = None
+
+        def read_run(_: object, entries: dict[str, Any]) -> None:
+            nonlocal saved_run
+            if "run" not in entries:
+                raise ValueError(
+                    "state_dict is not from trsub.torch.TrustRegion; after a change of "
+                    "optimizer, load only the parameters."
+                )
+            saved_run = entries["run"]
+
+        def restore_run(_: object) -> None:
+            self._adopt(saved_run)
+            self._status = None
+
         previous_attributes = dict(vars(self), _sides=list(self._sides))
         try:
-            super().load_state_dict(state_dict)
-            self._adopt(state_dict["run"])
-            self._status = None
+            # These run after the user's pre-hooks and before the user's post-hooks.
+            with (
+                self.register_load_state_dict_pre_hook(read_run),
+                self.register_load_state_dict_post_hook(restore_run, prepend=True),
+            ):
+                super().load_state_dict(state_dict)
         except BaseException:
             vars(self).update(previous_attributes)
             raise
@@ -274,7 +298,7 @@ class TrustRegion(torch.optim.Optimizer):
         for _ in range(2):
             training = self._current_training()
             x = None if training is None else training.project_parameters()
-            loss = closure()
+            loss = closure.start()
             self._set_by_hand = {
                 index
                 for index, p in enumerate(self._all_parameters())
@@ -328,6 +352,12 @@ class TrustRegion(torch.optim.Optimizer):
         bounds = [pair for group in self.param_groups for pair in group["bounds"]]
         return [parameters[i] for i in indices], tuple(bounds[i] for i in indices)
 
+    def _discard_run_if_state_was_cleared(self) -> None:
+        """Discard the run if the user has emptied ``state``, to start from scratch."""
+        has_counts = "n_iter" in self.state.get(self._all_parameters()[0], {})
+        if self._training is not None and self._training.has_begun and not has_counts:
+            self._adopt(None)
+
     def _valid_training(self) -> Training | None:
         """Return the existing run, or None if there is none that can be continued.
 
@@ -364,7 +394,7 @@ class TrustRegion(torch.optim.Optimizer):
     def _settings(self, memory: int | None) -> Settings:
         """Return the settings of a new run, with the defaults filled in."""
         group = self.param_groups[0]
-        # A loaded group may lack "self_correcting". The model is then plain L-BFGS.
+        # A loaded group may lack "self_correcting". The model is then trsub.LBFGS.
         uses_default_model = (
             bool(group.get("self_correcting"))
             and self._model is None
@@ -385,6 +415,7 @@ class TrustRegion(torch.optim.Optimizer):
     def _saved_run(self) -> SavedRun | None:
         """Return a copy of the run's state, or None if there is no run to continue."""
         self._check_bounds()
+        self._discard_run_if_state_was_cleared()
         training = self._valid_training()
         return None if training is None else training.save()
 

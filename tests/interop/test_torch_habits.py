@@ -3,6 +3,7 @@
 import copy
 import math
 import random
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -27,11 +28,24 @@ def network(*middle):
     return net, lambda: (net(t).float() - torch.sin(3 * t)).square().mean()
 
 
-@pytest.mark.parametrize(
-    "draw",
-    [lambda: torch.randn(()).item(), np.random.standard_normal, random.random],
-)
-def test_a_step_replays_its_random_numbers_and_the_next_draws_anew(draw):
+DRAWS = [lambda: torch.randn(()).item(), np.random.standard_normal, random.random]
+
+
+@pytest.fixture
+def only_thread(monkeypatch):
+    """Overlook the threads that pytest and earlier tests have started."""
+    monkeypatch.setattr("trsub.interop.torch.random_state.is_only_thread", lambda: True)
+
+
+@pytest.fixture
+def other_thread():
+    """Return a function that makes a call in a second thread, and waits for it."""
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(int).result()
+        yield lambda function: pool.submit(function).result()
+
+
+def draws_of_three_steps(draw):
     x, drawn = leaf(), []
     optimizer = TrustRegion([x], 4)
 
@@ -42,8 +56,74 @@ def test_a_step_replays_its_random_numbers_and_the_next_draws_anew(draw):
     for _ in range(3):
         drawn.append([])
         train(optimizer, loss)
-    assert all(len(numbers) > 4 and len(set(numbers)) == 1 for numbers in drawn)
+    assert optimizer.state[x]["func_evals"] == sum(map(len, drawn))
     assert len({numbers[0] for numbers in drawn} | {draw()}) == 4
+    return drawn
+
+
+@pytest.mark.parametrize("draw", DRAWS)
+def test_a_step_replays_its_random_numbers_and_the_next_draws_anew(draw, only_thread):
+    for numbers in draws_of_three_steps(draw):
+        assert len(numbers) > 4
+        assert len(set(numbers)) == 1
+
+
+@pytest.mark.parametrize("draw", DRAWS)
+def test_beside_another_thread_only_the_repeated_call_draws_anew(draw, other_thread):
+    for first, repeated, *trials in draws_of_three_steps(draw):
+        assert repeated != first
+        assert set(trials) == {first}
+
+
+def test_draws_that_begin_at_a_later_trial_are_replayed(only_thread):
+    x, drawn = leaf(), []
+
+    def loss():
+        drawn.extend([] if torch.equal(x, leaf()) else [random.random()])
+        return rosen(x)
+
+    train(TrustRegion([x], 4), loss)
+    assert len(drawn) > len(set(drawn)) == 1
+
+
+@pytest.mark.parametrize("draw", DRAWS)
+@pytest.mark.parametrize("rounding", [0, 4e-16])
+def test_another_threads_numbers_are_not_repeated(draw, rounding, other_thread):
+    x, twin, drawn = leaf(), leaf(), []
+    optimizer = TrustRegion([x], 5)
+
+    def loss():
+        drawn.append(other_thread(draw))
+        return rosen(x) * (1 + rounding * (len(drawn) % 2))
+
+    train(optimizer, loss, 2)
+    assert len(set(drawn)) == len(drawn) == optimizer.state[x]["func_evals"]
+    without_draws = train(TrustRegion([twin], 5), lambda: rosen(twin), 2)
+    assert len(drawn) == len(without_draws) + 2
+    assert_near(x, twin.detach())
+
+
+def test_draws_that_change_only_the_gradient_are_replayed(other_thread):
+    x, drawn = leaf([0.0]), []
+
+    def loss():
+        drawn.append(random.random())
+        return (x**4 - drawn[-1] * x).sum()
+
+    train(TrustRegion([x]), loss)
+    assert set(drawn[2:]) == {drawn[0]}
+
+
+@pytest.mark.parametrize("max_eval", [2, 25])
+def test_an_idle_thread_does_not_change_the_training(max_eval, other_thread, request):
+    def trained():
+        net, loss = network(torch.nn.Dropout(0.1))
+        train(TrustRegion(net.parameters(), max_eval=max_eval), loss, 3)
+        return [(p.tolist(), p.grad.tolist()) for p in net.parameters()]
+
+    beside_a_thread = trained()
+    request.getfixturevalue("only_thread")
+    assert trained() == beside_a_thread
 
 
 def test_a_network_with_dropout_is_trained():
@@ -278,3 +358,79 @@ def test_the_transfers_of_a_step_do_not_grow_with_the_number_of_tensors(
 
     use_device_path(monkeypatch)
     assert 0 < transfers(12) == transfers(1)
+
+
+def test_the_state_may_be_read_before_the_first_step():
+    x = leaf()
+    optimizer = TrustRegion([x], 3)
+    assert optimizer.state[x] == {}
+    optimizer.state[x]["note"] = "kept"
+    calls = len(train(optimizer, lambda: rosen(x)))
+    assert optimizer.state[x] == {"note": "kept", "n_iter": 3, "func_evals": calls}
+
+
+@pytest.mark.parametrize(
+    "clear",
+    [
+        lambda optimizer, x: optimizer.state.clear(),
+        lambda optimizer, x: optimizer.state[x].clear(),
+        lambda optimizer, x: setattr(optimizer, "state", {}),
+    ],
+)
+@pytest.mark.parametrize("is_copied", [False, True])
+def test_clearing_the_state_starts_from_scratch(clear, is_copied):
+    x = leaf()
+    optimizer = TrustRegion([x], 5)
+    train(optimizer, lambda: rosen(x))
+    twin = leaf(x.tolist())
+    clear(optimizer, x)
+    if is_copied:
+        assert optimizer.state_dict()["run"] is None
+        x, optimizer = copy.deepcopy((x, optimizer))
+    seen = train(optimizer, lambda: rosen(x))
+    assert seen == train(TrustRegion([twin], 5), lambda: rosen(twin))
+    assert optimizer.state[x]["n_iter"] == 5
+
+
+@pytest.mark.parametrize(
+    ("limits", "counter"),
+    [
+        ({"max_eval": 12.5}, "func_evals"),
+        ({"max_iter": math.inf, "max_eval": np.float32(12.5)}, "func_evals"),
+        ({"max_iter": 12.5, "max_eval": math.inf}, "n_iter"),
+    ],
+)
+def test_a_fractional_limit_is_rounded_up(limits, counter):
+    x = leaf()
+    groups = [{"params": [x]}, {"params": [leaf()], **limits}]
+    optimizer = TrustRegion(groups, **limits)
+    train(optimizer, lambda: rosen(x))
+    assert optimizer.state[x][counter] == 13
+
+
+@pytest.mark.skipif(not hasattr(torch.Tensor, "grad_dtype"), reason="needs a newer torch")
+@pytest.mark.parametrize("max_eval", [2, 3, 4, 25])
+def test_a_gradient_may_have_its_own_dtype(max_eval):
+    x = leaf(dtype=torch.float32)
+    x.grad_dtype = torch.float64
+    optimizer = TrustRegion([x], max_eval=max_eval)
+    train(optimizer, lambda: rosen(x), 300 // max_eval)
+    assert (x.dtype, x.grad.dtype) == (torch.float32, torch.float64)
+    assert x.grad.abs().max() < 1e-2
+
+
+def test_hooks_see_the_whole_state_dict():
+    x, seen = leaf(), []
+    optimizer = TrustRegion([x], 5)
+    train(optimizer, lambda: rosen(x))
+    twin = leaf(x.tolist())
+    loaded = TrustRegion([twin], 5)
+    optimizer.register_state_dict_post_hook(lambda _, d: {"packed": d}, prepend=True)
+    loaded.register_load_state_dict_pre_hook(lambda _, d: d["packed"])
+    loaded.register_load_state_dict_post_hook(lambda o: seen.append(o.state_dict()))
+    state = optimizer.state_dict()
+    assert list(state) == ["packed"]
+    assert state["packed"].keys() == {"state", "param_groups", "run"}
+    loaded.load_state_dict(state)
+    assert seen[0]["run"]["header"] == state["packed"]["run"]["header"]
+    assert train(loaded, lambda: rosen(twin)) == train(optimizer, lambda: rosen(x))

@@ -41,7 +41,7 @@ def test_data_parallel_training(tmp_path):
     assert seen["nan"] == pytest.approx(alone(nan_at=3), abs=1e-8)
     assert seen["nan"] != pytest.approx(alone(), abs=1e-3)
     assert seen["nan at first"] == pytest.approx(alone(nan_at=1)[1:], abs=1e-8)
-    assert seen["resumed"] == seen["wrapped"]
+    assert seen["resumed"] == seen["thread on one rank"] == seen["wrapped"]
     assert seen["copied"] == seen["pickled"] == seen["bare"]
 
     assert seen["no group"].startswith("RuntimeWarning")

@@ -9,8 +9,10 @@ import json
 import math
 import pathlib
 import pickle
+import random
 import sys
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import torch
 import torch.distributed as dist
@@ -55,6 +57,10 @@ def error_message(action):
     return None
 
 
+def draw():
+    random.random()
+
+
 def scenarios(rank):
     points = POINTS.chunk(2)[rank]
 
@@ -67,6 +73,12 @@ def scenarios(rank):
     yield "bare", fit(*bare(), points)
     yield "nan", fit(*start(), points, nan_at=3 if rank else None)
     yield "nan at first", fit(*start(), points, nan_at=1 if rank else None)[1:]
+
+    net, optimizer = start()
+    with ThreadPoolExecutor(1) as pool:
+        if rank:
+            net.register_forward_pre_hook(lambda *_: pool.submit(draw).result())
+        yield "thread on one rank", fit(net, optimizer, points)
 
     net, optimizer = bare(group=dist.new_group([0, 1]))
     first = fit(net, optimizer, points, 1)[:1]

@@ -2,21 +2,20 @@
 
 A trust-region method compares the losses and gradients at different points, so these
 must come from the same function. Within one step of the optimizer, each call therefore
-starts from the same state of the global random generators, from zero gradients, and from
-an empty autocast cache.
+draws the same random numbers (see ``random_state.py``), and starts from zero gradients
+and from an empty autocast cache.
 """
 
 import contextlib
-import functools
 import inspect
-import random
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Generic, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
+
+from trsub.interop.torch.random_state import RandomState
 
 Loss = TypeVar("Loss", covariant=True)
 
@@ -43,7 +42,10 @@ class GradientBuffers:
             # A grad of zeros may be a buffer that the user has prepared, and to which the
             # closure keeps a reference. Such a grad must stay the same tensor.
             is_users_buffer = not (grad.requires_grad or grad.any())
-            buffer = grad if is_users_buffer else torch.zeros_like(parameter)
+            # The dtype of grad differs from the parameter's if grad_dtype is set.
+            buffer = (
+                grad if is_users_buffer else torch.zeros_like(parameter, dtype=grad.dtype)
+            )
             self._buffers[parameter] = buffer
         parameter.grad = buffer.zero_()
 
@@ -62,7 +64,7 @@ class GradientBuffers:
 class Closure(Generic[Loss]):
     """The user's closure, for the duration of one step of the optimizer.
 
-    Each call starts from the same random state, and from gradients of zero.
+    Each call starts from gradients of zero. The first must be made by :meth:`start`.
 
     Attributes
     ----------
@@ -70,7 +72,11 @@ class Closure(Generic[Loss]):
         The number of calls so far.
     accepted_trials : int
         The number of those calls whose point was accepted as the next iterate.
+    random_state : RandomState
+        The global generators, as they were before :meth:`start`.
     """
+
+    random_state: RandomState
 
     def __init__(
         self,
@@ -81,8 +87,7 @@ class Closure(Generic[Loss]):
         self._function, self._parameters, self.buffers = function, parameters, buffers
         self.calls = 0
         self.accepted_trials = 0
-        devices = {p.device for p in parameters}
-        self._random_state_restorers = _random_state_restorers(devices)
+        self._devices = devices = {p.device for p in parameters}
         device_types = filter(torch.amp.is_autocast_available, {d.type for d in devices})
         #: The types of device for which the step was called under torch.autocast.
         self._autocast_device_types = list(
@@ -90,16 +95,24 @@ class Closure(Generic[Loss]):
         )
         if self._autocast_device_types and torch.is_autocast_cache_enabled():
             warn_at_caller(
-                "step is called under torch.autocast, whose cache of the weights would "
-                "freeze the loss, and so is emptied for each call. Half precision still "
-                "ends the training early: leave autocast out, or move it into the "
-                "closure."
+                "step is called under torch.autocast. Its cache would keep the old "
+                "weights, so it is emptied for each call of the closure. A loss in half "
+                "precision also ends the training early. Leave autocast out, or move it "
+                "into the closure."
             )
 
+    def start(self) -> Loss:
+        """Note the state of the random generators, and return the closure's loss."""
+        self.random_state = RandomState(self._devices)
+        return self.call_without_rewinding()
+
     def __call__(self) -> Loss:
-        """Reset the random state and the gradients, and return the closure's loss."""
-        for restore in self._random_state_restorers:
-            restore()
+        """Return the closure's loss, with the random numbers of :meth:`start`."""
+        self.random_state.rewind()
+        return self.call_without_rewinding()
+
+    def call_without_rewinding(self) -> Loss:
+        """Return the closure's loss, with new random numbers if it draws any."""
         for parameter in self._parameters:
             self.buffers.clear(parameter)
         self.calls += 1
@@ -131,23 +144,6 @@ def warn_at_caller(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith(("trsub.", "torch.")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, RuntimeWarning, stacklevel=level)
-
-
-def _random_state_restorers(
-    devices: Iterable[torch.device],
-) -> list[Callable[[], object]]:
-    """Return functions that reset the global random generators to their state now."""
-    restorers: list[Callable[[], object]] = [
-        functools.partial(torch.set_rng_state, torch.get_rng_state()),
-        functools.partial(np.random.set_state, np.random.get_state(legacy=False)),  # noqa: NPY002
-        functools.partial(random.setstate, random.getstate()),
-    ]
-    for device in devices:
-        module = getattr(torch, device.type, None)
-        if module is not None and hasattr(module, "set_rng_state"):
-            state = module.get_rng_state(device)
-            restorers.append(functools.partial(module.set_rng_state, state, device))
-    return restorers
 
 
 def _shape_dtype_device(tensor: Tensor) -> tuple[object, ...]:

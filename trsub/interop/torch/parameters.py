@@ -108,7 +108,7 @@ class FlatParameters:
             elif buffers.grad_is_buffer(p):
                 _copy_into(p.grad, part)
             else:
-                p.grad = _copy_into(torch.empty_like(p), part)
+                p.grad = _copy_into(torch.empty_like(p, dtype=p.grad.dtype), part)
 
     def box(self) -> Box | None:
         """Return the bounds on the vector, or None if there are none."""

@@ -75,6 +75,12 @@ class Replicas:
         dist.all_reduce(g, group=group)
         return sum(losses) / size, g.div_(size), max(precisions)
 
+    def is_true_on_any_rank(self, flag: bool, device: torch.device) -> bool:
+        """Tell whether any rank has passed True. All ranks must call this."""
+        count = torch.tensor([float(flag)], device=device)
+        dist.all_reduce(count, group=self.group)
+        return bool(count)
+
 
 def check_not_sharded(parameters: Sequence[Tensor]) -> None:
     """Raise if this rank holds only a part of some parameter."""

@@ -9,10 +9,12 @@ evaluation with the run's iterate, and tells the run if the objective is a new o
 
 import json
 import math
+import sys
 from collections.abc import Mapping
 from typing import TypeAlias, TypedDict
 
 import attrs
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -33,6 +35,9 @@ from trsub.storage.runs import RunRecord
 # The default max_eval is at least this, so that a small max_iter leaves enough
 # evaluations for rejected trials.
 _MIN_DEFAULT_EVALUATIONS = 25
+# Two calls at one point may differ by rounding, since a GPU sums in no fixed order. A
+# loss that differs by more than this number of machine epsilons is taken to be random.
+_ROUNDING_EPSILONS = 10
 
 #: The loss, the gradient, and the larger of their machine epsilons.
 LossAndGradient: TypeAlias = tuple[float | Tensor, Vector, float]
@@ -67,16 +72,15 @@ class Options:
     @classmethod
     def from_group(cls, group: Mapping[str, object]) -> "Options":
         """Return the checked options of a parameter group."""
-        max_eval, memory = (
-            None if group[name] is None else _checks.count(name, group[name])
-            for name in ("max_eval", "memory")
-        )
+        max_eval, memory = group["max_eval"], group["memory"]
+        max_eval = None if max_eval is None else _limit("max_eval", max_eval, least=1)
+        memory = None if memory is None else _checks.count("memory", memory)
         # torch's users switch a tolerance off by making it negative.
         gtol, tolerance_change = (
             max(_checks.number(name, group[name]), 0.0)
             for name in ("gtol", "tolerance_change")
         )
-        max_iter = _checks.nonnegative_integer("max_iter", group["max_iter"])
+        max_iter = _limit("max_iter", group["max_iter"], least=0)
         return cls(max_iter, max_eval, memory, gtol, tolerance_change)
 
     @property
@@ -85,6 +89,17 @@ class Options:
         # torch's LBFGS also defaults to 1.25 evaluations per iteration.
         max_eval = self.max_eval or max(self.max_iter * 5 // 4, _MIN_DEFAULT_EVALUATIONS)
         return max(max_eval - 1, 1)
+
+
+def _limit(name: str, value: object, least: int) -> int:
+    """Return a limit as an integer. As in torch, 12.5 means 13, and inf means no limit.
+
+    A fraction below 1 is refused. It is likely to be a learning rate, which is the second
+    positional argument of torch's LBFGS.
+    """
+    if isinstance(value, float | np.floating) and value > 1:
+        return sys.maxsize if value == math.inf else math.ceil(value)
+    return _checks.count(name, value, least)
 
 
 class Training:
@@ -121,6 +136,11 @@ class Training:
         self._library = self._run.space.library
         #: The loss at which the run was last resumed after a failure, on this objective.
         self._f_at_last_retry = math.inf
+
+    @property
+    def has_begun(self) -> bool:
+        """Whether the run has taken its first evaluation."""
+        return not self._run.evaluates_iterate
 
     def project_parameters(self) -> Vector:
         """Project the parameters onto their bounds, and return them as a vector.
@@ -179,25 +199,31 @@ class Training:
         self._begin_step(start, precision, options.gtol)
         self.is_consistent = True
         nit_limit = run.nit + options.max_iter
+        # The point to which the parameters and their grad belong, or None if unknown.
+        last_point = x
         try:
+            will_iterate = run.status is None and options.max_iter > 0
+            if will_iterate and self._has_unexplained_draws(x, closure):
+                last_point = None
+                self._test_for_random_draws(start, closure)
             for _ in range(options.max_trials):
                 if run.status is not None or run.nit >= nit_limit:
                     break
                 previous_f = run.iterate.f
-                x = self._next_point()
-                if self._try_point(x, closure):
+                last_point = self._next_point()
+                if self._try_point(last_point, closure):
                     closure.accepted_trials += 1
                     if abs(previous_f - run.iterate.f) < options.tolerance_change:
                         return Status.CONVERGED
         finally:
-            self._restore_iterate(x, closure)
+            self._restore_iterate(last_point, closure)
         if run.status is not None:
             return run.status
         return Status.MAXITER if run.nit >= nit_limit else Status.MAXFEV
 
     def save(self) -> SavedRun | None:
         """Return a copy of the run on the CPU, or None if it has not begun."""
-        if self._run.evaluates_iterate:
+        if not self.has_begun:
             return None
         record = RunRecord()
         self._run.save(record)
@@ -281,6 +307,26 @@ class Training:
             self._f_at_last_retry = start.f
         run.continue_with_new_function(start, precision)
 
+    def _has_unexplained_draws(self, x: Vector, closure: Closure[object]) -> bool:
+        """Tell whether, on any rank, it is unknown which thread has drawn numbers."""
+        is_unknown = closure.random_state.has_unexplained_draws()
+        if self._replicas is None:
+            return is_unknown
+        # All ranks must call their closures equally often.
+        device = self._library.export(x).device
+        return self._replicas.is_true_on_any_rank(is_unknown, device)
+
+    def _test_for_random_draws(self, start: Iterate, closure: Closure[object]) -> None:
+        """Call the closure at ``start.x`` again, and note if its result has changed."""
+        space, epsilon = self._run.space, self._library.epsilon
+        f, g, _ = self.read_evaluation(start.x, closure.call_without_rewinding())
+        again, _ = self._run.region.iterate(start.x, f, g, 0.0)
+        same_f = abs(again.f - start.f) <= _ROUNDING_EPSILONS * epsilon * abs(start.f)
+        # A gradient has more cancellation than a loss, so half of its digits may differ.
+        same_g = space.norm(again.g - start.g) <= math.sqrt(epsilon) * space.norm(start.g)
+        if not (same_f and same_g):
+            closure.random_state.attribute_draws_to_closure()
+
     def _next_point(self) -> Vector:
         self.is_consistent = False
         x = self._run.next_point()
@@ -310,7 +356,7 @@ class Training:
     def _restore_iterate(self, last_point: Vector, closure: Closure[object]) -> None:
         """Set the parameters and their ``grad`` to the iterate and its gradient.
 
-        ``last_point`` is the point at which the closure was last called.
+        Nothing needs to be set if ``last_point``, to which they belong, is the iterate.
         """
         iterate, export = self._run.iterate, self._library.export
         is_elsewhere = last_point is not iterate.x
