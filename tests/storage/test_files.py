@@ -3,14 +3,16 @@
 import errno
 import os
 import threading
+import types
 import zipfile
+from unittest import mock
 
 import numpy as np
 import pytest
 
 import trsub
 from trsub.space import Ranks
-from trsub.storage import files
+from trsub.storage import files, npz
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX files")
 
@@ -168,3 +170,39 @@ def test_a_file_system_without_locks(path, monkeypatch):
     monkeypatch.setattr("fcntl.flock", refuse)
     operator(1).save(path)
     assert sorted(os.listdir(path.parent)) == ["B", "B.123.partial"]
+
+
+def pretend_platform(name, monkeypatch):
+    monkeypatch.setattr(npz, "sys", types.SimpleNamespace(platform=name))
+
+
+@pytest.mark.parametrize(("refusals", "saved_gamma"), [(3, 2), (99, 1)])
+def test_windows_waits_for_a_file_that_is_open_elsewhere(
+    refusals, saved_gamma, path, monkeypatch
+):
+    operator(1).save(path)
+    errors = [PermissionError(errno.EACCES, "Access is denied")] * refusals
+    replace = mock.Mock(wraps=os.replace, side_effect=[*errors, mock.DEFAULT])
+    pretend_platform("win32", monkeypatch)
+    monkeypatch.setattr(os, "replace", replace)
+    monkeypatch.setattr(npz, "time", mock.Mock())
+    if saved_gamma == 2:
+        operator(2).save(path)
+    else:
+        with pytest.raises(PermissionError, match="earlier file is intact"):
+            operator(2).save(path)
+    assert 0 < sum(call.args[0] for call in npz.time.sleep.mock_calls) < 2
+    assert (trsub.load(path).gamma, os.listdir(path.parent)) == (saved_gamma, ["B"])
+
+
+@posix
+@pytest.mark.parametrize("error", [None, OSError(errno.ENOTSUP, "Not supported")])
+def test_macos_flushes_the_cache_of_the_drive(error, path, monkeypatch):
+    pretend_platform("darwin", monkeypatch)
+    monkeypatch.setattr(npz, "fcntl", mock.Mock(**{"fcntl.side_effect": error}))
+    monkeypatch.setattr(os, "fsync", mock.Mock(wraps=os.fsync))
+    operator(2).save(path)
+    commands = [call.args[1] for call in npz.fcntl.fcntl.mock_calls]
+    assert commands == [npz.fcntl.F_FULLFSYNC] * 2  # for the file, and for its folder
+    assert os.fsync.call_count == (2 if error else 0)
+    assert trsub.load(path).gamma == 2

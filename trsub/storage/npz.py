@@ -14,6 +14,7 @@ import re
 import secrets
 import stat
 import sys
+import time
 import tokenize
 import zipfile
 import zlib
@@ -30,6 +31,10 @@ if sys.platform != "win32":
 
 #: The newest format that this release reads.
 FORMAT_VERSION = 3
+
+# On Windows, a file cannot be replaced while another process has it open. A virus scanner
+# does that briefly, so the renaming is tried again after each of these waits, in seconds.
+_RENAME_WAITS = (0.01, 0.03, 0.1, 0.3, 1.0)
 
 # The errors that reading and interpreting a damaged file can raise. MemoryError is not
 # among them, because it says nothing about the file.
@@ -182,12 +187,35 @@ def write(
     _sync_folder(path.parent)
 
 
+def _flush_to_disk(descriptor: int) -> None:
+    """Wait until a file's data are on the disk.
+
+    On macOS, fsync leaves them in the drive's own cache, and F_FULLFSYNC does not.
+    """
+    if sys.platform == "darwin":
+        with contextlib.suppress(OSError):  # not every file system supports it
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(descriptor)
+
+
+def _rename(source: Path, target: Path) -> None:
+    """Replace ``target`` by ``source``. On Windows, wait for it to be closed."""
+    if sys.platform == "win32":
+        for seconds in _RENAME_WAITS:
+            with contextlib.suppress(PermissionError):
+                os.replace(source, target)
+                return
+            time.sleep(seconds)
+    os.replace(source, target)
+
+
 def _sync_folder(folder: Path) -> None:
     """Flush a folder to disk, so that a rename in it survives a power failure."""
     with contextlib.suppress(OSError):  # not every system can sync a folder
         descriptor = os.open(folder, os.O_RDONLY)
         try:
-            os.fsync(descriptor)
+            _flush_to_disk(descriptor)
         finally:
             os.close(descriptor)
 
@@ -209,10 +237,10 @@ def _write_and_rename(
                 _copy_permissions(like, partial)
             np.savez(file, **entries)
             file.flush()
-            os.fsync(file.fileno())
+            _flush_to_disk(file.fileno())
             if sys.platform == "win32":  # Windows cannot rename an open file
                 file.close()
-            os.replace(partial, path)
+            _rename(partial, path)
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
