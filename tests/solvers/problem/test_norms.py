@@ -271,3 +271,28 @@ def test_single_precision_products_converge_in_a_norm(kind):
     assert found.converged
     assert found.value == pytest.approx(optimum(B, g, 1.0, M)[0], 1e-5)
     assert trsub.certify(product, g, 1.0, found, norm=M)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_large_dense_norm_is_refused_before_any_copy(dtype):
+    n = 20_000
+    M, B = np.broadcast_to(dtype(1), (n, n)), trsub.CompactMatrix(1.0, np.ones(n), 1.0)
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="too large to factor"):
+            trsub.solve(B, np.ones(n), 1.0, norm=M)
+        assert tracemalloc.get_traced_memory()[1] < 100 * 8 * n
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_a_dense_norm_past_the_limit_may_be_diagonal(order, monkeypatch, rng):
+    monkeypatch.setattr("trsub.solvers.linalg.cholesky.DENSE_LIMIT", 5)
+    B, g = trsub.CompactMatrix(1.0, np.ones(6), 1.0), rng.normal(size=6)
+    M = np.array(np.diag([1, 2, 3, 4, 5, 6]), order=order)
+    expected = trsub.solve(B, g, 0.1, norm=M.diagonal()).step
+    np.testing.assert_array_equal(trsub.solve(B, g, 0.1, norm=M).step, expected)
+    M[4, 5] = M[5, 4] = 1
+    with pytest.raises(ValueError, match="too large to factor"):
+        trsub.solve(B, g, 0.1, norm=M)

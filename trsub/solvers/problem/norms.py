@@ -62,6 +62,11 @@ def _diagonal_and_matrix(M: Any, B: Operand) -> tuple[Array, Any]:
     given = M if is_sparse else _checks.real_array("norm", local_part(M))
     if not is_sparse and B.layout.fits(given):
         diagonal, matrix = _checks.vector("norm", given), None
+    elif given.shape == (B.n, B.n) and _is_too_large_unless_diagonal(given, B):
+        # This comes before any work that takes the time or memory of the whole matrix.
+        if not _is_diagonal(given):
+            raise _too_large(elimination_for(given))
+        diagonal, matrix = np.array(given.diagonal(), dtype=np.float64), None
     elif given.shape == (B.n, B.n):
         matrix = _checked_matrix(given, B)
         diagonal = np.array(matrix.diagonal())
@@ -74,6 +79,25 @@ def _diagonal_and_matrix(M: Any, B: Operand) -> tuple[Array, Any]:
         )
     _check_is_positive(diagonal)
     return diagonal, matrix
+
+
+def _is_too_large_unless_diagonal(M: Any, B: Operand) -> bool:
+    """Tell whether M is a dense array on one rank that cannot be factored."""
+    is_dense = not scipy.sparse.issparse(M)
+    return is_dense and B.ranks.size == 1 and elimination_for(M).refusal is not None
+
+
+def _is_diagonal(M: Array) -> bool:
+    """Tell whether a dense M is diagonal. The test stops at the first row that is not."""
+    rows = M.T if M.flags.f_contiguous else M
+    return all(np.count_nonzero(row) == (row[i] != 0) for i, row in enumerate(rows))
+
+
+def _too_large(elimination: Elimination) -> ValueError:
+    return ValueError(
+        f"norm is too large to factor: {elimination.refusal}. Pass its diagonal as "
+        "weights, or an approximation of its inverse to Steihaug(preconditioner=...)."
+    )
 
 
 def _check_is_array(M: Any) -> None:
@@ -122,10 +146,7 @@ def _cholesky_root(
 ) -> TriangularFactor:
     """Return R with ``matrix = R'R``, or raise unless the matrix is positive definite."""
     if elimination.refusal:
-        raise ValueError(
-            f"norm is too large to factor: {elimination.refusal}. Pass its diagonal as "
-            "weights, or an approximation of its inverse to Steihaug(preconditioner=...)."
-        )
+        raise _too_large(elimination)
     factor = elimination.factor(elimination.entries(matrix), 0.0)
     if factor is None:
         raise ValueError(_NOT_DEFINITE)
