@@ -250,9 +250,9 @@ def test_a_box_for_an_image_is_broadcast_and_copied():
         (trsub.Box(np.inf), "leaves no room"),
         (trsub.Box(upper=np.where(START > 0.7, -np.inf, 1)), "no room for 1 "),
         ([(0, 1)] * 5, r"bounds has shape \(5, 2\), but x0 has 12"),
-        ((0, 1), r"bounds has shape \(2,\)"),
-        ([(0, 1), (0,)], "bounds is no table"),
-        (3, "bounds is no table"),
+        ((0, 1), r"single pair .* trsub.Box\(0, 1\)"),
+        ([(0, 1), (0,)], "bounds is not a table"),
+        (3, "bounds is not a table"),
         (Bounds(np.zeros(5), 1), r"bounds.* has shape \(5,\)"),
         (trsub.Box(1j), "complex"),
         (trsub.Box("low"), "bounds"),
@@ -274,3 +274,26 @@ def test_a_step_that_loses_nearly_all_its_decrease_by_projection_is_shortened(
 
     step = projected_search(clipped, 1.0, -1.0, 1.0)
     assert (step.point[0] < 1) == is_halved
+
+
+@pytest.mark.parametrize(
+    ("bounds", "message"),
+    [
+        ((0, None), r"single pair \(0, None\).* trsub.Box\(0, None\)"),
+        ({"a": (0, 1), "b": (0, 1)}, "bounds is a dictionary; pass trsub.Box"),
+        ([(0, 1, 2)] * 2, r"has shape \(2, 3\).* needs shape \(2, 2\)"),
+    ],
+)
+def test_the_message_fits_a_mistaken_form_of_bounds(bounds, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        trsub.minimize(np.sum, [0.5, 0.5], bounds=bounds)
+
+
+@pytest.mark.parametrize("dtype", [float, object, "Int64"])
+@pytest.mark.parametrize("n", [2, 3])
+def test_a_data_frame_has_a_row_for_each_variable(dtype, n):
+    pandas = pytest.importorskip("pandas")
+    table = {"low": [None, 3, 0][:n], "high": [1, None, 5][:n]}
+    bounds = pandas.DataFrame(table, dtype=dtype)
+    result = trsub.minimize(lambda x: np.sum((x - 2) ** 2), np.zeros(n), bounds=bounds)
+    np.testing.assert_allclose(result.x, [1, 3, 2][:n], atol=1e-5)

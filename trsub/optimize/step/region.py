@@ -9,6 +9,8 @@ optimization problems with simple constraints", SIAM Journal on Control and Opti
 """
 
 import math
+import sys
+from collections.abc import Mapping
 from typing import Any
 
 import attrs
@@ -165,24 +167,42 @@ def _as_box(bounds: Any, space: Space) -> Box:
         return bounds
     if isinstance(bounds, scipy.optimize.Bounds):
         return Box(bounds.lb, bounds.ub)
+    if isinstance(bounds, Mapping):
+        raise TypeError(
+            "bounds is a dictionary; pass trsub.Box(lower, upper), whose sides may be "
+            "dictionaries if x0 is one, or pass a (low, high) pair for each variable."
+        )
     try:
-        table = bounds if isinstance(bounds, np.ndarray) else _as_table(list(bounds))
+        table = _as_table(bounds)
         if table.size == 0:
             return Box()
     except (TypeError, ValueError):
         table = np.empty(0)
+    if table.shape == (2,):
+        low, high = table.tolist()
+        raise ValueError(
+            f"bounds is the single pair ({low!r}, {high!r}), but must be a sequence of "
+            f"pairs; to bound every variable by it, pass trsub.Box({low!r}, {high!r})."
+        )
     table = table[..., 0] if table.shape[1:] == (2, 1) else table
     if table.ndim != 2 or table.shape[1] != 2 or len(table) not in (1, space.n):
-        given = f"has shape {table.shape}" if table.size else "is no table of numbers"
+        given = f"has shape {table.shape}" if table.size else "is not a table of numbers"
         raise ValueError(
-            f"bounds {given}, but x0 has {space.n} entries; pass a (low, high) pair "
-            "for each, a scipy.optimize.Bounds, or trsub.Box(lower, upper)."
+            f"bounds {given}, but x0 has {space.n} entries and so needs shape "
+            f"({space.n}, 2); pass a (low, high) pair for each entry, a "
+            "scipy.optimize.Bounds, or trsub.Box(lower, upper)."
         )
     return Box(table[:, 0], table[:, 1])
 
 
-def _as_table(pairs: list[Any]) -> Any:
+def _as_table(bounds: Any) -> Any:
     """Return the pairs as an n-by-2 array. A bound may be an array of one entry."""
+    if isinstance(bounds, np.ndarray):
+        return bounds
+    pandas = sys.modules.get("pandas")
+    if pandas is not None and isinstance(bounds, pandas.DataFrame):
+        return bounds.to_numpy(dtype=float, na_value=math.nan)
+    pairs = list(bounds)
     try:
         return np.asarray(pairs)
     except ValueError:
