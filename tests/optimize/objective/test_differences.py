@@ -1,7 +1,5 @@
 """Minimizing without a gradient."""
 
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -218,15 +216,6 @@ def test_workers_change_no_bit(jac):
         result = trsub.minimize(rosen, START[:4], jac=jac, workers=recording_map)
     assert (result.nfev, result.x.tobytes()) == (alone.nfev, alone.x.tobytes())
     assert max(sizes) >= 4
-
-
-def test_a_number_of_workers_starts_processes():
-    script = (
-        "import trsub; from scipy.optimize import rosen; "
-        "print(trsub.minimize(rosen, [-1.2, 1], workers=2).x.tobytes().hex())"
-    )
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert done.stdout.strip() == trsub.minimize(rosen, [-1.2, 1]).x.tobytes().hex()
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeAlias
 
@@ -13,6 +14,12 @@ from trsub.optimize.objective.function import Counts, OutOfCalls, checked_value
 from trsub.space import Space
 
 Map: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+
+# A parallel map gets the points in batches, since the n points of one gradient would take
+# memory of order n**2. A batch has this number of entries in all, which is 8 MB.
+_ENTRIES_PER_BATCH = 2**20
+# But it has at least this number of points, so that many workers stay busy.
+_LEAST_POINTS_PER_BATCH = 128
 
 
 @attrs.define(eq=False)
@@ -39,9 +46,18 @@ class Values:
             keys = [x.tobytes() for x in points]
             self._ahead = dict(zip(keys, self._mapped(points), strict=True))
 
-    def _mapped(self, points: Iterable[Array]) -> Iterable[Any]:
+    def _mapped(self, points: Iterable[Array]) -> list[Any]:
+        """Return what ``fun`` returns at each of the points, by the parallel map."""
+        arguments = map(self.space.restore, points)
         call = functools.partial(_call, self.fun, self.args)
-        return self.map(call, map(self.space.restore, points))
+        size = max(_ENTRIES_PER_BATCH // self.space.n, _LEAST_POINTS_PER_BATCH)
+        values: list[Any] = []
+        try:
+            while batch := list(itertools.islice(arguments, size)):
+                values.extend(self.map(call, batch))
+        except _WrappedStopIteration as wrapped:
+            raise wrapped.args[0] from None
+        return values
 
     def at(self, x: Array) -> tuple[float, float]:
         """Return f and its machine epsilon, without counting the call."""
@@ -61,11 +77,26 @@ class Values:
         if self.counts.nfev + count > self.maxfev:
             raise OutOfCalls
         self.counts.nfev += count
-        return [checked_value(f, self._first_size)[0] for f in self._mapped(points)]
+        if self.map is map:
+            # A loop, since the built-in map would take StopIteration from fun as its end.
+            restore = self.space.restore
+            return [self._number(self.fun(restore(x), *self.args)) for x in points]
+        return [self._number(f) for f in self._mapped(points)]
+
+    def _number(self, f: Any) -> float:
+        return checked_value(f, self._first_size)[0]
+
+
+class _WrappedStopIteration(Exception):
+    """Carries a StopIteration from ``fun`` through a map, which would end at it."""
 
 
 def _call(fun: Callable[..., Any], args: tuple[Any, ...], x: Any) -> Any:
-    return fun(x, *args)  # a closure could not be sent to another process
+    """Return ``fun(x, *args)``. A closure could not be sent to another process."""
+    try:
+        return fun(x, *args)
+    except StopIteration as error:
+        raise _WrappedStopIteration(error) from None
 
 
 @contextlib.contextmanager
@@ -76,8 +107,8 @@ def parallel_map(workers: int | Map | None) -> Iterator[Map]:
     elif workers is None or workers == 1:
         yield map
     else:
-        import multiprocessing
+        from trsub.optimize.objective.workers import process_map
 
         count = None if workers == -1 else _checks.count("workers", workers)
-        with multiprocessing.Pool(count) as pool:
-            yield pool.map
+        with process_map(count) as mapped:
+            yield mapped
