@@ -13,7 +13,6 @@ conditions that holds. The first four are in L-BFGS-B's order.
 The test on ``ftol`` is not here, because :func:`trsub.minimize` applies it.
 """
 
-import inspect
 import math
 from typing import Any, NamedTuple
 
@@ -23,6 +22,7 @@ from scipy.optimize import OptimizeResult
 
 from trsub import _checks
 from trsub._checks import EPS
+from trsub._signatures import takes_result
 from trsub.optimize.status import Status
 from trsub.optimize.step.region import Box
 
@@ -91,7 +91,7 @@ class StoppingTests:
         self._maxiter = number_or_infinity("maxiter", maxiter)
         self._maxfun = number_or_infinity("maxfun", maxfun)
         self._callback = callback
-        self._callback_takes_result = callback is not None and _takes_result(
+        self._callback_takes_result = callback is not None and takes_result(
             _checks.checked_callable("callback", callback)
         )
         self._exit_status: ExitStatus | None = None
@@ -173,8 +173,3 @@ class StoppingTests:
 def number_or_infinity(name: str, value: float) -> float:
     """Return a checked limit or tolerance, for which infinity is a valid value."""
     return value if value == math.inf else _checks.number(name, value)
-
-
-def _takes_result(callback: Any) -> bool:
-    """Tell whether SciPy would pass this callback an OptimizeResult rather than x."""
-    return set(inspect.signature(callback).parameters) == {"intermediate_result"}

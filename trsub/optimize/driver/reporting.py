@@ -1,14 +1,13 @@
 """A run's history, and what is shown while it goes on."""
 
 import array
-import inspect
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from trsub._checks import checked_callable
+from trsub._signatures import takes_result
 from trsub.optimize.iteration import TrustRegionLoop
 
 COLUMNS = ("nit", "nfev", "fun", "optimality", "radius")
@@ -31,7 +30,7 @@ class Reporter:
         self._callback = (
             None if callback is None else checked_callable("callback", callback)
         )
-        self._wants_result = self._callback is not None and _takes_result(self._callback)
+        self._wants_result = self._callback is not None and takes_result(self._callback)
         self._bar: Any = None
         self._lines = 0
 
@@ -92,10 +91,3 @@ class Reporter:
         at = run.iterate
         numbers = f"{at.f:22.14e} {at.optimality:10.2e} {run.radius:10.2e}"
         print(f"{run.nit:6d} {nfev:7d} {numbers}", flush=True)
-
-
-def _takes_result(callback: Callable[..., Any]) -> bool:
-    try:
-        return set(inspect.signature(callback).parameters) == {"intermediate_result"}
-    except (TypeError, ValueError):  # some built-in functions have no signature
-        return False

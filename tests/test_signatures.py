@@ -1,0 +1,23 @@
+"""Users' functions whose annotations name what is imported only for type checking."""
+
+import sys
+
+import pytest
+from scipy.optimize import rosen
+
+import trsub
+import trsub.scipy
+
+pytestmark = pytest.mark.skipif(
+    sys.version_info < (3, 14), reason="earlier Pythons evaluate annotations at once"
+)
+
+
+@pytest.mark.parametrize("minimize", [trsub.minimize, trsub.scipy.lbfgsb])
+def test_a_callback(minimize):
+    seen = []
+
+    def callback(intermediate_result: NotImported):  # noqa: F821
+        seen.append(intermediate_result.fun)
+
+    assert minimize(rosen, [0, 0], callback=callback, maxiter=3).fun == seen[-1]
