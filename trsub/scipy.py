@@ -8,7 +8,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, TypeAlias
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
 import scipy.optimize
@@ -44,6 +44,16 @@ _INITIAL_RADIUS = 1.0
 _UNSPECIFIED_MEMORY: Any = np.int64(10)
 # The options of SciPy's minimize and of L-BFGS-B that are accepted but have no effect.
 _IGNORED_OPTIONS = ("hess", "hessp", "constraints", "maxls", "disp", "iprint")
+# All versions of SciPy agree on this number of positional arguments of fmin_l_bfgs_b.
+_COMMON_POSITIONS = 10
+# The remaining ones, in the versions that have dropped iprint and disp.
+_LATER_POSITIONS = ("maxfun", "maxiter", "callback", "maxls")
+_SCIPY_LACKS_IPRINT = (
+    "iprint" not in inspect.signature(scipy.optimize.fmin_l_bfgs_b).parameters
+)
+
+_Parameters = ParamSpec("_Parameters")
+_Returned = TypeVar("_Returned")
 
 # The private function that implements SciPy's L-BFGS-B.
 _SCIPY_FUNCTION = "_minimize_lbfgsb"
@@ -100,7 +110,10 @@ def lbfgsb(
         The number of pairs to keep; by default that of :func:`trsub.minimize`.
     eps : float or array_like, default 1e-8
         The absolute step of the finite differences, which are used without ``jac``.
-    finite_diff_rel_step, workers, scaling : optional
+    finite_diff_rel_step : float or array_like, optional
+        The step relative to x. As in SciPy, it is used in place of ``eps`` only if
+        ``jac`` is "2-point" or "3-point".
+    workers, scaling : optional
         As for :func:`trsub.minimize`.
     **ignored
         ``hess``, ``hessp``, ``maxls``, ``disp`` and ``iprint`` do nothing.
@@ -132,6 +145,10 @@ def lbfgsb(
     is_float32 = start.dtype == np.float32 and bounds is None
     if is_float32:
         fun, jac = _with_float32_arguments(fun, jac)
+    if callable(jac):
+        jac = functools.partial(_call_jac, jac)
+    elif jac is True:
+        fun = functools.partial(_call_fun_with_gradient, fun)
     uses_differences = not (callable(jac) or jac is True)
     uses_complex_step = isinstance(jac, str) and jac == "cs"
     ftol = _tolerance("ftol", ftol, tol, DEFAULT_FTOL)
@@ -184,6 +201,35 @@ def lbfgsb(
     )
 
 
+def _in_order_of_installed_scipy(
+    fmin: Callable[_Parameters, _Returned],
+) -> Callable[_Parameters, _Returned]:
+    """Let fmin_l_bfgs_b take positional arguments without iprint and disp.
+
+    From SciPy 1.18 on, the arguments after ``epsilon`` are ``maxfun``, ``maxiter``,
+    ``callback`` and ``maxls``. With that SciPy, a call is read in this order unless it
+    fits only the earlier one.
+    """
+
+    @functools.wraps(fmin)
+    def wrapper(*args: Any, **keywords: Any) -> _Returned:
+        common, rest = args[:_COMMON_POSITIONS], args[_COMMON_POSITIONS:]
+        named = dict(zip(_LATER_POSITIONS, rest, strict=False))
+        callback = named.get("callback")
+        fits_later_order = (
+            0 < len(rest) <= len(_LATER_POSITIONS)
+            and (rest[0] or 0) > 1  # a smaller number is an iprint, and not a maxfun
+            and (callback is None or callable(callback))
+            and keywords.keys().isdisjoint(named)
+        )
+        if _SCIPY_LACKS_IPRINT and fits_later_order:
+            args, keywords = common, keywords | named
+        return fmin(*args, **keywords)
+
+    return wrapper
+
+
+@_in_order_of_installed_scipy
 def fmin_l_bfgs_b(
     func: Callable[..., Any],
     x0: ArrayLike,
@@ -204,7 +250,9 @@ def fmin_l_bfgs_b(
 ) -> tuple[Array, float, dict[str, Any]]:
     """Run :func:`lbfgsb` with the arguments of ``scipy.optimize.fmin_l_bfgs_b``.
 
-    Unless ``m`` is passed, the memory is that of :func:`trsub.minimize`.
+    Unless ``m`` is passed, the memory is that of :func:`trsub.minimize`. SciPy 1.18 has
+    dropped ``iprint`` and ``disp``. If that is installed, positional arguments follow its
+    order, so it is safest to pass those after ``epsilon`` by name.
 
     Returns
     -------
@@ -405,6 +453,30 @@ def _value_and_gradient(function: Callable[..., Any], *arguments: Any) -> tuple[
     return value, gradient
 
 
+def _call_jac(jac: Callable[..., Any], x: Array, *args: Any) -> Any:
+    return _as_real_vector(jac(x, *args))
+
+
+def _call_fun_with_gradient(fun: Callable[..., Any], x: Array, *args: Any) -> Any:
+    pair = fun(x, *args)
+    if isinstance(pair, tuple | list) and len(pair) == 2:
+        return pair[0], _as_real_vector(pair[1])
+    return pair  # minimize raises the error
+
+
+def _as_real_vector(gradient: Any) -> Any:
+    """Return a gradient of any shape as a vector, and a complex one as its real part.
+
+    As in SciPy, an imaginary part that is not zero causes a ComplexWarning.
+    """
+    if gradient is None or _checks.is_plain_vector(gradient):
+        return gradient
+    vector = _checks.real_array("The gradient", gradient, allow_complex=True).ravel()
+    if np.iscomplexobj(vector) and vector.imag.any():
+        return vector.astype(vector.real.dtype)
+    return vector.real
+
+
 def _with_float32_arguments(
     fun: Callable[..., Any], jac: Any
 ) -> tuple[Callable[..., Any], Any]:
@@ -428,9 +500,7 @@ def _difference_options(
     large that rounding would lose it, which get the default of forward differences.
     """
     names_scheme = isinstance(jac, str)
-    # L-BFGS-B uses the relative step only with a named scheme. But SciPy's minimize does
-    # not pass that name to a custom method, so the step also applies if eps is not given.
-    if relative_step is not None and (names_scheme or eps is None):
+    if relative_step is not None and names_scheme:
         return {"finite_diff_rel_step": relative_step}
     machine_epsilon = float(np.finfo(np.float32).eps) if is_float32 else EPS
     magnitudes = np.maximum(np.abs(x0), 1)

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from scipy.optimize import Bounds, LbfgsInvHessProduct, OptimizeWarning, rosen, rosen_der
 from scipy.optimize import fmin_l_bfgs_b as imported_early
 
+import trsub.scipy
 from tests.optimize.functions import Recorded, linear_least_squares
 from trsub.scipy import fmin_l_bfgs_b, lbfgsb, replace_lbfgsb
 
@@ -147,11 +148,17 @@ def test_the_type_of_x(ours, dtype, jac, bounds):
         (None, {}),
         (None, {"eps": 1e-3}),
         (None, {"eps": np.array([1e-3, 1e-4, 1e-5])}),
+        (None, {"finite_diff_rel_step": 1e-3}),
         ("2-point", {"finite_diff_rel_step": 1e-3}),
     ],
 )
 def test_the_difference_steps(ours, jac, options):
     steps, x0 = [], np.array([2.0, 30.0, 400.0])
+    if jac and ours is as_method:  # SciPy's minimize would not pass the scheme's name on
+
+        def ours(fun, x0, jac, options):
+            return lbfgsb(fun, x0, jac=jac, **options)
+
     for minimize in ours, theirs:
         fun = Recorded(bowl)
         minimize(fun, x0, jac=jac, options=options | {"maxiter": 1})
@@ -423,3 +430,55 @@ def test_a_scipy_without_the_private_name_is_refused_and_left_alone(monkeypatch)
         replace_lbfgsb().__enter__()
     assert fourth_point() == original
     assert as_method(bowl, X0).success
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda g: g.reshape(2, 3),
+        lambda g: np.asfortranarray(g.reshape(2, 3)),
+        lambda g: g.reshape(1, 2, 3).astype(complex),
+    ],
+)
+def test_a_gradient_may_be_an_image_or_of_a_complex_type(convert, ours, fmin):
+    x0, gradient = np.zeros(6), lambda x: convert(bowl_der(x))
+    expected = ours(bowl, x0, jac=bowl_der).x
+    np.testing.assert_allclose(expected, 1, atol=1e-4)
+    np.testing.assert_array_equal(ours(bowl, x0, jac=gradient).x, expected)
+    np.testing.assert_array_equal(fmin(lambda x: (bowl(x), gradient(x)), x0)[0], expected)
+
+
+def test_an_imaginary_part_of_the_gradient_is_dropped_with_a_warning(ours):
+    for minimize in theirs, ours:
+        with pytest.warns(np.exceptions.ComplexWarning):
+            result = minimize(bowl, X0, jac=lambda x: bowl_der(x) + 1e-17j)
+        np.testing.assert_allclose(result.x, 1, atol=1e-4)
+
+
+UP_TO_EPSILON = (rosen, X0, rosen_der, (), 0, None, 10, 1e7, 1e-5, 1e-8)
+
+
+@pytest.mark.filterwarnings("ignore:.*`disp` and `iprint`:DeprecationWarning")
+def test_fmin_has_the_positions_of_the_installed_scipy():
+    names, seen = list(inspect.signature(imported_early).parameters)[10:], []
+    values = {"iprint": -1, "maxfun": 99, "maxiter": 3, "callback": seen.append}
+    for count in range(names.index("maxiter") + 1, names.index("callback") + 2):
+        for fmin in imported_early, fmin_l_bfgs_b:
+            assert fmin(*UP_TO_EPSILON, *map(values.get, names[:count]))[2]["nit"] == 3
+    assert len(seen) == 2 * 3
+
+
+@pytest.mark.parametrize(
+    ("rest", "keywords"),
+    [
+        ((-1,), {"maxiter": 3}),
+        ((1, 99), {"maxiter": 3}),
+        ((99,), {"maxfun": 99, "maxiter": 3}),
+        ((99, 99, 3), {}),
+        ((99, 99, 3, None, None, 20), {}),
+        ((99, 3), {}),
+    ],
+)
+def test_fmin_with_iprint_still_works_where_scipy_lacks_it(rest, keywords, monkeypatch):
+    monkeypatch.setattr(trsub.scipy, "_SCIPY_LACKS_IPRINT", True)
+    assert fmin_l_bfgs_b(*UP_TO_EPSILON, *rest, **keywords)[2]["nit"] == 3
