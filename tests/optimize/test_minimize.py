@@ -344,3 +344,19 @@ def test_input_that_lbfgsb_tolerates(change):
     result = trsub.minimize(**clean | change, jac=rosen_der)
     assert result.success
     np.testing.assert_allclose(result.x, [0.5, 0.25], atol=1e-6)
+
+
+def test_keywords_may_be_passed_in_options_as_to_scipy():
+    fun, x0 = scipy.optimize.rosen, [-1.2, 1.0]
+    options = {"maxiter": 7, "maxcor": 3, "maxls": 40, "eps": 1e-6, "gtol": 1e-3}
+    result = trsub.minimize(fun, x0, options=options, tol=1e3, maxiter=7)
+    assert (result.nit, result.model.memory, len(options)) == (7, 3, 5)
+    assert np.array_equal(result.x, trsub.minimize(fun, x0, **options).x)
+    assert trsub.minimize(fun, x0, options={}).success
+    with pytest.warns(scipy.optimize.OptimizeWarning, match="xatol, fatol") as caught:
+        trsub.minimize(fun, x0, xatol=1, options={"fatol": 1})
+    assert [warning.filename for warning in caught] == [__file__]
+    with pytest.raises(ValueError, match=r"maxiter is 8, but options\['maxiter'\] is 7"):
+        trsub.minimize(fun, x0, maxiter=8, options=options)
+    with pytest.raises(TypeError, match="options is 7; pass a dictionary"):
+        trsub.minimize(fun, x0, options=7)

@@ -1,10 +1,12 @@
 """``trsub.minimize``: checks the arguments, builds a run, and drives it to its end."""
 
+import functools
+import inspect
 import math
 import os
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import attrs
@@ -78,6 +80,7 @@ def minimize(
     eps: Any = None,
     finite_diff_rel_step: Any = None,
     constraints: Any = (),
+    options: Mapping[str, Any] | None = None,
     **unknown_options: Any,
 ) -> OptimizeResult:
     """Minimize a smooth function with a limited-memory trust-region method.
@@ -109,8 +112,9 @@ def minimize(
         An instance is copied, with its memory, gamma rule and pairs.
         :class:`SelfScaledBFGS` is a dense alternative for small networks.
     memory : int, optional
-        The pairs to keep, if ``model`` is a class. Naming it, ``model`` or ``solver``
-        gives the plain method, with 10 pairs unless you say otherwise.
+        The number of pairs to keep, if ``model`` is a class. If you pass ``memory``,
+        ``model`` or ``solver``, the textbook update replaces the default model, with 10
+        pairs by default. A scaling is still learnt, unless you pass ``scaling=None``.
     solver : SubproblemSolver, optional
         By default L-BFGS and L-SR1 are solved in closed form, and other models by
         OBS. With a Hessian it is Steihaug, or MoreSorensen for a dense array.
@@ -168,6 +172,8 @@ def minimize(
         The step of the first differences, absolute or relative to x, as in L-BFGS-B.
     constraints
         Not supported; it must be None or empty.
+    options : dict, optional
+        Any of the keywords above, as in SciPy: ``options={"maxiter": 100}``.
     **unknown_options
         Ignored; with an OptimizeWarning, unless L-BFGS-B has them.
 
@@ -193,6 +199,8 @@ def minimize(
     >>> result.success, result.x.round(4)
     (True, array([1., 1.]))
     """
+    if options is not None:
+        return minimize(**_with_options(dict(locals())))
     _warn_of_unknown(unknown_options)
     args = args if isinstance(args, tuple) else (args,)
     space = space_of("x0", x0, comm, xp, allow_complex=True)
@@ -239,8 +247,7 @@ def minimize(
             values = Values(fun, args, space, maxfev, mapped)
             objective = _differences(values, run, scaling, jac, eps, finite_diff_rel_step)
         elif jac == "auto":
-            both = autodiff.with_gradient(fun, space, has_callback=callback is not None)
-            objective = WithGradient(both, True, args, space)
+            objective = _differentiated(fun, args, space, callback is not None)
         else:
             objective = WithGradient(fun, jac, args, space)
         Driver(run, objective, reporter, checkpointer).drive(maxiter, maxfev)
@@ -251,17 +258,57 @@ def minimize(
     return result
 
 
+def _with_options(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Return the arguments of :func:`minimize`, with those in ``options`` among them."""
+    options, unknown = arguments.pop("options"), dict(arguments.pop("unknown_options"))
+    if not isinstance(options, Mapping):
+        raise TypeError(
+            f"options is {options!r}; pass a dictionary, such as {{'maxiter': 100}}."
+        )
+    parameters = inspect.signature(minimize).parameters
+    for name, value in options.items():
+        if name not in arguments:
+            unknown[name] = value
+            continue
+        given = arguments[name]
+        if not (_is_same(given, parameters[name].default) or _is_same(given, value)):
+            raise ValueError(
+                f"{name} is {given!r}, but options[{name!r}] is {value!r}; pass only one "
+                "of them."
+            )
+        arguments[name] = value
+    _warn_of_unknown(unknown, stacklevel=4)
+    return arguments
+
+
+def _is_same(a: Any, b: Any) -> bool:
+    """Tell whether a and b are one object, or equal numbers or strings."""
+    return a is b or (np.isscalar(a) and np.isscalar(b) and bool(a == b))
+
+
+def _differentiated(
+    fun: Callable[..., Any], args: tuple[Any, ...], space: Space, has_callback: bool
+) -> Objective:
+    """Return the objective for ``jac="auto"``."""
+    if autodiff.differentiating_library(space) == "jax":
+        from trsub.optimize.objective.jax_function import JaxObjective
+
+        return JaxObjective(fun, args, space, has_callback)
+    both = functools.partial(autodiff.torch_value_and_gradient, fun, space)
+    return WithGradient(both, True, args, space)
+
+
 def _add_history(result: OptimizeResult, reporter: Reporter) -> None:
     result.history = reporter.history()
     if result.success:  # confirming the success may have taken further calls
         result.history.nfev[-1] = result.nfev
 
 
-def _warn_of_unknown(options: dict[str, Any]) -> None:
+def _warn_of_unknown(options: dict[str, Any], stacklevel: int = 3) -> None:
     unknown = [name for name in options if name not in _IGNORED]
     if unknown:
-        message = f"Unknown solver options: {', '.join(unknown)}"
-        warnings.warn(message, OptimizeWarning, stacklevel=3)
+        message = f"Unknown solver options: {', '.join(map(str, unknown))}"
+        warnings.warn(message, OptimizeWarning, stacklevel=stacklevel)
 
 
 def _refuse_constraints(constraints: Any) -> None:

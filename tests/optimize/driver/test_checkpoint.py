@@ -391,3 +391,38 @@ def test_the_version_1_checkpoint_still_resumes(path):
     result = minimize(checkpoint=path, memory=3)
     assert np.abs(rosen_der(result.x)).max() <= 1e-5
     assert np.array_equal(result.history.fun[:9], saved.history.fun)
+
+
+FORKING = """
+import multiprocessing, signal, sys, time, trsub
+def fun(x):
+    for delay in (0, 0.05):
+        child = multiprocessing.get_context("fork").Process(target=time.sleep, args=[9])
+        child.start()
+        time.sleep(delay)
+        child.terminate()
+        child.join()
+        assert child.exitcode == -signal.SIGTERM
+    assert callable(signal.getsignal(signal.SIGTERM))
+    assert not signal.pthread_sigmask(signal.SIG_BLOCK, [])
+    return x @ x, 2 * x
+trsub.minimize(fun, [1.0], jac=True, checkpoint=sys.argv[1], maxiter=1)
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_process_has_the_default_handler(path):
+    command = [sys.executable, "-W", "ignore", "-c", FORKING, path]
+    ended = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert (ended.returncode, ended.stderr) == (0, "")
+
+
+def test_a_handler_that_is_set_during_the_run_stays(path):
+    def set_handler(x):
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
+
+    try:
+        minimize(checkpoint=path, callback=set_handler, maxiter=1)
+        assert signal.getsignal(signal.SIGTERM) is signal.SIG_IGN
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)

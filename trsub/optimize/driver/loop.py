@@ -7,24 +7,17 @@ decides the status even if the same step has met a test for success.
 
 import contextlib
 import signal
-import threading
 import warnings
 from collections.abc import Iterator
 from typing import Any
 
+from trsub.optimize.driver import signals
 from trsub.optimize.driver.checkpoint import Checkpoint
 from trsub.optimize.driver.reporting import Reporter
 from trsub.optimize.iteration import TrustRegionLoop
 from trsub.optimize.objective.function import Objective, OutOfCalls
 from trsub.optimize.status import Status
 from trsub.storage.runs import RunRecord
-
-# With a checkpoint, these signals are deferred until the run is saved. That is done only
-# while they have these default handlers, so that a user's own handler is left alone.
-_DEFAULT_HANDLERS = {
-    signal.SIGINT: signal.default_int_handler,
-    signal.SIGTERM: signal.SIG_DFL,
-}
 
 
 class _Terminated(BaseException):
@@ -81,6 +74,24 @@ class Driver:
 
     def _loop(self, maxiter: int, maxfev: int) -> Status | None:
         """Return the limit that was reached, or None if the run ended by itself."""
+        run = self._run
+        limit = self._iterate(maxiter, maxfev)
+        # Each further round needs a new step, so maxiter limits their number.
+        while self._objective.has_changed(run, has_ended=True):
+            self._start_over()
+            if limit is Status.CALLBACK:
+                self._iterate(run.nit, maxfev)  # evaluates the iterate, and takes no step
+            else:
+                limit = self._iterate(maxiter, maxfev)
+        return limit
+
+    def _start_over(self) -> None:
+        self._is_consistent = False
+        self._run.start_over()
+        self._is_consistent = True
+
+    def _iterate(self, maxiter: int, maxfev: int) -> Status | None:
+        """Evaluate points until a limit is reached, or for None until the run ends."""
         run, objective, reporter = self._run, self._objective, self._reporter
         while run.status is None:
             if run.nit >= maxiter and not run.takes_no_step:
@@ -97,6 +108,8 @@ class Driver:
             must_stop = was_accepted and reporter.asks_to_stop(run)
             if self._between_evaluations(is_first, must_stop):
                 return Status.CALLBACK
+            if was_accepted and objective.has_changed(run, has_ended=False):
+                self._start_over()
         return None
 
     def _evaluate_next_point(self, is_first: bool) -> bool:
@@ -149,25 +162,19 @@ class Driver:
     @contextlib.contextmanager
     def _deferred_signals(self) -> Iterator[None]:
         """Defer Ctrl-C and SIGTERM until all ranks can save the run together."""
-        replaced = {}
-        is_main = threading.current_thread() is threading.main_thread()
-        if self._checkpoint is not None and is_main:
-            replaced = {
-                n: h for n, h in _DEFAULT_HANDLERS.items() if signal.getsignal(n) is h
-            }
 
         def defer(number: int, frame: Any) -> None:
             self._signal = max(self._signal, number)
             if self._is_consistent and self._ranks.size == 1:
                 self._raise_signal()
 
-        for number in replaced:
-            signal.signal(number, defer)
+        has_checkpoint = self._checkpoint is not None
         try:
-            yield
+            with (
+                signals.handled_by(defer) if has_checkpoint else contextlib.nullcontext()
+            ):
+                yield
         finally:
-            for number, handler in replaced.items():
-                signal.signal(number, handler)
             if self._signal == signal.SIGTERM:  # whatever else was raised meanwhile
                 raise _Terminated
         if self._ranks.size == 1:

@@ -63,6 +63,13 @@ class Objective(abc.ABC):
     def forget(self) -> None:  # noqa: B027
         """Discard whatever was tuned to f, when f may have changed."""
 
+    def has_changed(self, run: TrustRegionLoop, has_ended: bool) -> bool:
+        """Tell whether the run's values are out of date, so that it must start anew.
+
+        This is asked after each step's callback, and when the run has ended.
+        """
+        return False
+
     def state(self) -> RunRecord:
         """Return the objective's part of a checkpoint, as it is now."""
         record = RunRecord()
