@@ -13,6 +13,7 @@ from tests.arrays.conftest import place_named
 from tests.space.runs import CENTRE, CURVATURES, N, descend, run_in
 from trsub.solvers.problem.operand import Operand
 from trsub.space import space_of
+from trsub.space.library import library_of
 
 
 @pytest.mark.parametrize(
@@ -145,3 +146,21 @@ def test_complex_arrays_are_real_pairs(place, as_on_a_gpu):
 def test_complex_numpy_arrays_are_real_pairs():
     operators = [scipy.sparse.csr_array(HERMITIAN), aslinearoperator(HERMITIAN)]
     check_pairs(np.array, np.array, None, operators)
+
+
+def test_an_array_on_another_device_is_asked_to_copy_itself_to_the_host(monkeypatch):
+    xp = pytest.importorskip("array_api_strict")
+    array = xp.asarray([1.0, 2.0], device=xp.Device("device1"))
+
+    def export_from_a_gpu(self, *, dl_device=None, **options):
+        if dl_device != (1, 0):  # DLPack's name for the CPU
+            raise BufferError("The array is on a GPU.")
+        return np.array([1.0, 2.0]).__dlpack__(**options)
+
+    download = library_of(xp, array).download
+    monkeypatch.setattr(type(array), "__dlpack__", export_from_a_gpu)
+    if np.lib.NumpyVersion(np.__version__) >= "2.1.0":
+        assert download(array).tolist() == [1, 2]
+    else:
+        with pytest.raises(TypeError, match=r"upgrade to NumPy 2\.1"):
+            download(array)

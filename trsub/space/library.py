@@ -253,7 +253,7 @@ class DeviceLibrary(Library):
             return (array if is_numpy_type else array.float()).numpy(force=True)
         if hasattr(array, "get"):  # CuPy
             return array.get()
-        to_numpy = jax_arrays.to_numpy if self._is_jax else np.from_dlpack
+        to_numpy = jax_arrays.to_numpy if self._is_jax else _from_dlpack
         return np.array(to_numpy(array))
 
     def __repr__(self) -> str:
@@ -317,6 +317,21 @@ class HostedLibrary(Library):
 
     def __repr__(self) -> str:
         return repr(self._user_library)
+
+
+def _from_dlpack(array: Any) -> Any:
+    """Return an array of any library as a NumPy array, possibly without a copy."""
+    try:
+        return np.from_dlpack(array)
+    except (BufferError, RuntimeError, ValueError) as error:
+        # The array is on another device, and must be asked to copy itself to the host.
+        # That request does not come first, since older libraries do not understand it.
+        if np.lib.NumpyVersion(np.__version__) < "2.1.0":
+            raise TypeError(
+                f"NumPy {np.__version__} cannot copy an array from the device "
+                f"{array.device} ({error}); upgrade to NumPy 2.1 or later."
+            ) from error
+        return np.from_dlpack(array, device="cpu")
 
 
 def library_of(xp: Any, like: Any = None) -> Library:

@@ -77,7 +77,8 @@ class Tree:
         children, kind = container
         in_module = in_module or _is_module(node)
         keys = list(children)
-        if kind in (dict, collections.defaultdict):
+        # Before JAX 0.8, comparing a PyTreeDef with a type by == raises TypeError.
+        if kind is dict or kind is collections.defaultdict:
             with contextlib.suppress(TypeError):  # for keys of several types
                 keys = sorted(children)  # type: ignore[type-var]
         branches = {}
