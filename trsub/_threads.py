@@ -64,10 +64,14 @@ class one_blas_thread:
 
     def __init__(self) -> None:
         self._limit = contextlib.ExitStack()
+        #: Each library that is limited, with its original number of threads.
+        self._originals: list[tuple[Any, int]] = []
 
     def __enter__(self) -> "one_blas_thread":
         if is_only_thread():
-            self._limit.enter_context(_scipys_own_blas().limit(limits=1))
+            blas = _scipys_own_blas()
+            self._originals = [(one, one.num_threads) for one in blas.lib_controllers]
+            self._limit.enter_context(blas.limit(limits=1))
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -76,6 +80,10 @@ class one_blas_thread:
     @contextlib.contextmanager
     def suspended(self) -> Iterator[None]:
         """Lift the limit for the user's code, which may use the BLAS or start threads."""
-        self._limit.close()
+        for library, threads in self._originals:
+            library.set_num_threads(threads)
         yield
-        self.__enter__()
+        if self._originals and not is_only_thread():
+            self._originals = []
+        for library, _ in self._originals:
+            library.set_num_threads(1)
