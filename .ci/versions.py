@@ -2,17 +2,20 @@
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 import tomllib
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 
-PROJECT = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())[
-    "project"
-]
-# From this Python on, pip brings libraries that the lowest Python does not get.
-NEWEST_WANTED = (3, 13)
+ROOT = Path(__file__).parents[1]
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+# The newest Python that the tests must cover. It evaluates annotations lazily.
+NEWEST_WANTED = (3, 14)
+# These extras are too large to install in every environment.
+LARGE_EXTRAS = ("torch", "jax")
 ASK_VERSION = "import ensurepip, sys; print(*sys.version_info[:4])"
 
 
@@ -45,6 +48,18 @@ def choose(pick, wanted):
     return found[chosen]
 
 
+def newest_python():
+    """Return the newest Python. If that is too old, first try to install one."""
+    folder = ROOT.resolve() / ".venv-python"
+    os.environ["PATH"] += f"{os.pathsep}{folder / 'bin'}"
+    if max(pythons()) < NEWEST_WANTED and shutil.which("micromamba"):
+        package = "python={}.{}".format(*NEWEST_WANTED)
+        print(f"Installing {package} from conda-forge in {folder}", file=sys.stderr)
+        command = ["micromamba", "create", "--yes", "--quiet", "--prefix", folder]
+        subprocess.run([*command, "--channel", "conda-forge", package], stdout=sys.stderr)
+    return choose(max, NEWEST_WANTED)
+
+
 def lowest_supported():
     """Return the (major, minor) of ``requires-python``."""
     return tuple(map(int, re.findall(r"\d+", PROJECT["requires-python"])[:2]))
@@ -53,7 +68,8 @@ def lowest_supported():
 def lower_bounds():
     """Return the lower bound of each library that a user may need."""
     extras = PROJECT["optional-dependencies"]
-    needed = [*PROJECT["dependencies"], *extras["plot"], *extras["mpi"]]
+    needed = [*PROJECT["dependencies"]]
+    needed += [line for name in ("plot", "mpi", *LARGE_EXTRAS) for line in extras[name]]
     if unbounded := [line for line in needed if ">=" not in line]:
         sys.exit(f"pyproject.toml gives no lower bound for {unbounded}; add one.")
     return dict(line.split(">=") for line in needed)
@@ -61,12 +77,13 @@ def lower_bounds():
 
 def installed():
     """Return this environment's versions, on one line."""
-    libraries = (f"{name} {version(name)}" for name in lower_bounds())
+    names = (name for name in lower_bounds() if find_spec(name.replace("-", "_")))
+    libraries = (f"{name} {version(name)}" for name in names)
     return ", ".join([f"Python {sys.version.split()[0]}", *libraries])
 
 
 COMMANDS = {
-    "newest-python": lambda: choose(max, NEWEST_WANTED),
+    "newest-python": newest_python,
     "lowest-python": lambda: choose(min, lowest_supported()),
     "lower-bounds": lambda: "\n".join(map("==".join, lower_bounds().items())),
     "installed": installed,

@@ -1,5 +1,7 @@
 """A ``torch.optim.Optimizer`` that replaces ``torch.optim.LBFGS``."""
 
+from __future__ import annotations  # the manual can be built with a mock of torch
+
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -116,7 +118,7 @@ class TrustRegion(torch.optim.Optimizer):
         gtol: float | None = None,
         bounds: object = None,
         scaling: object = _DEFAULT_SCALING,
-        process_group: "torch.distributed.ProcessGroup | None" = None,
+        process_group: torch.distributed.ProcessGroup | None = None,
         history_size: int | None = None,
         tolerance_grad: float | None = None,
         tolerance_change: float = 0.0,
@@ -185,7 +187,6 @@ class TrustRegion(torch.optim.Optimizer):
             raise
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
-    @torch.no_grad()
     def step(self, closure: Callable[[], _Loss]) -> _Loss:
         """Make up to ``max_iter`` iterations, and return the loss before them.
 
@@ -290,6 +291,7 @@ class TrustRegion(torch.optim.Optimizer):
         super().__setstate__(state | attributes)
         self._adopt(saved_run)
 
+    @torch.no_grad()
     def _step(self, closure: Closure[_Loss], options: Options) -> tuple[_Loss, Status]:
         """Make one step, and return the loss before it and the reason why it ended."""
         # A call of the closure can reveal more parameters to train: lazy parameters get

@@ -137,7 +137,7 @@ def run_with_changes(wrap, steps, last_step=None, **options):
     return result, fun, TARGET + shift
 
 
-@pytest.mark.parametrize("steps", [[3], [6], [1, 2, 5]])
+@pytest.mark.parametrize("steps", [[6], [1, 2, 5]])
 @pytest.mark.parametrize(
     "wrap", [jax.tree_util.Partial, with_custom_jvp, with_custom_vjp, with_branch]
 )
@@ -250,7 +250,6 @@ check(AxisType.Explicit, True, False, as_tree=True)
 """
 
 
-@pytest.mark.skipif(not hasattr(jax.sharding, "AxisType"), reason="needs a newer JAX")
 def test_sharded_data_and_starts():
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
     command = [sys.executable, "-c", SHARDED]

@@ -1,5 +1,7 @@
 """Converts the ``bounds`` of a parameter group to a pair of tensors per parameter."""
 
+from __future__ import annotations  # the manual can be built with a mock of torch
+
 import math
 from collections.abc import Sequence
 from typing import TypeAlias, TypeGuard
@@ -13,7 +15,7 @@ from trsub.optimize.step.region import Box
 
 #: For each parameter, its lower and upper bound, as float64 tensors on the CPU that
 #: broadcast to the parameter. A missing bound is None.
-ParameterBounds: TypeAlias = tuple[tuple[Tensor | None, Tensor | None], ...]
+ParameterBounds: TypeAlias = "tuple[tuple[Tensor | None, Tensor | None], ...]"
 
 
 def checked_bounds(bounds: object, parameters: Sequence[Tensor]) -> ParameterBounds:

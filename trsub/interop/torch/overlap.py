@@ -1,5 +1,7 @@
 """Finds the entries of tensors that share their memory, as tied weights do."""
 
+from __future__ import annotations  # the manual can be built with a mock of torch
+
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Converts between torch's parameters and the real vector x that is optimized."""
 
+from __future__ import annotations  # the manual can be built with a mock of torch
+
 import itertools
 import math
 from collections.abc import Iterable, Sequence

@@ -7,6 +7,8 @@ steps the user may change the closure or the parameters. So each step compares i
 evaluation with the run's iterate, and tells the run if the objective is a new one.
 """
 
+from __future__ import annotations  # the manual can be built with a mock of torch
+
 import json
 import math
 import sys
@@ -40,7 +42,7 @@ _MIN_DEFAULT_EVALUATIONS = 25
 _ROUNDING_EPSILONS = 10
 
 #: The loss, the gradient, and the larger of their machine epsilons.
-LossAndGradient: TypeAlias = tuple[float | Tensor, Vector, float]
+LossAndGradient: TypeAlias = "tuple[float | Tensor, Vector, float]"
 
 
 class SavedRun(TypedDict):
@@ -70,7 +72,7 @@ class Options:
     tolerance_change: float
 
     @classmethod
-    def from_group(cls, group: Mapping[str, object]) -> "Options":
+    def from_group(cls, group: Mapping[str, object]) -> Options:
         """Return the checked options of a parameter group."""
         max_eval, memory = group["max_eval"], group["memory"]
         max_eval = None if max_eval is None else _limit("max_eval", max_eval, least=1)
