@@ -225,7 +225,7 @@ A = np.random.default_rng(0).normal(size=(8, 4)).astype("float32")
 expected = np.linalg.lstsq(A, np.ones(8))[0]
 
 def check(kind, of_x, of_data, as_tree=False):
-    mesh = jax.make_mesh((2,), ("rows",), (kind,))
+    mesh = jax.make_mesh((2,), ("rows",), axis_types=(kind,))
     rows = NamedSharding(mesh, PartitionSpec("rows"))
     data = jax.device_put(A, rows) if of_data else A
     x0 = jax.device_put(jnp.zeros(4), rows) if of_x else jnp.zeros(4)
