@@ -1,5 +1,7 @@
 """Converts between torch's parameters and the real vector x that is optimized."""
 
+from __future__ import annotations  # the manual can be built with a mock of torch
+
 import itertools
 import math
 from collections.abc import Iterable, Sequence
@@ -108,7 +110,7 @@ class FlatParameters:
             elif buffers.grad_is_buffer(p):
                 _copy_into(p.grad, part)
             else:
-                p.grad = _copy_into(torch.empty_like(p), part)
+                p.grad = _copy_into(torch.empty_like(p, dtype=p.grad.dtype), part)
 
     def box(self) -> Box | None:
         """Return the bounds on the vector, or None if there are none."""
