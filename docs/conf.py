@@ -71,8 +71,9 @@ sphinx_gallery_conf = {
 
 
 def _signature(app: Any, what: str, name: str, thing: Any, *rest: Any) -> Any:
-    """Show an operator's own arguments, which SciPy's ``__new__`` hides."""
-    if what != "class" or not issubclass(thing, LinearOperator):
+    """Show a class's own arguments, where SciPy's or a mock's ``__new__`` hides them."""
+    is_operator = what == "class" and issubclass(thing, LinearOperator)
+    if not (is_operator or name == "trsub.torch.TrustRegion"):
         return None
     given = list(inspect.signature(thing.__init__).parameters.values())[1:]
     plain = [parameter.replace(annotation=parameter.empty) for parameter in given]

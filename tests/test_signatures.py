@@ -21,3 +21,18 @@ def test_a_callback(minimize):
         seen.append(intermediate_result.fun)
 
     assert minimize(rosen, [0, 0], callback=callback, maxiter=3).fun == seen[-1]
+
+
+def test_a_factory():
+    def factory(n, memory: NotImported):  # noqa: F821
+        return trsub.LBFGS(n, memory)
+
+    assert trsub.minimize(rosen, [0, 0], model=factory, memory=3).model.memory == 3
+
+
+def test_a_solver():
+    class Solver(trsub.Steihaug):
+        def solve(self, B: NotImported, g, radius):  # noqa: F821
+            return super().solve(B, g, radius)
+
+    assert Solver().solve([[2.0]], [1.0], 1.0).step == pytest.approx([-0.5])

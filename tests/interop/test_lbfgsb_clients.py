@@ -149,3 +149,17 @@ def test_joblibs_processes_need_a_block_of_their_own():
     with replace_lbfgsb():
         assert joblib.Parallel(2, backend="threading")(jobs) == [ours, ours]
         assert joblib.Parallel(2, batch_size=2)(jobs) == [theirs, ours]
+
+
+@pytest.mark.filterwarnings("ignore:.*`disp` and `iprint`:DeprecationWarning")
+def test_a_mixed_model_whose_gradient_is_wrong_beyond_a_maximum():
+    # The gradient has the wrong sign where a Cholesky factor has a negative diagonal.
+    # The second trial lands there, and the next one must not.
+    formula = pytest.importorskip("statsmodels.formula.api")
+    pandas = pytest.importorskip("pandas")
+    folder = Path(formula.__file__).parents[1] / "regression" / "tests" / "results"
+    data = pandas.read_csv(folder / "dietox.csv")
+    model = formula.mixedlm("Weight ~ Time", data, groups=data.Pig, re_formula="~Time")
+    theirs, ours = by_both(lambda: model.fit(method="lbfgs"))
+    assert ours.converged
+    assert ours.llf == pytest.approx(theirs.llf, abs=1e-3)

@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-from trsub import _checks
+from trsub import _checks, _signatures
 from trsub.operators.compact import engine_of, move_to
 from trsub.operators.quasi_newton import CompactQuasiNewton
 from trsub.space import NUMPY, Library, Ranks
@@ -127,7 +127,7 @@ def _matched_to_signature(
     factory: Callable[..., Any], given: dict[str, Any], defaults: dict[str, Any]
 ) -> dict[str, Any]:
     """Return the given keywords that a factory accepts, and defaults that it requires."""
-    parameters = inspect.signature(factory).parameters
+    parameters = _signatures.parameters(factory)
     accepts_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
     keywords = {name: given[name] for name in given if accepts_any or name in parameters}
     for name in defaults.keys() & parameters:

@@ -2,7 +2,6 @@
 
 import abc
 import functools
-import inspect
 import math
 from collections.abc import Callable, Container
 from types import ModuleType
@@ -10,7 +9,7 @@ from typing import Any, ClassVar
 
 import attrs
 
-from trsub import _checks
+from trsub import _checks, _signatures
 from trsub._checks import Array
 from trsub.solvers.problem import arguments
 from trsub.solvers.problem.operand import Operand
@@ -77,7 +76,7 @@ class SubproblemSolver(abc.ABC):
         super().__init_subclass__(**kwargs)
         if "solve" in vars(cls) and cls.find_step is SubproblemSolver.find_step:
             cls.find_step = _find_step_by_solve  # type: ignore[method-assign]
-        parameters = inspect.signature(cls.solve, follow_wrapped=False).parameters
+        parameters = _signatures.parameters(cls.solve, follow_wrapped=False)
         if "norm" not in parameters or "equality" not in parameters:
             # attrs replaces a class by a copy with slots, and repairs super() only in the
             # functions that are attributes of the class. So the original must remain one.

@@ -7,8 +7,10 @@ After a trial step, :meth:`RadiusController.update` does the following in order.
 2. It replaces the trial's decrease by the estimate from the slopes, if that is larger
    and f still decreases steeply at the end of the step.
 3. It applies the :class:`RadiusRule`, which may be the user's, to that trial.
-4. It keeps the radius from shrinking much at a kink of f.
-5. It converts the radius to the model's new norm, if the scaling has changed.
+4. It shortens the radius by cubic interpolation if the step has passed a maximum of f,
+   so that the next step stays on this side of it.
+5. It keeps the radius from shrinking much at a kink of f.
+6. It converts the radius to the model's new norm, if the scaling has changed.
 """
 
 import math
@@ -34,6 +36,8 @@ _SMALL_SLOPE_CHANGE = 0.01
 _GROWTH_IF_LINEAR = 1e16
 # The radius grows to this multiple of a clipped step along which f is concave.
 _GROWTH_IF_CONCAVE = 16
+# Cubic interpolation shortens a step to no less than this fraction, as the parabola does.
+_LEAST_CUBIC_FRACTION = 0.1
 # After a rejection at a kink, the radius keeps this fraction of the step's length. The
 # model soon learns to step along the kink, but if the radius shrank at the usual rate
 # meanwhile, the steps would become too short to make progress.
@@ -112,6 +116,8 @@ class RadiusController:
         radius = self._apply_rule(
             _with_decrease_from_slopes(trial, outcome.sy) if slopes_are_exact else trial
         )
+        if slopes_are_exact and _has_passed_a_maximum(outcome):
+            radius = min(radius, _fraction_to_cubic_minimum(outcome) * trial.length)
         if crosses_minimum_nearby:
             shortened = _FRACTION_KEPT_AT_KINK * trial.length
             radius = max(radius, trial.radius if trial.accepted else shortened)
@@ -131,6 +137,26 @@ def crosses_minimum(outcome: TrialOutcome) -> bool:
     trial = outcome.trial
     has_turned = outcome.has_gradient and outcome.sy > -trial.slope
     return has_turned and trial.ratio > _LEAST_RATIO_AT_KINK
+
+
+def _has_passed_a_maximum(outcome: TrialOutcome) -> bool:
+    """Tell whether f has increased, although it decreases at both ends of the step."""
+    trial = outcome.trial
+    descends_at_end = outcome.has_gradient and trial.slope + outcome.sy < 0
+    return descends_at_end and trial.slope < 0 and trial.reduction < 0
+
+
+def _fraction_to_cubic_minimum(outcome: TrialOutcome) -> float:
+    """Return the fraction of the step at which the interpolating cubic is least.
+
+    This is formula (3.59) of Nocedal and Wright, with f divided by ``|g's|``.
+    """
+    trial = outcome.trial
+    end_slope = -1 - outcome.sy / trial.slope
+    d1 = end_slope - 1 - 3 * trial.reduction / trial.slope
+    d2 = math.sqrt(d1 * d1 + end_slope)
+    fraction = 1 - (end_slope + d2 - d1) / (end_slope + 1 + 2 * d2)
+    return max(_LEAST_CUBIC_FRACTION, fraction)
 
 
 def guessed_radius(model: LocalModel, at: Iterate) -> float:

@@ -95,8 +95,8 @@ class BorderedMatrix:
             values, vectors = self._by_dense_matrix(alpha)
         else:
             try:
-                with one_blas_thread():
-                    values, vectors = self._by_arpack(alpha, tolerance)
+                with one_blas_thread() as limit:
+                    values, vectors = self._by_arpack(alpha, tolerance, limit)
             except ArpackError:
                 if self._attempt == len(_ATTEMPTS) - 1:
                     raise
@@ -124,14 +124,19 @@ class BorderedMatrix:
         values, vectors = np.linalg.eigh(self._dense)
         return values[:2], vectors[:, :2]
 
-    def _by_arpack(self, alpha: float, tolerance: float) -> tuple[Array, Array]:
+    def _by_arpack(
+        self, alpha: float, tolerance: float, limit: one_blas_thread
+    ) -> tuple[Array, Array]:
         n, settings = self._size, _ATTEMPTS[self._attempt]
         # ARPACK's tolerance is relative to the eigenvalue, so an eigenvalue near zero
         # would hardly converge. The shift moves the lowest one well below zero.
         shift = 2 + max(self._problem.lowest_upper_bound, 0.0) + max(alpha, 0.0)
-        shifted = LinearOperator(
-            (n, n), lambda y: self._times(alpha, y) - shift * y, dtype=np.float64
-        )
+
+        def shifted_product(y: Array) -> Array:
+            with limit.suspended():
+                return self._times(alpha, y) - shift * y
+
+        shifted = LinearOperator((n, n), shifted_product, dtype=np.float64)
         values, vectors = eigsh(
             shifted,
             settings.eigenpairs,
