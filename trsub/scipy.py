@@ -125,6 +125,11 @@ def lbfgsb(
         With L-BFGS-B's fields. ``status`` is 0 for success, 1 at either limit, 99
         if the callback raised StopIteration, and 2 in any other case.
 
+    See Also
+    --------
+    replace_lbfgsb : Puts this method under other libraries.
+    trsub.minimize : The optimizer with its own stopping rule.
+
     Examples
     --------
     >>> import trsub.scipy
@@ -261,6 +266,10 @@ def fmin_l_bfgs_b(
     d : dict
         ``grad``, ``task``, ``funcalls``, ``nit`` and ``warnflag``, as in SciPy.
 
+    See Also
+    --------
+    lbfgsb : The same method for ``scipy.optimize.minimize``.
+
     Examples
     --------
     >>> from scipy.optimize import rosen, rosen_der
@@ -314,6 +323,10 @@ def replace_lbfgsb(*, scaling: Any = "auto") -> Iterator[None]:
     ------
     RuntimeError
         If SciPy no longer has the private function that this replaces.
+
+    See Also
+    --------
+    lbfgsb, fmin_l_bfgs_b : The functions that it puts in place.
 
     Examples
     --------

@@ -86,6 +86,10 @@ class TrustRegion(torch.optim.Optimizer):
     lr, line_search_fn
         Accepted, and without effect: the trust region determines the step lengths.
 
+    See Also
+    --------
+    trsub.minimize : Minimizes a function of tensors, with ``xp=torch``.
+
     Examples
     --------
     >>> import torch, trsub.torch

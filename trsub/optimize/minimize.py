@@ -187,9 +187,15 @@ def minimize(
         how the run ended; ``nit``, ``nfev``, ``njev`` and ``nhev`` what it took.
         ``model`` is an operator of the last pairs in the unscaled variables.
         ``hess_inv`` is the inverse of the Hessian if the run has measured that, and
-        otherwise of ``model``; see :func:`covariance`. It is None if that matrix is
-        singular. ``history`` has the arrays
+        otherwise of the quasi-Newton matrix, which starts from any ``preconditioner``
+        or fixed ``scaling``. It is None if singular. ``history`` has the arrays
         ``nit``, ``nfev``, ``fun``, ``optimality`` and ``radius``.
+
+    See Also
+    --------
+    least_squares : For a sum of squared residuals.
+    covariance : Standard errors at the minimum.
+    TrustRegion : The same iteration, one step at a time.
 
     Examples
     --------

@@ -45,6 +45,10 @@ class HessianUpdate(Recorded, HessianUpdateStrategy):  # type: ignore[misc]
         If ``gamma`` is a number and the memory never fills, the matrix equals that of
         SciPy's ``BFGS`` or ``SR1`` with ``init_scale=gamma``.
 
+    See Also
+    --------
+    LSR1, LBFGS : The operators that it can hold.
+
     Notes
     -----
     After rejecting a step, trust-krylov reuses its Lanczos vectors, and fails if the

@@ -34,6 +34,10 @@ class Box:
         these, in which a number holds for all below it. None, NaN, an infinite entry
         and a missing key mean no bound. They are copied when a run starts.
 
+    See Also
+    --------
+    minimize : Takes a box as ``bounds``.
+
     Examples
     --------
     >>> import trsub
