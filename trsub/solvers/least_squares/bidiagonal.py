@@ -91,6 +91,11 @@ class Bidiagonal:
             "The multiplier of the projected problem did not converge."
         )
 
+    def decrease(self, y: Array) -> float:
+        """Return ``1 - ||B y - e_1||**2``, without cancellation if it is tiny."""
+        By = self._times(y[:, None])[:, 0]
+        return float(2 * By[0] - By @ By)
+
     def lowest_eigenvalue(self, multiplier: float) -> float:
         """Estimate the lowest eigenvalue of ``B'B + multiplier*I``."""
         # Take two steps of inverse iteration. The start has the eigenvector's signs,

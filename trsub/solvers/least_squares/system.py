@@ -5,6 +5,7 @@ user's adjoint: for random vectors u and v, ``<u, A v>`` must equal ``<A'u, v>``
 """
 
 import math
+import traceback
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -35,7 +36,8 @@ _SEED = 0x15D07
 class System:
     """The scaled A and b, with products that are checked and counted.
 
-    The constructor runs the dot test.
+    The constructor runs the dot test. ``name`` is what its message calls A, and
+    ``dot_tolerance`` replaces the default bound on the relative mismatch.
 
     Attributes
     ----------
@@ -52,13 +54,20 @@ class System:
         The relative error of a product, judged by its dtype and by the dot test.
     """
 
-    def __init__(self, A: Any, b: Any, ranks: Ranks) -> None:
-        self.ranks = ranks
+    def __init__(
+        self,
+        A: Any,
+        b: Any,
+        ranks: Ranks,
+        name: str = "A",
+        dot_tolerance: float | None = None,
+    ) -> None:
+        self.ranks, self._name, self._dot_tolerance = ranks, name, dot_tolerance
         self.matvecs = 0
         self.precision = EPS
         self.A_unit = 1.0
         with ranks.raising_on_all_ranks():
-            self._forward, self._adjoint, shape, dtype = _products(A)
+            self._forward, self._adjoint, shape, dtype = products_of(A, name)
             given = _checked_layout_of_b(A, b, shape[0])
         if given.is_complex and dtype.kind != "c" and self._products_are_real(given):
             self._forward = _extended_to_complex(self._forward)
@@ -159,11 +168,11 @@ class System:
         dtype_precision = max(self.precision, _checks.precision(np.empty(0, dtype)))
         is_double = dtype_precision == EPS
         tolerance = _DOT_TOLERANCE_IN_DOUBLE if is_double else _DOT_TOLERANCE_IN_SINGLE
-        if mismatch > tolerance:
+        if mismatch > (self._dot_tolerance or tolerance):
             raise ValueError(
-                "A's rmatvec is not the adjoint of its matvec: for random u and v, "
-                f"<u, A @ v> is {left:.8g} but <A.H @ u, v> is {right:.8g}. It must "
-                "apply the conjugate transpose; check it with pylops.utils.dottest."
+                f"{self._name}'s rmatvec is not the adjoint of its matvec: for random u "
+                f"and v, <u, A @ v> is {left:.8g} but <A.H @ u, v> is {right:.8g}. It "
+                "must apply the conjugate transpose; check it with pylops.utils.dottest."
             )
         self.precision = max(self.precision, mismatch)
         # One mismatch may underestimate the errors by chance. But it does show whether A
@@ -177,13 +186,15 @@ def _random_direction(space: Space, index: int) -> Array:
     return v / space.norm(v)
 
 
-def _products(A: Any) -> tuple[Product, Product, tuple[int, ...], np.dtype[Any]]:
+def products_of(
+    A: Any, name: str
+) -> tuple[Product, Product, tuple[int, ...], np.dtype[Any]]:
     """Return the products with A and with its adjoint, its shape and its dtype."""
     if hasattr(A, "rmatvec") and hasattr(A, "shape"):
-        products = A.matvec, _explaining_missing_adjoint(A.rmatvec)
+        products = A.matvec, _explaining_missing_adjoint(A.rmatvec, name)
     elif callable(A) or hasattr(A, "matvec"):
         raise TypeError(
-            f"A is a {type(A).__name__}, which has no adjoint or no shape; pass a "
+            f"{name} is a {type(A).__name__}, which has no adjoint or no shape; pass a "
             "matrix, or scipy.sparse.linalg.LinearOperator(shape, matvec, rmatvec)."
         )
     else:
@@ -212,16 +223,31 @@ def _matrix_in_double_precision(A: Any) -> Any:
     return A
 
 
-def _explaining_missing_adjoint(adjoint: Product) -> Product:
-    """Return ``adjoint``, with a clear error in place of SciPy's for no ``rmatvec``."""
+def _explaining_missing_adjoint(adjoint: Product, name: str) -> Product:
+    """Return ``adjoint``, with a clear error if the operator does not define it.
+
+    SciPy raises NotImplementedError then. PyLops falls back on a wrapped operator ``Op``,
+    and so raises AttributeError if there is none.
+    """
 
     def product(u: Any) -> Any:
         try:
             return adjoint(u)
-        except NotImplementedError as error:
-            raise TypeError("A has no adjoint; give it an rmatvec.") from error
+        except (NotImplementedError, AttributeError) as error:
+            if isinstance(error, AttributeError) and not _is_from_pylops_default(error):
+                raise
+            raise TypeError(
+                f"{name} has no adjoint; give it an rmatvec, or in a subclass of "
+                "LinearOperator the method _rmatvec."
+            ) from error
 
     return product
+
+
+def _is_from_pylops_default(error: AttributeError) -> bool:
+    """Tell whether PyLops's base class raised the error, and not the user's code."""
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    return error.name == "Op" and frame.f_globals["__name__"].startswith("pylops")
 
 
 def _without_warnings(product: Product) -> Product:

@@ -1,0 +1,240 @@
+"""The quadratic model for dense Jacobians: Gauss-Newton, with or without an SR1 term.
+
+The Hessian of the cost is ``J'J + A``, where A is the sum of r_i times the Hessian of
+r_i (Nocedal and Wright, Section 10.3). After a step s, an estimate of A is made to satisfy
+
+    A s = (J_new - J)' r_new
+
+by the SR1 update. As in NL2SOL (Dennis, Gay and Welsch, 1981), A is first scaled down if
+the residuals have shrunk, and is used only while it predicts the decrease better.
+
+``J'J + A`` may be indefinite. The subproblem is solved globally in the basis of its
+eigenvectors, in the scaled variables ``D p``. With a robust loss, ``J'J`` stands for the
+first term in ``losses.py``, and the second term there is added to A.
+"""
+
+import attrs
+import numpy as np
+
+from trsub._checks import EPS, Array
+from trsub._floats import identity
+from trsub.fitting.problem import Linearization
+from trsub.fitting.stacks import (
+    Mask,
+    Rows,
+    dot,
+    matrix_times,
+    norm,
+    outer,
+    rows_where,
+    transpose_times,
+)
+from trsub.solvers.obs import DiagonalProblem, solve_diagonal
+
+# Forming J'J leaves too few digits in an eigenvalue below this fraction of the largest.
+# The singular value decomposition of J is used then.
+_LEAST_EIGENVALUE = 1e-9
+# A singular value below this fraction of the largest is taken for a rounded zero.
+_LEAST_SINGULAR_VALUE = 16 * EPS
+# Gauss-Newton is kept while the actual decrease is within this fraction of its prediction.
+_GAUSS_NEWTON_TOLERANCE = 0.1
+# If a step removes this fraction of the cost, the residuals are tending to zero, and
+# Gauss-Newton converges quadratically (Fletcher and Xu, 1987).
+_ZERO_RESIDUAL_DECREASE = 0.2
+# The SR1 update is skipped if the cosine in its denominator is below this; (6.26) in
+# Nocedal and Wright.
+_LEAST_SR1_COSINE = 1e-8
+# In a batch, Newton's method on the secular equation stops at this relative error of the
+# step's length, or after this number of iterations.
+_LENGTH_TOLERANCE = 1e-6
+_MAX_NEWTON_STEPS = 12
+
+
+@attrs.define(eq=False)
+class Step:
+    """The solution p of the subproblem, for some fits."""
+
+    p: Array
+    #: Whether p is the minimizer of the model without the trust region.
+    is_interior: Mask
+    #: With W = inverse(D) V, the matrix of the system that p solves has the inverse
+    #: ``W diag(1 / shifted_values) W'``. Both are None if there is no such factorization.
+    W: Array | None = None
+    shifted_values: Array | None = None
+
+
+@attrs.define(eq=False)
+class DenseModel:
+    """The estimate of A for each fit, and whether the next step uses it."""
+
+    A: Array
+    uses_A: Mask
+
+    @classmethod
+    def start(cls, k: int, n: int) -> "DenseModel":
+        """Return the Gauss-Newton model for k fits of n variables."""
+        return cls(np.zeros((k, n, n)), np.zeros(k, bool))
+
+    def solve(
+        self,
+        at: Linearization,
+        rows: Rows,
+        inverse_scale: Array,
+        radius: Array,
+        offset: Array | None,
+        is_batch: bool,
+    ) -> Step:
+        """Minimize the model at ``offset + p`` over p, subject to ``||D p|| <= radius``.
+
+        An entry of p is zero where ``inverse_scale``, the diagonal of inverse(D), is.
+        """
+        J, g = at.J[rows], at.g[rows]
+        if at.weights is not None:
+            J = J * np.sqrt(at.weights[rows, None])
+        A = self._second_order_term(at, rows)
+        H = J @ J.mT if A is None else J @ J.mT + A
+        if offset is not None:
+            g = g + matrix_times(H, offset)
+        values, W, is_null = _eigenpairs(J, A, H, inverse_scale)
+        coordinates = transpose_times(W, g)
+        if is_null is not None:
+            values[is_null], coordinates[is_null] = np.inf, 0.0
+        v, multipliers = _solve_diagonal(values, coordinates, radius, is_batch)
+        return Step(
+            matrix_times(W, v), multipliers == 0, W, values + multipliers[:, None]
+        )
+
+    def second_order_change(
+        self, at: Linearization, rows: Rows, p: Array, Jp: Array
+    ) -> Array:
+        """Return ``p'A p / 2``, whether or not the model uses A."""
+        change = dot(p, matrix_times(self.A[rows], p))
+        if at.curvature_weights is not None:
+            change += dot(Jp, at.curvature_weights[rows] * Jp)
+        return change / 2
+
+    def choose(
+        self, cost: Array, actual: Array, by_gauss_newton: Array, second_order: Array
+    ) -> None:
+        """Choose the next model, from the actual and the predicted decreases of a step."""
+        error = actual - by_gauss_newton
+        size = np.abs(error)
+        self.uses_A = (
+            (np.abs(error + second_order) < size)
+            & (size > _GAUSS_NEWTON_TOLERANCE * np.abs(by_gauss_newton))
+            & (actual < _ZERO_RESIDUAL_DECREASE * cost)
+        )
+
+    def update(
+        self, rows: Rows, old: Linearization, new: Linearization, scale: Array
+    ) -> None:
+        """Update A for some fits. ``old`` has all fits, and ``new`` has only those."""
+        s = new.x - old.x[rows]
+        y = new.g - matrix_times(old.J[rows], new.weighted(new.r))
+        A = self.A[rows] * (new.cost / old.cost[rows])[:, None, None]
+        w = y - matrix_times(A, s)
+        denominator = dot(w, s)
+        least = _LEAST_SR1_COSINE * norm(w / scale) * norm(s * scale)
+        factor = np.where(np.abs(denominator) > least, 1 / denominator, 0.0)
+        self.A[rows] = A + (w * factor[:, None])[:, :, None] * w[:, None]
+
+    def _second_order_term(self, at: Linearization, rows: Rows) -> Array | None:
+        """Return A, with zeros for the fits that do not use it; None if none does."""
+        uses_A = self.uses_A[rows]
+        if not np.count_nonzero(uses_A):
+            return None
+        A = self.A[rows]
+        if at.curvature_weights is not None:
+            J = at.J[rows]
+            A = A + (J * at.curvature_weights[rows, None]) @ J.mT
+        return np.where(uses_A[:, None, None], A, 0.0)
+
+
+def _eigenpairs(
+    J: Array, A: Array | None, H: Array, inverse_scale: Array
+) -> tuple[Array, Array, Mask | None]:
+    """Return the eigenvalues of the scaled H, inverse(D) V, and which values are zero.
+
+    J is transposed, and H is ``J'J + A``. The third result is None if no value is zero.
+    """
+    scaled = H * outer(inverse_scale)
+    is_held = inverse_scale == 0
+    if np.count_nonzero(is_held):
+        scaled += is_held[:, None] * identity(H.shape[1])
+    values, V = np.linalg.eigh(scaled)
+    rows = rows_where(np.abs(values[:, 0]) <= _LEAST_EIGENVALUE * values[:, -1])
+    if rows is None:
+        return values, V * inverse_scale[:, :, None], None
+
+    V[rows], singular_values = right_singular_pairs(
+        J[rows] * inverse_scale[rows, :, None]
+    )
+    values[rows] = singular_values**2
+    W = V * inverse_scale[:, :, None]
+    if A is not None:
+        # In the basis of the singular vectors, J'J is diagonal without being formed.
+        rotated = W[rows].mT @ A[rows] @ W[rows]
+        rotated += values[rows, None] * identity(H.shape[1])
+        values[rows], Z = np.linalg.eigh(rotated)
+        W[rows] = W[rows] @ Z
+    sizes = np.abs(values)
+    is_null = sizes <= _LEAST_SINGULAR_VALUE**2 * sizes.max(axis=1, keepdims=True)
+    return values, W, is_null
+
+
+def right_singular_pairs(J: Array) -> tuple[Array, Array]:
+    """Return all n right singular vectors and values of J, which is given transposed."""
+    k, n, m = J.shape
+    if m < n:
+        J = np.concatenate([J, np.zeros((k, n, n - m))], axis=2)
+    elif m > 2 * n:
+        J = np.linalg.qr(J.mT, mode="r").mT
+    V, singular_values, _ = np.linalg.svd(J, full_matrices=False)
+    return V, singular_values
+
+
+def _solve_diagonal(
+    values: Array, coordinates: Array, radius: Array, is_batch: bool
+) -> tuple[Array, Array]:
+    """Return the steps and multipliers of diagonal subproblems.
+
+    An infinite value keeps its entry of the step at zero.
+    """
+    v, multipliers = -coordinates / values, np.zeros(len(radius))
+    is_solved = (norm(v) <= radius) & (np.minimum.reduce(values, axis=1) > 0)
+    rows = rows_where(~is_solved)
+    if rows is None:
+        return v, multipliers
+    if is_batch:
+        v[rows], multipliers[rows], is_solved[rows] = _solve_secular_equations(
+            values[rows], coordinates[rows], radius[rows]
+        )
+    for i in np.flatnonzero(~is_solved):
+        kept = values[i] < np.inf
+        data = values[i, kept], coordinates[i, kept], float(radius[i])
+        solution = solve_diagonal(DiagonalProblem(*data, precision=0.0))
+        v[i, kept], multipliers[i] = solution.step, solution.multiplier
+    return v, multipliers
+
+
+def _solve_secular_equations(
+    values: Array, coordinates: Array, radius: Array
+) -> tuple[Array, Array, Mask]:
+    """Run the iteration of ``solvers/obs/secular.py`` on all fits at once.
+
+    Return the steps, the multipliers, and which of them have converged. The others are
+    in the hard case or close to it.
+    """
+    least = np.maximum(-values.min(axis=1), 0.0)
+    gaps = values + least[:, None]
+    t = np.maximum((np.abs(coordinates) / radius[:, None] - gaps).max(axis=1), 0.0)
+    for _ in range(_MAX_NEWTON_STEPS):
+        shifted = gaps + t[:, None]
+        v = -coordinates / shifted
+        squared_norm = dot(v, v)
+        excess = np.sqrt(squared_norm) / radius - 1
+        is_too_long = excess > _LENGTH_TOLERANCE
+        if not np.count_nonzero(is_too_long):
+            break
+        t += np.where(is_too_long, excess * squared_norm / dot(v, v / shifted), 0.0)
+    return v, least + t, np.abs(excess) <= _LENGTH_TOLERANCE

@@ -1,0 +1,97 @@
+"""The two forms of a Jacobian, and products with either.
+
+Dense Jacobians are stored transposed, as one array of shape (k, n, m). Any other Jacobian
+belongs to a single fit, and is an :class:`OperatorJacobian`.
+"""
+
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse
+
+from trsub import _checks
+from trsub._checks import Array
+from trsub.fitting.stacks import dot, matrix_times, norm, transpose_times
+from trsub.solvers.least_squares.system import products_of
+
+# The column norms of an operator are estimated from this number of products.
+_PROBES = 6
+# With so few products, nearly all estimates are within this factor of the true norm.
+_SAMPLING_ERROR = 4.0
+# Keeps the random vectors unrelated to data that users draw with small seeds.
+_SEED = 0x1AC0B
+
+
+class OperatorJacobian:
+    """A sparse matrix, a linear operator or a large array, used through products."""
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix = matrix
+        self.has_entries = not hasattr(matrix, "matvec")
+        if self.has_entries:
+            self._forward, self._adjoint = matrix.dot, matrix.T.dot
+        else:
+            self._forward, self._adjoint = products_of(matrix, "The Jacobian")[:2]
+
+    def times(self, v: Array) -> Array:
+        """Return ``J v`` for a flat vector."""
+        return _checks.vector("The product J @ v", self._forward(v)).copy()
+
+    def adjoint_times(self, u: Array) -> Array:
+        """Return ``J'u`` for a flat vector."""
+        return _checks.vector("The product J.T @ u", self._adjoint(u)).copy()
+
+    def dense(self) -> Array:
+        """Return a J that has entries as a transposed array, of shape (1, n, m)."""
+        is_sparse = scipy.sparse.issparse(self.matrix)
+        return np.asarray(self.matrix.toarray() if is_sparse else self.matrix).T[None]
+
+    def column_norms(self, weights: Array) -> Array:
+        """Return the column norms of ``diag(sqrt(weights)) J``; estimated for an operator.
+
+        If z has independent standard normal entries, the mean of ``(J'z)**2`` is the
+        vector of squared column norms. Random scale factors would slow the Krylov method
+        on a well scaled problem. So each estimate is moved toward the median, by up to
+        its sampling error.
+        """
+        if self.has_entries:
+            is_sparse = scipy.sparse.issparse(self.matrix)
+            squares = self.matrix.power(2) if is_sparse else self.matrix**2
+            return np.asarray(np.sqrt(squares.T @ weights))
+        generator, total = np.random.default_rng(_SEED), np.zeros(self.matrix.shape[1])
+        for _ in range(_PROBES):
+            z = generator.standard_normal(len(weights))
+            total += self.adjoint_times(np.sqrt(weights) * z) ** 2
+        norms = np.sqrt(total / _PROBES)
+        median = float(np.median(norms[norms > 0])) if np.any(norms > 0) else math.nan
+        moved = np.clip(median, norms / _SAMPLING_ERROR, norms * _SAMPLING_ERROR)
+        return np.where(norms == 0, np.nan_to_num(median, nan=1.0), moved)
+
+
+Jacobian: TypeAlias = Array | OperatorJacobian
+
+
+def times(J: Jacobian, p: Array) -> Array:
+    """Return ``J p`` for each fit."""
+    if isinstance(J, OperatorJacobian):
+        return J.times(p[0])[None]
+    return transpose_times(J, p)
+
+
+def adjoint_times(J: Jacobian, r: Array) -> Array:
+    """Return ``J'r`` for each fit."""
+    if isinstance(J, OperatorJacobian):
+        return J.adjoint_times(r[0])[None]
+    return matrix_times(J, r)
+
+
+def column_norms(J: Jacobian, weights: Array | None) -> Array:
+    """Return the column norms of ``diag(sqrt(weights)) J`` for each fit."""
+    if isinstance(J, OperatorJacobian):
+        given = np.ones(J.matrix.shape[0]) if weights is None else weights[0]
+        return J.column_norms(given)[None]
+    if weights is None:
+        return norm(J)
+    norms: Array = np.sqrt(dot(J, J * weights[:, None]))
+    return norms

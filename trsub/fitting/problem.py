@@ -1,0 +1,176 @@
+"""A stack of least-squares problems, and their linearization at a point."""
+
+import functools
+from collections.abc import Iterable
+from typing import Any, Protocol
+
+import attrs
+import numpy as np
+
+from trsub._checks import Array
+from trsub.fitting import jacobians
+from trsub.fitting.differences import Stencil
+from trsub.fitting.jacobians import Jacobian, OperatorJacobian
+from trsub.fitting.options import Options
+from trsub.fitting.patterns import DensePattern, SparsePattern
+from trsub.fitting.stacks import ALL, Integers, Mask, dot
+
+
+class Residuals(Protocol):
+    """The user's functions. ``fits`` tells which fit each row of x belongs to."""
+
+    #: The machine epsilon of the type in which the residuals are computed.
+    precision: float
+
+    def at(self, x: Array, fits: Integers) -> Array:
+        """Return the residuals, as a new array of shape (k, m)."""
+
+    def at_each(self, points: Iterable[Array], fits: Integers) -> Iterable[Array]:
+        """Return the residuals at each of the points."""
+
+    def jacobian(self, x: Array, fits: Integers) -> Any:
+        """Return a new array of shape (k, n, m), a sparse matrix or an operator."""
+
+
+@attrs.define(eq=False)
+class Linearization:
+    """The residuals and their first derivatives at x, for each fit."""
+
+    x: Array
+    r: Array
+    cost: Array
+    J: Any
+    #: The gradient of the cost.
+    g: Array
+    #: ``rho'`` and ``2 z rho''`` of a robust loss; see ``losses.py``.
+    weights: Array | None
+    curvature_weights: Array | None
+    #: The column norms of ``diag(sqrt(weights)) J``.
+    column_norms: Array
+    #: The difference steps that gave J, and the least ones for the next J.
+    difference_steps: Array | None
+    least_difference_steps: Array | None
+
+    def weighted(self, residuals: Array, rows: Any = ALL) -> Array:
+        """Return ``weights * residuals``, where the residuals are those of some fits."""
+        return residuals if self.weights is None else self.weights[rows] * residuals
+
+    def is_finite(self) -> Mask:
+        """Tell for each fit whether the Jacobian is finite."""
+        return np.isfinite(dot(self.column_norms, np.abs(self.g)))
+
+    def residual_error(self, precision: float) -> Array:
+        """Estimate the norm of the rounding error of r.
+
+        Rounding x alone changes r by up to ``precision * max(|x_i| * ||J_i||)``.
+        """
+        terms = np.maximum.reduce(self.column_norms * np.abs(self.x), axis=1)
+        return np.asarray(precision * (terms + np.sqrt(2 * self.cost)))
+
+
+class Problem:
+    """The fits of one run, which start at the rows of ``x0``.
+
+    ``bounds`` has the shape (k, 2, n), or is None. Methods take ``fits``, the rows of x0
+    to which the rows of their other arguments belong.
+    """
+
+    def __init__(
+        self, residuals: Residuals, x0: Array, bounds: Array | None, options: Options
+    ) -> None:
+        self.residuals, self.x0, self.bounds, self.options = (
+            residuals,
+            x0,
+            bounds,
+            options,
+        )
+        #: The residuals at x0, and their costs.
+        self.r0 = residuals.at(x0, np.arange(len(x0)))
+        self.cost0 = self.cost(self.r0)
+        #: Whether a fit's differences are central, by choice or since it has stalled.
+        self.is_central = np.full(len(x0), options.scheme == "3-point")
+        self._initial_sizes = np.abs(x0)
+        self._initial_norms = np.sqrt(dot(self.r0, self.r0))
+        self._pattern = (
+            DensePattern()
+            if options.sparsity is None
+            else SparsePattern(options.sparsity)
+        )
+        self._operator_norms: Array | None = None
+
+    def cost(self, r: Array) -> Array:
+        """Return the cost of each fit."""
+        loss = self.options.loss
+        return dot(r, r) / 2 if loss is None else loss.cost(r)
+
+    def linearize(
+        self, fits: Integers, x: Array, r: Array, cost: Array, least_steps: Array | None
+    ) -> Linearization:
+        """Evaluate the Jacobian. ``least_steps`` come from the previous linearization."""
+        steps, loss = None, self.options.loss
+        if self.options.scheme is None:
+            J = self.residuals.jacobian(x, fits)
+        else:
+            J, steps, least_steps = self._differences(fits, x, r, least_steps)
+            if isinstance(self._pattern, SparsePattern):
+                J = self._pattern.matrix(J)
+        J = self._in_form_for_solver(J)
+        weights, curvature_weights = (None, None) if loss is None else loss.weights(r)
+        g = jacobians.adjoint_times(J, r if weights is None else weights * r)
+        norms = self._column_norms(J, weights)
+        return Linearization(
+            x, r, cost, J, g, weights, curvature_weights, norms, steps, least_steps
+        )
+
+    def term_size(self, fits: Integers, x: Array, r: Array, column_norms: Array) -> Array:
+        """Estimate the size of the terms from which each fit's residuals are computed.
+
+        It is at least ``||r||`` and each ``|x_i| * ||J_i||``. These miss a constant term
+        if x and r both tend to zero, as in ``exp(x) - 1``; the start then shows it.
+        """
+        initial_terms = np.fmax.reduce(column_norms * self._initial_sizes[fits], axis=1)
+        terms = np.fmax.reduce(column_norms * np.abs(x), axis=1)
+        initial = np.fmin(initial_terms, self._initial_norms[fits])
+        sizes: Array = np.fmax(np.fmax(terms, initial), np.sqrt(dot(r, r)))
+        return sizes
+
+    def _in_form_for_solver(self, J: Any) -> Jacobian:
+        if not isinstance(J, np.ndarray):
+            return OperatorJacobian(J)
+        return OperatorJacobian(J[0].T) if self.options.prefers_krylov else J
+
+    def _column_norms(self, J: Jacobian, weights: Array | None) -> Array:
+        """Return the column norms. Those of an operator take products, so are reused."""
+        if not isinstance(J, OperatorJacobian) or J.has_entries:
+            return jacobians.column_norms(J, weights)
+        if self._operator_norms is None:
+            self._operator_norms = jacobians.column_norms(J, weights)
+        return self._operator_norms
+
+    def _differences(
+        self, fits: Integers, x: Array, r: Array, least_steps: Array | None
+    ) -> tuple[Array, Array | None, Array | None]:
+        """Return the entries of J, the steps used, and the least steps for the next J."""
+        is_central = self.is_central[fits]
+        central_count = np.count_nonzero(is_central)
+        least_steps = np.zeros(x.shape) if least_steps is None else least_steps
+        if 0 < central_count < len(fits):
+            # Treat the two kinds of fit separately, and restore their order.
+            groups = np.flatnonzero(is_central), np.flatnonzero(~is_central)
+            parts = [
+                self._differences(fits[i], x[i], r[i], least_steps[i]) for i in groups
+            ]
+            order = np.argsort(np.concatenate(groups))
+            J, steps, least = (np.concatenate(p)[order] for p in zip(*parts, strict=True))
+            return J, steps, least
+        bounds = None if self.bounds is None else self.bounds[fits]
+        stencil = Stencil(self.residuals.at_each, self._pattern, fits, x, r, bounds)
+        if self.options.scheme == "cs":
+            return stencil.by_complex_steps(), None, None
+        return stencil.by_differences(
+            2 if central_count else 1,
+            self.residuals.precision,
+            self.options.diff_step,
+            least_steps,
+            functools.partial(self.term_size, fits, x, r),
+        )

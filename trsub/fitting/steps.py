@@ -1,0 +1,188 @@
+"""Trial steps that stay within the bounds, and their second-order corrections.
+
+As in ``optimize/step/region.py``, a variable is *held* if it lies on a bound and the
+gradient points out of the box. The subproblem is solved for the other variables, and the
+step is projected onto the box. If the projection has lost much of the predicted
+decrease, the variables that it moved are fixed at their bounds, and the subproblem is
+solved again for the rest. This is the subspace minimization of Lin and Moré (1999).
+
+After a poor step p, the residuals differ from their linear model by
+``e = r(x + p) - r - J p``. The *second-order correction* solves the step's own linear
+system with e in place of r. It removes the part of e that J can reach, so that the step
+follows a curved valley (Nocedal and Wright, Section 15.6).
+"""
+
+import attrs
+import numpy as np
+
+from trsub._checks import EPS, Array
+from trsub.fitting import jacobians
+from trsub.fitting.dense_model import DenseModel, Step
+from trsub.fitting.krylov_model import KrylovModel
+from trsub.fitting.problem import Linearization
+from trsub.fitting.stacks import (
+    ALL,
+    Integers,
+    Mask,
+    Rows,
+    dot,
+    matrix_times,
+    norm,
+    replace,
+    rows_where,
+    select,
+    transpose_times,
+)
+
+# A variable counts as on its bound if going there would gain under this fraction of the cost.
+_NEGLIGIBLE_GAIN = 16 * EPS
+# The subproblem is solved again while the projected step has less than this fraction of
+# the predicted decrease of the unprojected one, but at most this number of times.
+_SUFFICIENT_FRACTION = 0.9
+_MAX_REPEATS = 3
+# For the radius, a projected step counts as at least this fraction of the unprojected
+# one. A bound that is very near should not make the region collapse.
+_LEAST_PROJECTED_FRACTION = 0.1
+# A correction is tried only if it is shorter than this fraction of the step.
+_LONGEST_CORRECTION = 0.5
+
+
+@attrs.define(eq=False)
+class Prediction:
+    """A point x + p, and what the model predicts there."""
+
+    x: Array
+    Jp: Array
+    #: The decrease by the Gauss-Newton model, and the term ``p'A p / 2``.
+    by_gauss_newton: Array
+    second_order: Array
+    #: The decrease by the model in use.
+    predicted: Array
+
+
+@attrs.define(eq=False)
+class Trial(Prediction):
+    """A trial point for each fit. The iteration fills in the last three fields."""
+
+    #: The solution of the subproblem before any projection, and its predicted decrease.
+    step: Step
+    unprojected_decrease: Array
+    #: ``||D p||``.
+    length: Array
+    r: Array = attrs.field(init=False)
+    cost: Array = attrs.field(init=False)
+    #: The actual decrease; -inf if the residuals are not finite.
+    actual: Array = attrs.field(init=False)
+
+
+def held_variables(at: Linearization, bounds: Array) -> Mask:
+    """Tell which variables lie on a bound while the gradient points out of the box."""
+    lower, upper = bounds[:, 0], bounds[:, 1]
+    gain = at.g * (at.x - np.where(at.g > 0, lower, upper))
+    is_held = (gain <= _NEGLIGIBLE_GAIN * at.cost[:, None]) & (at.g != 0)
+    return np.asarray(is_held | (lower == upper))
+
+
+class Subproblem:
+    """The trust-region subproblems of one iteration. ``bounds`` is (k, 2, n), or None."""
+
+    def __init__(
+        self,
+        model: DenseModel | KrylovModel,
+        at: Linearization,
+        scale: Array,
+        radius: Array,
+        bounds: Array | None,
+        is_batch: bool,
+    ) -> None:
+        self._model, self._at, self._scale, self._radius = model, at, scale, radius
+        self._bounds, self._is_batch = bounds, is_batch
+        self._inverse_scale = 1 / scale
+        self._inverse_scale[scale == 0] = 0.0
+        if bounds is not None:
+            self._inverse_scale[held_variables(at, bounds)] = 0.0
+
+    def solve(self) -> Trial:
+        """Return the trial points."""
+        at, scale = self._at, self._scale
+        step = self._model.solve(
+            at, ALL, self._inverse_scale, self._radius, None, self._is_batch
+        )
+        best = self._predict(ALL, at.x + step.p, step.p)
+        unprojected_decrease, length = best.predicted, norm(scale * step.p)
+        if self._bounds is not None:
+            unprojected_decrease = unprojected_decrease.copy()
+            best = self._within_bounds(best, unprojected_decrease)
+            projected_length = np.minimum(norm(scale * (best.x - at.x)), length)
+            length = np.maximum(projected_length, _LEAST_PROJECTED_FRACTION * length)
+        return Trial(
+            best.x,
+            best.Jp,
+            best.by_gauss_newton,
+            best.second_order,
+            best.predicted,
+            step,
+            unprojected_decrease,
+            length,
+        )
+
+    def corrections(self, trial: Trial, rows: Integers) -> tuple[Integers, Array]:
+        """Return those of the given fits that have a correction, and the corrected points."""
+        at, step = self._at, trial.step
+        if step.W is None or step.shifted_values is None or not len(rows):
+            return rows[:0], trial.x[:0]
+        error = at.weighted(trial.r[rows] - at.r[rows] - trial.Jp[rows], rows)
+        W = step.W[rows]
+        v = (
+            transpose_times(W, matrix_times(at.J[rows], error))
+            / step.shifted_values[rows]
+        )
+        is_short = norm(v) < _LONGEST_CORRECTION * trial.length[rows]
+        x = self._projected(rows, trial.x[rows] - matrix_times(W, v))
+        return rows[is_short], x[is_short]
+
+    def _predict(self, rows: Rows, x: Array, p: Array) -> Prediction:
+        at = self._at
+        Jp = jacobians.times(at.J if rows is ALL else at.J[rows], p)
+        by_gauss_newton = -dot(at.g[rows], p) - dot(Jp, at.weighted(Jp, rows)) / 2
+        second_order = self._model.second_order_change(at, rows, p, Jp)
+        predicted = by_gauss_newton - self._model.uses_A[rows] * second_order
+        return Prediction(x, Jp, by_gauss_newton, second_order, predicted)
+
+    def _projected(self, rows: Rows, x: Array) -> Array:
+        if self._bounds is None:
+            return x
+        return np.minimum(np.maximum(x, self._bounds[rows, 0]), self._bounds[rows, 1])
+
+    def _within_bounds(self, best: Prediction, unprojected_decrease: Array) -> Prediction:
+        """Return the best of the projected steps. ``best`` starts as the unprojected one."""
+        at = self._at
+        x = self._projected(ALL, best.x)
+        is_fixed = x != best.x
+        is_projected = is_fixed.any(axis=1)
+        rows = rows_where(is_projected)
+        if rows is None:
+            return best
+        best = replace(best, rows, self._predict(rows, x[rows].copy(), (x - at.x)[rows]))
+        for _ in range(_MAX_REPEATS):
+            is_poor = best.predicted < _SUFFICIENT_FRACTION * unprojected_decrease
+            rows = rows_where(is_projected & is_poor)
+            if rows is None:
+                break
+            inverse_scale = (self._inverse_scale * ~is_fixed)[rows]
+            offset = ((x - at.x) * is_fixed)[rows]
+            step = self._model.solve(
+                at, rows, inverse_scale, self._radius[rows], offset, self._is_batch
+            )
+            unprojected = np.where(is_fixed, x, at.x)[rows] + step.p
+            x[rows] = self._projected(rows, unprojected)
+            is_newly_fixed = x[rows] != unprojected
+            is_fixed[rows] |= is_newly_fixed
+            is_projected[rows] = is_newly_fixed.any(axis=1)
+
+            candidate = self._predict(rows, x[rows].copy(), (x - at.x)[rows])
+            better = rows_where(candidate.predicted > best.predicted[rows])
+            if better is not None:
+                kept = replace(select(best, rows), better, select(candidate, better))
+                best = replace(best, rows, kept)
+        return best

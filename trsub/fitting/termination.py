@@ -1,0 +1,146 @@
+"""The stopping tests. None depends on the units of x or r, except a positive ``gtol``.
+
+A fit has *converged* if the minimizer of its model, without the trust region, would
+change the cost or x by a negligible fraction. A short step proves nothing if the radius
+has made it short.
+
+A fit has *stalled* if the radius has shrunk until the predicted decrease is negligible,
+and the model still predicts poorly. That happens at a minimum if J is singular or
+inexact there. It also happens far from one, if J is wrong, or the residuals are noisy or
+not finite nearby. The gradient and the last trial tell the two apart.
+"""
+
+import enum
+
+import numpy as np
+
+from trsub._checks import Array
+from trsub.fitting.problem import Linearization, Problem
+from trsub.fitting.stacks import Integers, Mask
+from trsub.fitting.steps import Trial, held_variables
+
+#: Below the first ratio of actual to predicted decrease the model is poor, and above the
+#: second it is good (Moré, 1978).
+POOR_RATIO = 0.25
+GOOD_RATIO = 0.75
+#: The status of a fit that has not ended.
+RUNNING = 99
+# For a stall, the predicted decrease is below this fraction of the cost, or ftol if less.
+_STALL_DECREASE = 1e-10
+# A change is lost in rounding if it is below this multiple of the estimated error.
+_ROUNDING_MARGIN = 4
+# A variable that tends to zero has converged if its step is below this fraction of its start.
+_FRACTION_OF_START = 1e-12
+# That test is not applied after a step that divides the cost by more than this. The
+# iterates then converge fast, perhaps to a value that is tiny but not zero.
+_FAST_CONVERGENCE = 1e3
+# A stall is at a minimum if no column of J has a larger cosine with r than this. No single
+# variable can then lower the cost by more than the square of this fraction.
+_STALL_COSINE = 1e-2
+# A stall is also at a minimum if the cost rose by this multiple of the predicted decrease.
+# The curvature that the model lacks then outweighs the gradient.
+_STALL_INCREASE = 100
+
+
+class Status(enum.IntEnum):
+    """How a fit ended. All but the last are SciPy's codes; a positive one is a success."""
+
+    GTOL = 1
+    FTOL = 2
+    XTOL = 3
+    FTOL_AND_XTOL = 4
+    MAX_NFEV = 0
+    INVALID_START = -1
+    CALLBACK = -2
+    STALLED = -3
+
+
+MESSAGES = {
+    Status.GTOL: "The gradient is within gtol.",
+    Status.FTOL: "The relative decrease of the cost is within ftol.",
+    Status.XTOL: "The relative change of x is within xtol, or lost in rounding.",
+    Status.FTOL_AND_XTOL: "The changes of the cost and of x are within ftol and xtol.",
+    Status.MAX_NFEV: (
+        "The maximum number of function evaluations is exceeded. Raise max_nfev, or "
+        "start nearer to the solution."
+    ),
+    Status.INVALID_START: (
+        "The data, the start, or the model or its Jacobian there are not finite, or the "
+        "start is outside the bounds."
+    ),
+    Status.CALLBACK: "The callback raised StopIteration.",
+    Status.STALLED: (
+        "No step lowers the cost, although the gradient is not small. Check jac; pass a "
+        "larger diff_step if the residuals are noisy; or pass bounds if they are not "
+        "finite near x."
+    ),
+}
+# The status for each value of (ftol is met) + 2 * (xtol is met).
+_CONVERGED = np.array([RUNNING, Status.FTOL, Status.XTOL, Status.FTOL_AND_XTOL])
+
+
+def free_gradient(problem: Problem, fits: Integers, at: Linearization) -> Array:
+    """Return ``|g|``, with zeros for the variables that bounds hold."""
+    if problem.bounds is None:
+        return np.abs(at.g)
+    return np.where(held_variables(at, problem.bounds[fits]), 0.0, np.abs(at.g))
+
+
+def at_point(
+    problem: Problem, fits: Integers, at: Linearization, nfev: Integers
+) -> Integers:
+    """Return each fit's status by the tests on the gradient and on ``max_nfev``."""
+    options = problem.options
+    limit: float | Array = options.gtol
+    if options.gtol and options.gtol_is_relative:
+        limit = options.gtol * at.column_norms * np.sqrt(2 * at.cost)[:, None]
+    is_stationary = np.logical_and.reduce(
+        free_gradient(problem, fits, at) <= limit, axis=1
+    )
+    status = np.where(nfev < options.max_nfev, RUNNING, Status.MAX_NFEV.value)
+    status[is_stationary] = Status.GTOL.value
+    return status
+
+
+def after_trial(
+    problem: Problem, fits: Integers, at: Linearization, trial: Trial, ratio: Array
+) -> Integers:
+    """Return each fit's status by the tests on a trial step from ``at``."""
+    options, step = problem.options, trial.step
+    decrease = np.maximum(trial.unprojected_decrease, trial.actual)
+    is_poor = ratio < POOR_RATIO
+    # If the ratio is moderate, a longer step would not do better.
+    is_full_step = step.is_interior | ~(is_poor | (ratio > GOOD_RATIO))
+    meets_ftol = is_full_step & (decrease <= options.ftol * at.cost)
+
+    is_slow = _FAST_CONVERGENCE * trial.cost > at.cost
+    least_change = np.abs(problem.x0[fits]) * (is_slow * _FRACTION_OF_START)[:, None]
+    is_small = np.abs(step.p) <= options.xtol * np.abs(at.x) + least_change
+    residual_error = _ROUNDING_MARGIN * at.residual_error(problem.residuals.precision)
+    is_lost = decrease <= residual_error**2
+    meets_xtol = step.is_interior & (np.logical_and.reduce(is_small, axis=1) | is_lost)
+
+    status: Integers = _CONVERGED[meets_ftol + 2 * meets_xtol]
+    if np.count_nonzero(is_poor):
+        cost_error = residual_error * np.sqrt(2 * at.cost)
+        negligible = min(options.ftol, _STALL_DECREASE) * at.cost + cost_error
+        has_stalled = is_poor & ~(trial.unprojected_decrease > negligible)
+        status[has_stalled & (status == RUNNING)] = Status.STALLED.value
+    return status
+
+
+def stall_is_at_minimum(
+    problem: Problem, fits: Integers, at: Linearization, scale: Array, trial: Trial
+) -> Mask:
+    """Tell for each fit whether a stall at this point would be a success."""
+    error = _ROUNDING_MARGIN * at.residual_error(problem.residuals.precision)
+    r_norm = np.sqrt(2 * at.cost)
+    limit = np.maximum(_STALL_COSINE * r_norm, 10 * np.sqrt(error * r_norm))
+    norms = at.column_norms if problem.options.fixed_scale is not None else scale
+    is_stationary = (free_gradient(problem, fits, at) <= limit[:, None] * norms).all(
+        axis=1
+    )
+    has_curvature = (
+        trial.actual < -_STALL_INCREASE * np.abs(trial.predicted)
+    ) & np.isfinite(trial.actual)
+    return np.asarray(is_stationary | has_curvature)
