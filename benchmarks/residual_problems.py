@@ -220,7 +220,7 @@ def binary_responses(rng: np.random.Generator) -> tuple[Any, Any]:
     return lambda x: 1 / (1 + exp(-A @ x)) - data, rng.standard_normal(5)
 
 
-def generated(seeds: int = 5) -> list[Problem]:
+def generated(seeds: int = 8) -> list[Problem]:
     """Return several instances of each generated problem."""
     kinds = [ranging, overlapping_peaks, noisy_oscillation, multidimensional_scaling]
     kinds += [phase_retrieval, binary_responses]

@@ -37,10 +37,10 @@ _LEAST_EIGENVALUE = 1e-9
 # A singular value below this fraction of the largest is taken for a rounded zero.
 _LEAST_SINGULAR_VALUE = 16 * EPS
 # Gauss-Newton is kept while the actual decrease is within this fraction of its prediction.
-_GAUSS_NEWTON_TOLERANCE = 0.1
+_GAUSS_NEWTON_TOLERANCE = 0.02
 # If a step removes this fraction of the cost, the residuals are tending to zero, and
 # Gauss-Newton converges quadratically (Fletcher and Xu, 1987).
-_ZERO_RESIDUAL_DECREASE = 0.2
+_ZERO_RESIDUAL_DECREASE = 0.5
 # The SR1 update is skipped if the cosine in its denominator is below this; (6.26) in
 # Nocedal and Wright.
 _LEAST_SR1_COSINE = 1e-8
@@ -120,7 +120,7 @@ class DenseModel:
         error = actual - by_gauss_newton
         size = np.abs(error)
         self.uses_A = (
-            (np.abs(error + second_order) < size)
+            (np.abs(error + second_order) <= size)
             & (size > _GAUSS_NEWTON_TOLERANCE * np.abs(by_gauss_newton))
             & (actual < _ZERO_RESIDUAL_DECREASE * cost)
         )
@@ -131,7 +131,10 @@ class DenseModel:
         """Update A for some fits. ``old`` has all fits, and ``new`` has only those."""
         s = new.x - old.x[rows]
         y = new.g - matrix_times(old.J[rows], new.weighted(new.r))
-        A = self.A[rows] * (new.cost / old.cost[rows])[:, None, None]
+        # A is linear in r, so only the part of r that persists keeps its term.
+        r = old.r[rows]
+        persistence = np.minimum(np.maximum(dot(new.r, r) / dot(r, r), 0.0), 1.0)
+        A = self.A[rows] * (persistence**2)[:, None, None]
         w = y - matrix_times(A, s)
         denominator = dot(w, s)
         least = _LEAST_SR1_COSINE * norm(w / scale) * norm(s * scale)

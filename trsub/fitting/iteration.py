@@ -6,8 +6,8 @@ so the iterates do not depend on the units of x or r. Each iteration has these s
 
 1. Solve the subproblem, in ``dense_model.py`` or ``krylov_model.py``, within the bounds
    (``steps.py``).
-2. Evaluate the residuals at x + p. If the decrease is poor, try a second-order
-   correction, which costs one more evaluation and no Jacobian.
+2. Evaluate the residuals at x + p. If the model has predicted the decrease poorly, try a
+   second-order correction, which costs one more evaluation and no Jacobian.
 3. Accept the step if the cost has decreased enough, and evaluate the Jacobian there.
 4. Set the radius from the ratio of the actual to the predicted decrease.
 5. Apply the tests in ``termination.py``, and drop the fits that have ended.
@@ -32,7 +32,9 @@ _ACCEPTED_RATIO = 1e-4
 _MILD_SHRINKING = 0.5
 _STRONG_SHRINKING = 0.25
 # After a good step, the radius is at least this multiple of its length.
-_GROWTH = 2.0
+_GROWTH = 3.0
+# A correction is considered if the ratio differs from 1 by more than this.
+_CORRECTED_ERROR = 0.1
 # The initial radius is ||D x0||, but at least this fraction of ||r||, since x0 may be zero.
 _LEAST_INITIAL_RADIUS = 1e-3
 # D_i is at most this multiple of both ||J_i|| and ||r|| / |x_i|. Otherwise a start at which
@@ -119,15 +121,15 @@ class Run:
         return r, cost, np.fmax(at.cost[rows] - cost, -np.inf)
 
     def _try_correction(self, subproblem: Subproblem, trial: Trial) -> None:
-        """Replace poor trial points by their second-order corrections, if those are better."""
-        is_poor = trial.actual < POOR_RATIO * trial.predicted
-        if not np.count_nonzero(is_poor):
+        """Replace trial points by their second-order corrections, if those are better."""
+        options = self.problem.options
+        error = np.abs(trial.actual - trial.predicted)
+        is_wanted = error > _CORRECTED_ERROR * trial.predicted
+        if not np.count_nonzero(is_wanted):
             return
-        is_worthwhile = trial.predicted > self.problem.options.ftol * self.at.cost
-        has_budget = self.state.nfev < self.problem.options.max_nfev
-        rows, x = subproblem.corrections(
-            trial, np.flatnonzero(is_poor & is_worthwhile & has_budget)
-        )
+        is_wanted &= trial.predicted > options.ftol * self.at.cost
+        is_wanted &= self.state.nfev < options.max_nfev
+        rows, x = subproblem.corrections(trial, np.flatnonzero(is_wanted))
         if len(rows):
             r, cost, actual = self._evaluate(rows, x)
             is_better = actual > trial.actual[rows]

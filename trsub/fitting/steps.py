@@ -6,10 +6,14 @@ step is projected onto the box. If the projection has lost much of the predicted
 decrease, the variables that it moved are fixed at their bounds, and the subproblem is
 solved again for the rest. This is the subspace minimization of Lin and Moré (1999).
 
-After a poor step p, the residuals differ from their linear model by
-``e = r(x + p) - r - J p``. The *second-order correction* solves the step's own linear
+At a trial point, the residuals differ from their linear model by
+``e = r(x + p) - r - J p``. The *second-order correction* c solves the step's own linear
 system with e in place of r. It removes the part of e that J can reach, so that the step
-follows a curved valley (Nocedal and Wright, Section 15.6).
+follows a curved valley (Nocedal and Wright, Section 15.6). To second order,
+
+    r(x + t p + t**2 c) = r + t J p + t**2 (e + J c),
+
+and the corrected point is the one on that curve for which this predicts the least cost.
 """
 
 import attrs
@@ -45,6 +49,11 @@ _MAX_REPEATS = 3
 _LEAST_PROJECTED_FRACTION = 0.1
 # A correction is tried only if it is shorter than this fraction of the step.
 _LONGEST_CORRECTION = 0.5
+# It must also promise this fraction of the step's own decrease, or of the remaining cost.
+_LEAST_GAIN = 0.05
+# The candidates for t, from 1/4 to 2, and their first four powers.
+_STEP_FACTORS = 2.0 ** (np.arange(-16, 9) / 8)
+_POWERS = _STEP_FACTORS ** np.arange(1, 5)[:, None]
 
 
 @attrs.define(eq=False)
@@ -127,19 +136,30 @@ class Subproblem:
         )
 
     def corrections(self, trial: Trial, rows: Integers) -> tuple[Integers, Array]:
-        """Return those of the given fits that have a correction, and the corrected points."""
+        """Return the fits among ``rows`` that are worth correcting, and their points."""
         at, step = self._at, trial.step
         if step.W is None or step.shifted_values is None or not len(rows):
             return rows[:0], trial.x[:0]
-        error = at.weighted(trial.r[rows] - at.r[rows] - trial.Jp[rows], rows)
-        W = step.W[rows]
-        v = (
-            transpose_times(W, matrix_times(at.J[rows], error))
-            / step.shifted_values[rows]
-        )
-        is_short = norm(v) < _LONGEST_CORRECTION * trial.length[rows]
-        x = self._projected(rows, trial.x[rows] - matrix_times(W, v))
-        return rows[is_short], x[is_short]
+        r, Jp, J, W = at.r[rows], trial.Jp[rows], at.J[rows], step.W[rows]
+        e = trial.r[rows] - r - Jp
+        v = transpose_times(W, matrix_times(J, at.weighted(e, rows)))
+        v /= step.shifted_values[rows]
+        c = -matrix_times(W, v)
+
+        t, actual = _STEP_FACTORS, trial.actual[rows]
+        q = e + transpose_times(J, c)
+        decreases = _decreases(r, Jp, q, at.weighted(Jp, rows), at.weighted(q, rows))
+        is_short = t * norm(v)[:, None] < _LONGEST_CORRECTION * trial.length[rows, None]
+        # A step is lengthened only if it has gained more than was predicted.
+        is_allowed = is_short & ((t <= 1) | (actual > trial.predicted[rows])[:, None])
+        decreases = np.where(is_allowed, decreases, -np.inf)
+        actual = np.maximum(actual, 0.0)
+        least_gain = _LEAST_GAIN * np.minimum(actual, trial.cost[rows])
+        is_promising = decreases.max(axis=1) > actual + least_gain
+
+        x, t = at.x[rows], t[decreases.argmax(axis=1), None]
+        x = self._projected(rows, x + t * (trial.x[rows] - x) + t**2 * c)
+        return rows[is_promising], x[is_promising]
 
     def _predict(self, rows: Rows, x: Array, p: Array) -> Prediction:
         at = self._at
@@ -186,3 +206,13 @@ class Subproblem:
                 kept = replace(select(best, rows), better, select(candidate, better))
                 best = replace(best, rows, kept)
         return best
+
+
+def _decreases(r: Array, Jp: Array, q: Array, weighted_Jp: Array, weighted_q: Array) -> Array:
+    """Return the decrease of the cost for the residuals ``r + t Jp + t**2 q``, for each t."""
+    coefficients = np.empty((len(r), 1, 4))
+    coefficients[:, 0, 0] = dot(r, weighted_Jp)
+    coefficients[:, 0, 1] = dot(r, weighted_q) + dot(Jp, weighted_Jp) / 2
+    coefficients[:, 0, 2] = dot(Jp, weighted_q)
+    coefficients[:, 0, 3] = dot(q, weighted_q) / 2
+    return -(coefficients @ _POWERS)[:, 0]
