@@ -105,7 +105,7 @@ class BatchResults:
 
     def __init__(self, count: int, n: int, m: int | None) -> None:
         self.popt, self.pcov = np.full((count, n), np.nan), np.full((count, n, n), np.nan)
-        self.status = np.full(count, Status.INVALID_START.value)
+        self.status = np.full(count, Status.INVALID_START)
         self.nfev = np.zeros(count, int)
         #: The residuals, if their number m was given.
         self.fvec = None if m is None else np.full((count, m), np.nan)
@@ -143,7 +143,7 @@ class BatchResults:
         for status in (Status.INVALID_START, Status.MAX_NFEV, Status.STALLED):
             if count := np.count_nonzero(self.status == status):
                 sentences.append(
-                    f"{count} of {total} fits failed with status {status.value}, and give "
+                    f"{count} of {total} fits failed with status {status}, and give "
                     f"NaN. {MESSAGES[status]}"
                 )
         if self.without_covariance:

@@ -58,6 +58,16 @@ def fixed_variables(problem: Problem, fits: Integers) -> Mask:
     return np.asarray(problem.bounds[fits, 0] == problem.bounds[fits, 1])
 
 
+def undetermined(problem: Problem, fits: Integers, at: Linearization, J: Array) -> Mask:
+    """Return the second result of :func:`inverse_and_undetermined`, most often sooner."""
+    # With a unit diagonal, the least eigenvalue is at least the determinant over e.
+    determinant = np.linalg.det((J @ J.mT) / outer(at.column_norms))
+    error = _RANK_MARGIN * norm(_column_errors(problem, at))
+    if np.count_nonzero(determinant > np.e * error**2 + 1 / _LARGEST_INFLATION) == len(J):
+        return np.zeros(at.x.shape, bool)
+    return inverse_and_undetermined(problem, fits, at, J)[1]
+
+
 def inverse_and_undetermined(
     problem: Problem, fits: Integers, at: Linearization, J: Array
 ) -> tuple[Array, Mask]:
@@ -68,7 +78,7 @@ def inverse_and_undetermined(
     """
     is_fixed, norms = fixed_variables(problem, fits), norm(J)
     inverse_norms = np.where(is_fixed | (norms == 0), 0.0, 1 / norms)
-    errors = _column_errors(problem, fits, at) * (inverse_norms > 0)
+    errors = _column_errors(problem, at) * (inverse_norms > 0)
     n = J.shape[1]
     # The shift keeps the matrix invertible. Where it matters, the SVD is used instead.
     shift = (n * n * EPS + (inverse_norms == 0))[:, None] * identity(n)
@@ -96,12 +106,12 @@ def inverse_and_undetermined(
     return inverse * outer(inverse_norms), is_undetermined
 
 
-def _column_errors(problem: Problem, fits: Integers, at: Linearization) -> Array:
+def _column_errors(problem: Problem, at: Linearization) -> Array:
     """Estimate the relative error of each column of J."""
     if at.difference_steps is None:
         return np.full(at.x.shape, _ANALYTIC_ERROR)
     changes = at.difference_steps * at.column_norms
-    rounding = at.residual_error(problem.residuals.precision)[:, None] / changes
+    rounding = problem.residuals.precision * at.term_size()[:, None] / changes
     return np.fmin(rounding, 1.0)
 
 

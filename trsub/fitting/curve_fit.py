@@ -19,6 +19,7 @@ from trsub.fitting.batch import Batch, broadcast_arguments, fit_batch
 from trsub.fitting.curves import Curve, CurveFunctions, default_start, name_of_parameter
 from trsub.fitting.iteration import Run
 from trsub.fitting.options import (
+    NO_BOUNDS,
     check_choice,
     checked_bounds,
     checked_options,
@@ -26,7 +27,7 @@ from trsub.fitting.options import (
     sides_of,
 )
 from trsub.fitting.problem import Problem
-from trsub.fitting.termination import MESSAGES, Status
+from trsub.fitting.termination import MESSAGES
 from trsub.optimize.objective.values import parallel_map
 
 # The options that need a single fit.
@@ -46,7 +47,7 @@ def curve_fit(
     sigma: ArrayLike | None = None,
     absolute_sigma: bool = False,
     check_finite: bool | None = None,
-    bounds: Any = (-np.inf, np.inf),
+    bounds: Any = NO_BOUNDS,
     method: str | None = None,
     jac: str | Callable[..., Any] | None = None,
     *,
@@ -220,7 +221,7 @@ def _run_one(
                 f"data points={curve.m}; use more data or fewer parameters."
             )
         run = single.solve(problem, reporter, "p0")
-    status = Status(run.state.status[0])
+    status = int(run.state.status[0])
     if status <= 0:
         raise RuntimeError(f"Optimal parameters not found: {MESSAGES[status]}")
     return run
@@ -245,8 +246,8 @@ def _results_of_one(
         fjac = np.zeros_like(at.J[0])
         fjac[:, : len(R)] = R.T
         infodict.update(fjac=fjac, ipvt=permutation, qtf=at.r[0] @ Q)
-    status = Status(state.status[0])
-    return (at.x[0], pcov[0], infodict, MESSAGES[status], status.value), warning
+    status = int(state.status[0])
+    return (at.x[0], pcov[0], infodict, MESSAGES[status], status), warning
 
 
 def _fit_batch(

@@ -5,8 +5,9 @@ r_i (Nocedal and Wright, Section 10.3). After a step s, an estimate of A is made
 
     A s = (J_new - J)' r_new
 
-by the SR1 update. As in NL2SOL (Dennis, Gay and Welsch, 1981), A is first scaled down if
-the residuals have shrunk, and is used only while it predicts the decrease better.
+by the SR1 update. As in NL2SOL (Dennis, Gay and Welsch, 1981), A is first scaled down
+if the residuals have shrunk, and is used only while it predicts the decrease better.
+Whenever Gauss-Newton alone has predicted the decrease well, A is reset to zero.
 
 ``J'J + A`` may be indefinite. The subproblem is solved globally in the basis of its
 eigenvectors, in the scaled variables ``D p``. With a robust loss, ``J'J`` stands for the
@@ -17,17 +18,17 @@ import attrs
 import numpy as np
 
 from trsub._checks import EPS, Array
-from trsub._floats import identity
+from trsub._floats import identity, symmetric_eigenpairs
 from trsub.fitting.problem import Linearization
 from trsub.fitting.stacks import (
     Mask,
     Rows,
     dot,
-    matrix_times,
+    matvec,
     norm,
     outer,
     rows_where,
-    transpose_times,
+    vecmat,
 )
 from trsub.solvers.obs import DiagonalProblem, solve_diagonal
 
@@ -55,25 +56,23 @@ class Step:
     """The solution p of the subproblem, for some fits."""
 
     p: Array
-    #: Whether p is the minimizer of the model without the trust region.
-    is_interior: Mask
-    #: With W = inverse(D) V, the matrix of the system that p solves has the inverse
-    #: ``W diag(1 / shifted_values) W'``. Both are None if there is no such factorization.
+    #: The Lagrange multiplier of the trust region. It is zero for an interior solution.
+    multiplier: Array
+    #: The scaled Hessian is ``V diag(values) V'``, and W is ``inverse(D) V``. Both are
+    #: None if the model has no such factorization.
     W: Array | None = None
-    shifted_values: Array | None = None
+    values: Array | None = None
 
 
 @attrs.define(eq=False)
 class DenseModel:
     """The estimate of A for each fit, and whether the next step uses it."""
 
-    A: Array
+    #: Whether Gauss-Newton has predicted the latest decrease poorly. If not, A is zero.
+    needs_A: Mask
     uses_A: Mask
-
-    @classmethod
-    def start(cls, k: int, n: int) -> "DenseModel":
-        """Return the Gauss-Newton model for k fits of n variables."""
-        return cls(np.zeros((k, n, n)), np.zeros(k, bool))
+    #: None while A is zero for every fit.
+    A: Array | None = None
 
     def solve(
         self,
@@ -94,57 +93,69 @@ class DenseModel:
         A = self._second_order_term(at, rows)
         H = J @ J.mT if A is None else J @ J.mT + A
         if offset is not None:
-            g = g + matrix_times(H, offset)
-        values, W, is_null = _eigenpairs(J, A, H, inverse_scale)
-        coordinates = transpose_times(W, g)
+            g = g + matvec(H, offset)
+        values, W, is_null = _eigenpairs(J, A, H, inverse_scale, is_batch)
+        coordinates = vecmat(g, W)
         if is_null is not None:
             values[is_null], coordinates[is_null] = np.inf, 0.0
         v, multipliers = _solve_diagonal(values, coordinates, radius, is_batch)
-        return Step(
-            matrix_times(W, v), multipliers == 0, W, values + multipliers[:, None]
-        )
+        return Step(matvec(W, v), multipliers, W, values)
 
     def second_order_change(
         self, at: Linearization, rows: Rows, p: Array, Jp: Array
     ) -> Array:
         """Return ``p'A p / 2``, whether or not the model uses A."""
-        change = dot(p, matrix_times(self.A[rows], p))
+        if self.A is None and at.curvature_weights is None:
+            return np.zeros(len(p))
+        change = np.zeros(len(p)) if self.A is None else dot(p, matvec(self.A[rows], p))
         if at.curvature_weights is not None:
             change += dot(Jp, at.curvature_weights[rows] * Jp)
         return change / 2
 
     def choose(
-        self, cost: Array, actual: Array, by_gauss_newton: Array, second_order: Array
+        self,
+        at: Linearization,
+        actual: Array,
+        by_gauss_newton: Array,
+        second_order: Array,
     ) -> None:
         """Choose the next model, from the actual and the predicted decreases of a step."""
         error = actual - by_gauss_newton
         size = np.abs(error)
-        self.uses_A = (
-            (np.abs(error + second_order) <= size)
-            & (size > _GAUSS_NEWTON_TOLERANCE * np.abs(by_gauss_newton))
-            & (actual < _ZERO_RESIDUAL_DECREASE * cost)
-        )
+        self.needs_A = self.uses_A = size > _GAUSS_NEWTON_TOLERANCE * by_gauss_newton
+        if not np.count_nonzero(self.needs_A):
+            self.A = None
+            return
+        if self.A is None:
+            self.A = np.zeros((*at.x.shape, at.x.shape[1]))
+        self.A[~self.needs_A] = 0.0
+        A_predicts_better = np.abs(error + second_order) <= size
+        residuals_persist = actual < _ZERO_RESIDUAL_DECREASE * at.cost
+        self.uses_A = self.needs_A & A_predicts_better & residuals_persist
 
     def update(
         self, rows: Rows, old: Linearization, new: Linearization, scale: Array
     ) -> None:
         """Update A for some fits. ``old`` has all fits, and ``new`` has only those."""
+        if self.A is None:
+            return
         s = new.x - old.x[rows]
-        y = new.g - matrix_times(old.J[rows], new.weighted(new.r))
+        y = new.g - matvec(old.J[rows], new.weighted(new.r))
         # A is linear in r, so only the part of r that persists keeps its term.
         r = old.r[rows]
         persistence = np.minimum(np.maximum(dot(new.r, r) / dot(r, r), 0.0), 1.0)
         A = self.A[rows] * (persistence**2)[:, None, None]
-        w = y - matrix_times(A, s)
+        w = y - matvec(A, s)
         denominator = dot(w, s)
         least = _LEAST_SR1_COSINE * norm(w / scale) * norm(s * scale)
-        factor = np.where(np.abs(denominator) > least, 1 / denominator, 0.0)
+        is_updated = (np.abs(denominator) > least) & self.needs_A[rows]
+        factor = np.where(is_updated, 1 / denominator, 0.0)
         self.A[rows] = A + (w * factor[:, None])[:, :, None] * w[:, None]
 
     def _second_order_term(self, at: Linearization, rows: Rows) -> Array | None:
         """Return A, with zeros for the fits that do not use it; None if none does."""
         uses_A = self.uses_A[rows]
-        if not np.count_nonzero(uses_A):
+        if self.A is None or not np.count_nonzero(uses_A):
             return None
         A = self.A[rows]
         if at.curvature_weights is not None:
@@ -154,17 +165,20 @@ class DenseModel:
 
 
 def _eigenpairs(
-    J: Array, A: Array | None, H: Array, inverse_scale: Array
+    J: Array, A: Array | None, H: Array, inverse_scale: Array, is_batch: bool
 ) -> tuple[Array, Array, Mask | None]:
     """Return the eigenvalues of the scaled H, inverse(D) V, and which values are zero.
 
     J is transposed, and H is ``J'J + A``. The third result is None if no value is zero.
     """
     scaled = H * outer(inverse_scale)
-    is_held = inverse_scale == 0
-    if np.count_nonzero(is_held):
-        scaled += is_held[:, None] * identity(H.shape[1])
-    values, V = np.linalg.eigh(scaled)
+    if np.count_nonzero(inverse_scale) < inverse_scale.size:
+        scaled += (inverse_scale == 0)[:, None] * identity(H.shape[1])
+    if is_batch:
+        values, V = np.linalg.eigh(scaled)
+    else:
+        values, V = symmetric_eigenpairs(scaled[0])
+        values, V = values[None], V[None]
     rows = rows_where(np.abs(values[:, 0]) <= _LEAST_EIGENVALUE * values[:, -1])
     if rows is None:
         return values, V * inverse_scale[:, :, None], None
@@ -175,6 +189,7 @@ def _eigenpairs(
     values[rows] = singular_values**2
     W = V * inverse_scale[:, :, None]
     if A is not None:
+        rows = np.arange(len(H))[rows][A[rows].any(axis=(1, 2))]
         # In the basis of the singular vectors, J'J is diagonal without being formed.
         rotated = W[rows].mT @ A[rows] @ W[rows]
         rotated += values[rows, None] * identity(H.shape[1])
@@ -191,7 +206,7 @@ def right_singular_pairs(J: Array) -> tuple[Array, Array]:
     if m < n:
         J = np.concatenate([J, np.zeros((k, n, n - m))], axis=2)
     elif m > 2 * n:
-        J = np.linalg.qr(J.mT, mode="r").mT
+        J = np.asarray(np.linalg.qr(J.mT, mode="r")).mT
     V, singular_values, _ = np.linalg.svd(J, full_matrices=False)
     return V, singular_values
 
@@ -204,11 +219,13 @@ def _solve_diagonal(
     An infinite value keeps its entry of the step at zero.
     """
     v, multipliers = -coordinates / values, np.zeros(len(radius))
-    is_solved = (norm(v) <= radius) & (np.minimum.reduce(values, axis=1) > 0)
-    rows = rows_where(~is_solved)
-    if rows is None:
+    is_solved = norm(v) <= radius
+    if np.count_nonzero(values <= 0):
+        is_solved &= values.min(axis=1) > 0
+    if np.count_nonzero(is_solved) == len(is_solved):
         return v, multipliers
     if is_batch:
+        rows = np.flatnonzero(~is_solved)
         v[rows], multipliers[rows], is_solved[rows] = _solve_secular_equations(
             values[rows], coordinates[rows], radius[rows]
         )

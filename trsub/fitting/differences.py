@@ -6,7 +6,7 @@ Let e be the relative precision of the residuals. The step for variable i is nor
 if x_i is zero or nearly so, for the change ``h ||J_i||`` is then lost in rounding.
 
 The rounding error of r is about ``e * S``, where S is the size of the terms from which r
-is computed; see :meth:`Problem.term_size`. So a step is lengthened until the change is
+is computed; ``problem.py`` estimates it. So a step is lengthened until the change is
 at least a fixed fraction of ``e**(1/2) S``, or of ``e**(1/3) S``. That takes ``||J_i||``,
 which comes from the previous Jacobian. A column is computed again if its norm shows that
 its step was far from right.
@@ -75,11 +75,14 @@ class Stencil:
         sizes, default_step = np.abs(self.x), precision ** (1 / (order + 1))
         usual_steps = sizes * (default_step if relative_step is None else relative_step)
         steps = np.maximum(usual_steps, least_steps)
-        steps[steps == 0] = default_step
+        if np.count_nonzero(steps) < steps.size:
+            steps[steps == 0] = default_step
         entries = self._quotients(ALL, steps, order)
         for rounds in range(1, _MAX_ROUNDS + 1):
             norms = self.pattern.column_norms(entries)
-            norms[norms == np.inf] = np.nan
+            is_finite = np.isfinite(norms)
+            if np.count_nonzero(is_finite) < norms.size:
+                norms[~is_finite] = 0.0
             least_change = term_size(norms) * (_LEAST_CHANGE * default_step)
             least_steps = least_change[:, None] / norms
             wanted = np.maximum(usual_steps, least_steps)
@@ -92,7 +95,7 @@ class Stencil:
             wanted = np.fmin(wanted, np.maximum(longer, steps))
             is_repeated = ~is_right & (wanted > 0) & (wanted != steps)
             # Where r is not finite, try each side of x alone, with the shortest step.
-            has_failed = np.isnan(norms)
+            has_failed = ~is_finite
             shorter = np.maximum(usual_steps, steps / _LARGEST_GROWTH)
             wanted = np.where(has_failed, shorter, wanted)
             sides = has_failed * (-1.0) ** rounds
@@ -116,11 +119,14 @@ class Stencil:
         self, rows: Rows, steps: Array, order: int, sides: Array | None = None
     ) -> Array:
         """Return the difference quotients. A step of zero gives a column of zeros."""
-        x, r, fits = self.x[rows], self.r[rows], self.fits[rows]
+        x, r, fits = self.x, self.r, self.fits
+        if rows is not ALL:
+            x, r, fits = x[rows], r[rows], fits[rows]
         slopes, offsets = [], []
         for moved in self._points(rows, steps, order, sides):
             offset = moved - x
-            offset[offset == 0] = 1.0
+            if np.count_nonzero(offset) < offset.size:
+                offset[offset == 0] = 1.0
             changes = self.pattern.changes(self.evaluate, fits, x, r, moved)
             changes /= self.pattern.per_entry(offset)
             slopes.append(changes)

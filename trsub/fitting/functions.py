@@ -29,7 +29,7 @@ class Functions:
 
     def at(self, x: Array, fits: Integers) -> Array:
         """Return the residuals, as a new array of shape (1, m)."""
-        return self._checked(self._fun(x[0].copy()), x)
+        return self._checked(self._fun(x[0].copy()), x).copy()
 
     def at_each(self, points: Iterable[Array], fits: Integers) -> Iterable[Array]:
         """Return the residuals at each of the points, which ``fun`` may overwrite."""
@@ -56,7 +56,7 @@ class Functions:
             and result.dtype is x.dtype
             and result.shape == (self._m,)
         ):
-            return result[None].copy()
+            return result[None]
         r = checked_values("fun", result, x)
         self.precision = max(self.precision, _checks.precision(r))
         if r.ndim > 1 or r.size == 0:
@@ -69,7 +69,7 @@ class Functions:
                 f"fun returned {r.size} residuals after {self._m}; return the same number at every x."
             )
         self._m = r.size
-        return np.array(r, x.dtype).reshape(1, -1)
+        return np.asarray(r, x.dtype).reshape(1, -1)
 
 
 def checked_jacobian(J: Any, m: int, n: int) -> Any:

@@ -21,7 +21,16 @@ from trsub.fitting import termination
 from trsub.fitting.dense_model import DenseModel
 from trsub.fitting.krylov_model import KrylovModel
 from trsub.fitting.problem import Linearization, Problem
-from trsub.fitting.stacks import ALL, Integers, Rows, norm, replace, rows_where, select
+from trsub.fitting.stacks import (
+    ALL,
+    Integers,
+    Mask,
+    Rows,
+    norm,
+    replace,
+    rows_where,
+    select,
+)
 from trsub.fitting.steps import Subproblem, Trial
 from trsub.fitting.termination import GOOD_RATIO, POOR_RATIO, RUNNING, Status
 
@@ -35,11 +44,14 @@ _STRONG_SHRINKING = 0.25
 _GROWTH = 3.0
 # A correction is considered if the ratio differs from 1 by more than this.
 _CORRECTED_ERROR = 0.1
-# The initial radius is ||D x0||, but at least this fraction of ||r||, since x0 may be zero.
-_LEAST_INITIAL_RADIUS = 1e-3
-# D_i is at most this multiple of both ||J_i|| and ||r|| / |x_i|. Otherwise a start at which
-# J is enormous would keep a variable from moving for the rest of the run.
+# The initial radius is ||D x0||, but enough to change r by this fraction of its norm.
+_LEAST_INITIAL_CHANGE = 1e-3
+# D_i is at most this multiple of the larger of ||J_i|| and ||r|| / |x_i|. Otherwise a
+# start at which J is enormous would keep a variable from moving for the rest of the run.
 _LARGEST_SCALE_RATIO = 1e4
+# After a stall, central differences are tried only if this number of evaluations is left.
+# The radius may need as many to shrink again.
+_RESTART_EVALUATIONS = 40
 
 
 @attrs.define(eq=False)
@@ -63,16 +75,14 @@ class Run:
         self.problem, self._is_batch = problem, is_batch
         x, r, cost = problem.x0[fits], problem.r0[fits], problem.cost0[fits]
         self.at = at = problem.linearize(fits, x, r, cost, None)
-        self._model: DenseModel | KrylovModel = (
-            DenseModel.start(*x.shape)
-            if isinstance(at.J, np.ndarray)
-            else KrylovModel(problem.options.ftol)
-        )
+        self._model: DenseModel | KrylovModel = KrylovModel(problem.options.ftol)
+        if isinstance(at.J, np.ndarray):
+            self._model = DenseModel(np.zeros(len(fits), bool), np.zeros(len(fits), bool))
         scale = self._next_scale(np.zeros(x.shape), at)
         counts = np.ones(len(fits), np.intp)
-        status = termination.at_point(problem, fits, at, counts)
-        status[~at.is_finite()] = Status.INVALID_START
-        radius = self._initial_radius(scale, at)
+        status = np.where(at.is_finite(), RUNNING, Status.INVALID_START)
+        termination.check_point(status, problem, fits, at, counts)
+        radius = _initial_radius(scale, at)
         self.state = State(fits, scale, radius, counts, counts.copy(), status)
 
     def remove_ended(self) -> tuple[State, Linearization] | None:
@@ -97,28 +107,24 @@ class Run:
         )
         trial = subproblem.solve()
         trial.r, trial.cost, trial.actual = self._evaluate(ALL, trial.x)
-        self._model.choose(
-            at.cost, trial.actual, trial.by_gauss_newton, trial.second_order
-        )
+        state.nfev += 1
+        self._model.choose(at, trial.actual, trial.by_gauss_newton, trial.second_order)
         self._try_correction(subproblem, trial)
-
-        ratio = trial.actual / trial.predicted
-        ratio[~(trial.predicted > 0)] = -np.inf
-        status = termination.after_trial(problem, state.fits, at, trial, ratio)
+        ratio = trial.ratio()
+        may_end = termination.check_trial(
+            state.status, problem, state.fits, at, trial, ratio
+        )
         self._accept(trial, ratio)
         self._update_radius(trial.length, ratio)
-        state.status = status
-        self._handle_stalls(trial, ratio)
-        at_point = termination.at_point(problem, state.fits, self.at, state.nfev)
-        state.status = np.where(state.status == RUNNING, at_point, state.status)
+        if may_end:
+            self._handle_stalls(trial)
+        termination.check_point(state.status, problem, state.fits, self.at, state.nfev)
 
     def _evaluate(self, rows: Rows, x: Array) -> tuple[Array, Array, Array]:
         """Return r, the cost, and the decrease, which is -inf if r is not finite."""
-        problem, at = self.problem, self.at
-        r = problem.residuals.at(x, self.state.fits[rows])
-        self.state.nfev[rows] += 1
-        cost = problem.cost(r)
-        return r, cost, np.fmax(at.cost[rows] - cost, -np.inf)
+        r = self.problem.residuals.at(x, self.state.fits[rows])
+        cost = self.problem.cost(r)
+        return r, cost, np.fmax(self.at.cost[rows] - cost, -np.inf)
 
     def _try_correction(self, subproblem: Subproblem, trial: Trial) -> None:
         """Replace trial points by their second-order corrections, if those are better."""
@@ -129,9 +135,10 @@ class Run:
             return
         is_wanted &= trial.predicted > options.ftol * self.at.cost
         is_wanted &= self.state.nfev < options.max_nfev
-        rows, x = subproblem.corrections(trial, np.flatnonzero(is_wanted))
+        rows, x = subproblem.corrections(trial, is_wanted.nonzero()[0])
         if len(rows):
             r, cost, actual = self._evaluate(rows, x)
+            self.state.nfev[rows] += 1
             is_better = actual > trial.actual[rows]
             rows = rows[is_better]
             trial.x[rows], trial.r[rows] = x[is_better], r[is_better]
@@ -140,39 +147,55 @@ class Run:
     def _accept(self, trial: Trial, ratio: Array) -> None:
         """Move the fits whose ratio is large enough, unless their new J is not finite.
 
-        In that case the ratio is set to -inf.
+        In that case the trial counts as one whose residuals are not finite.
         """
-        rows = rows_where(ratio > _ACCEPTED_RATIO)
-        if rows is None:
-            return
-        new = self._linearize(rows, trial.x[rows], trial.r[rows], trial.cost[rows])
-        is_finite = new.is_finite()
-        if np.count_nonzero(is_finite) < len(is_finite):
-            ratio[rows] = np.where(is_finite, ratio[rows], -np.inf)
-            rows = rows_where(ratio > _ACCEPTED_RATIO)
-            if rows is None:
-                return
-            new = select(new, np.flatnonzero(is_finite))
-        scale = self.state.scale[rows] = self._next_scale(self.state.scale[rows], new)
-        self._model.update(rows, self.at, new, scale)
-        self.at = replace(self.at, rows, new)
+        is_accepted = ratio > _ACCEPTED_RATIO
+        moved = self._linearize(is_accepted, trial)
+        if moved is None or moved[0] is not ALL:
+            has_failed = (ratio > _ACCEPTED_RATIO) & ~is_accepted
+            ratio[has_failed] = trial.actual[has_failed] = -np.inf
+        if moved is not None:
+            rows, new = moved
+            scale = self.state.scale[rows] = self._next_scale(self.state.scale[rows], new)
+            self._model.update(rows, self.at, new, scale)
+            self.at = replace(self.at, rows, new)
 
-    def _linearize(self, rows: Rows, x: Array, r: Array, cost: Array) -> Linearization:
+    def _linearize(
+        self, is_chosen: Mask, point: Trial | Linearization
+    ) -> tuple[Rows, Linearization] | None:
+        """Return the chosen fits and their linearization at the point; None for no fit.
+
+        A fit whose Jacobian is not finite is left out, and cleared in ``is_chosen``.
+        """
+        if (rows := rows_where(is_chosen)) is None:
+            return None
+        self.state.njev += is_chosen
         least_steps = self.at.least_difference_steps
-        least_steps = None if least_steps is None else least_steps[rows]
-        self.state.njev[rows] += 1
-        return self.problem.linearize(self.state.fits[rows], x, r, cost, least_steps)
+        new = self.problem.linearize(
+            self.state.fits[rows],
+            point.x[rows],
+            point.r[rows],
+            point.cost[rows],
+            None if least_steps is None else least_steps[rows],
+        )
+        is_finite = new.is_finite()
+        if (finite_rows := rows_where(is_finite)) is ALL:
+            return rows, new
+        is_chosen[rows] = is_finite
+        if finite_rows is None:
+            return None
+        return np.flatnonzero(is_chosen), select(new, finite_rows)
 
     def _update_radius(self, length: Array, ratio: Array) -> None:
         state = self.state
-        is_good = ratio > GOOD_RATIO
-        state.radius = np.maximum(state.radius, _GROWTH * length * is_good)
-        is_poor = ratio < POOR_RATIO
-        if np.count_nonzero(is_poor):
-            fraction = np.where(ratio > 0, _MILD_SHRINKING, _STRONG_SHRINKING)
-            state.radius = np.where(is_poor, fraction * length, state.radius)
+        radius, is_good = np.maximum(state.radius, _GROWTH * length), ratio > GOOD_RATIO
+        if np.count_nonzero(is_good) < len(is_good):
+            shrunk = np.where(ratio > 0, _MILD_SHRINKING, _STRONG_SHRINKING) * length
+            not_grown = np.where(ratio < POOR_RATIO, shrunk, state.radius)
+            radius = np.where(is_good, radius, not_grown)
+        state.radius = radius
 
-    def _handle_stalls(self, trial: Trial, ratio: Array) -> None:
+    def _handle_stalls(self, trial: Trial) -> None:
         """Go on with central differences after a fit's first stall, or else end it."""
         problem, state = self.problem, self.state
         has_stalled = state.status == Status.STALLED
@@ -184,31 +207,27 @@ class Run:
         state.status[has_stalled & is_minimum] = Status.XTOL
         if problem.options.scheme != "2-point":
             return
-        has_budget = state.nfev + 40 < problem.options.max_nfev
-        rows = rows_where(has_stalled & has_budget & ~problem.is_central[state.fits])
-        if rows is None:
-            return
-        problem.is_central[state.fits[rows]] = True
-        at = self.at
-        new = self._linearize(rows, at.x[rows], at.r[rows], at.cost[rows])
-        is_finite = new.is_finite()
-        rows = np.arange(len(has_stalled))[rows][is_finite]
-        if len(rows):
-            rows = ALL if len(rows) == len(has_stalled) else rows
-            new = select(new, rows_where(is_finite))
-            self.at = replace(at, rows, new)
-            state.radius[rows] = self._initial_radius(state.scale[rows], new)
+        has_budget = state.nfev + _RESTART_EVALUATIONS <= problem.options.max_nfev
+        is_restarted = has_stalled & has_budget & ~problem.is_central[state.fits]
+        problem.is_central[state.fits[is_restarted]] = True
+        if restarted := self._linearize(is_restarted, self.at):
+            rows, new = restarted
+            self.at = replace(self.at, rows, new)
+            state.radius[rows] = _initial_radius(state.scale[rows], new)
             state.status[rows] = RUNNING
 
     def _next_scale(self, scale: Array, at: Linearization) -> Array:
         fixed, norms = self.problem.options.fixed_scale, at.column_norms
         if fixed is not None:
-            return scale * 0 + fixed
-        limit = np.maximum(norms, np.sqrt(2 * at.cost)[:, None] / np.abs(at.x))
-        return np.maximum(np.fmin(scale, _LARGEST_SCALE_RATIO * limit), norms)
+            return np.ones(scale.shape) * fixed
+        if np.count_nonzero(scale > _LARGEST_SCALE_RATIO * norms):
+            limit = np.maximum(norms, at.r_norm[:, None] / np.abs(at.x))
+            scale = np.fmin(scale, _LARGEST_SCALE_RATIO * limit)
+        return np.maximum(scale, norms)
 
-    def _initial_radius(self, scale: Array, at: Linearization) -> Array:
-        # The length, in the norm of the region, of a step that changes r by about ||r||.
-        reach = np.sqrt(2 * at.cost) / np.fmax.reduce(at.column_norms / scale, axis=1)
-        radius = norm(scale * at.x)
-        return np.where(radius > 0, np.fmax(radius, _LEAST_INITIAL_RADIUS * reach), reach)
+
+def _initial_radius(scale: Array, at: Linearization) -> Array:
+    # The length, in the norm of the region, of a step that changes r by about ||r||.
+    length = at.r_norm / np.fmax.reduce(at.column_norms / scale, axis=1)
+    radius = norm(scale * at.x)
+    return np.where(radius > 0, np.fmax(radius, _LEAST_INITIAL_CHANGE * length), length)

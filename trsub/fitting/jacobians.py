@@ -12,7 +12,7 @@ import scipy.sparse
 
 from trsub import _checks
 from trsub._checks import Array
-from trsub.fitting.stacks import dot, matrix_times, norm, transpose_times
+from trsub.fitting.stacks import dot, matvec, norm, vecmat
 from trsub.solvers.least_squares.system import products_of
 
 # The column norms of an operator are estimated from this number of products.
@@ -76,14 +76,14 @@ def times(J: Jacobian, p: Array) -> Array:
     """Return ``J p`` for each fit."""
     if isinstance(J, OperatorJacobian):
         return J.times(p[0])[None]
-    return transpose_times(J, p)
+    return vecmat(p, J)
 
 
 def adjoint_times(J: Jacobian, r: Array) -> Array:
     """Return ``J'r`` for each fit."""
     if isinstance(J, OperatorJacobian):
         return J.adjoint_times(r[0])[None]
-    return matrix_times(J, r)
+    return matvec(J, r)
 
 
 def column_norms(J: Jacobian, weights: Array | None) -> Array:

@@ -53,8 +53,8 @@ class KrylovModel:
             self._latest = None  # frees the previous basis before the next one grows
             solver = _solver(at, inverse_scale[0], at.r[0])
             self._latest = at, solver
-        v, is_interior = solver.solve(float(radius[0]), self._forcing_term, self.ftol)
-        return Step(v * inverse_scale, np.array([is_interior]))
+        v, multiplier = solver.solve(float(radius[0]), self._forcing_term, self.ftol)
+        return Step(v * inverse_scale, np.array([multiplier]))
 
     def second_order_change(
         self, at: Linearization, rows: Rows, p: Array, Jp: Array
@@ -63,7 +63,11 @@ class KrylovModel:
         return np.zeros(1)
 
     def choose(
-        self, cost: Array, actual: Array, by_gauss_newton: Array, second_order: Array
+        self,
+        at: Linearization,
+        actual: Array,
+        by_gauss_newton: Array,
+        second_order: Array,
     ) -> None:
         """Choose the next forcing term, from the actual and the predicted decrease."""
         error = np.fmin(abs(actual[0] / by_gauss_newton[0] - 1), _LARGEST_FORCING_TERM)

@@ -17,13 +17,14 @@ from trsub.fitting.iteration import Run
 from trsub.fitting.options import (
     DEFAULT_FTOL,
     DEFAULT_XTOL,
+    NO_BOUNDS,
     checked_bounds,
     checked_options,
     checked_start,
 )
 from trsub.fitting.problem import Problem
 from trsub.fitting.stacks import Mask
-from trsub.fitting.termination import MESSAGES, Status
+from trsub.fitting.termination import MESSAGES
 from trsub.optimize.objective.values import Map, parallel_map
 
 # The rank of a sparse Jacobian is computed if it has at most this number of variables,
@@ -36,7 +37,7 @@ def least_squares(
     fun: Callable[..., Any],
     x0: ArrayLike,
     jac: str | Callable[..., Any] = "2-point",
-    bounds: Any = (-np.inf, np.inf),
+    bounds: Any = NO_BOUNDS,
     method: str = "trf",
     ftol: float | None = DEFAULT_FTOL,
     xtol: float | None = DEFAULT_XTOL,
@@ -177,7 +178,7 @@ def least_squares(
         run = single.solve(problem, reporter, "x0")
         result = _result(run)
         is_undetermined = _undetermined(run) if result.success else np.zeros(0, bool)
-    if is_undetermined.any():
+    if np.count_nonzero(is_undetermined):
         message = covariance.rank_message("x[{}]".format, is_undetermined)
         warnings.warn(message, OptimizeWarning, stacklevel=2)
     return result
@@ -185,7 +186,7 @@ def least_squares(
 
 def _result(run: Run) -> OptimizeResult:
     at, state, bounds = run.at, run.state, run.problem.bounds
-    x, status = at.x[0], Status(state.status[0])
+    x, status = at.x[0], int(state.status[0])
     active_mask = np.zeros(len(x), int)
     if bounds is not None:
         active_mask[x == bounds[0, 1]], active_mask[x == bounds[0, 0]] = 1, -1
@@ -199,7 +200,7 @@ def _result(run: Run) -> OptimizeResult:
         active_mask=active_mask,
         nfev=int(state.nfev[0]),
         njev=int(state.njev[0]),
-        status=status.value,
+        status=status,
         message=MESSAGES[status],
         success=status > 0,
     )
@@ -232,4 +233,4 @@ def _undetermined(run: Run) -> Mask:
         J = J.dense()
     if at.weights is not None:
         J = J * np.sqrt(at.weights[:, None])
-    return np.asarray(covariance.inverse_and_undetermined(problem, fits, at, J)[1][0])
+    return np.asarray(covariance.undetermined(problem, fits, at, J)[0])

@@ -11,7 +11,8 @@ from trsub import _checks
 from trsub._checks import Array
 from trsub.fitting.losses import Loss
 
-DEFAULT_FTOL = 1e-10
+NO_BOUNDS = (-np.inf, np.inf)
+DEFAULT_FTOL = 1e-8
 DEFAULT_XTOL = 1e-10
 # The default of max_nfev is this number plus 100 for each variable. A fit of three
 # parameters may take several hundred steps along a curved valley.
@@ -19,6 +20,7 @@ _BASE_EVALUATIONS = 500
 _EVALUATIONS_PER_VARIABLE = 100
 # With more variables, a dense Jacobian is used through its products, like a sparse one.
 _MAX_DENSE_VARIABLES = 2000
+_CHOICE_TYPES = (str, int, np.integer, type(None))
 
 
 @attrs.frozen(eq=False)
@@ -88,7 +90,7 @@ def checked_options(
 
 def check_choice(name: str, value: Any, *choices: Any, remedy: str = "") -> None:
     """Raise unless ``value`` is one of the choices."""
-    if not (isinstance(value, str | int | np.integer | None) and value in choices):
+    if not (isinstance(value, _CHOICE_TYPES) and value in choices):
         listed = ", ".join(map(repr, choices))
         raise ValueError(f"{name} is {value!r}; pass one of {listed}{remedy}.")
 
@@ -100,7 +102,7 @@ def checked_start(name: str, value: Any) -> Array:
         raise ValueError(
             f"{name} has shape {start.shape}; pass a vector with at least one entry."
         )
-    if not np.isfinite(start).all():
+    if np.count_nonzero(np.isfinite(start)) < start.size:
         raise _checks.not_finite(name)
     return start.astype(np.float64).reshape(-1)
 
@@ -127,6 +129,8 @@ def checked_bounds(bounds: Any, x0: Array, name: str) -> Array | None:
 
     ``name`` is what the user calls x0.
     """
+    if bounds is NO_BOUNDS:
+        return None
     both = np.empty((2, len(x0)))
     for row, side in zip(both, sides_of(bounds), strict=True):
         if side.ndim and (side.size != len(x0) or side.size not in side.shape):

@@ -21,7 +21,7 @@ class DensePattern:
         self, evaluate: Evaluate, fits: Integers, x: Array, r: Array, moved: Array
     ) -> Array:
         """Return the change in r as each variable goes from ``x`` to ``moved``."""
-        variables = np.flatnonzero((moved != x).any(axis=0)).tolist()
+        variables = np.logical_or.reduce(moved != x).nonzero()[0].tolist()
         changes = np.zeros((*x.shape, r.shape[1]), moved.dtype)
         points = (_with_entries(x, moved, j) for j in variables)
         for j, values in zip(variables, evaluate(points, fits), strict=True):

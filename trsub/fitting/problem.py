@@ -13,7 +13,7 @@ from trsub.fitting.differences import Stencil
 from trsub.fitting.jacobians import Jacobian, OperatorJacobian
 from trsub.fitting.options import Options
 from trsub.fitting.patterns import DensePattern, SparsePattern
-from trsub.fitting.stacks import ALL, Integers, Mask, dot
+from trsub.fitting.stacks import ALL, Integers, Mask, dot, norm
 
 
 class Residuals(Protocol):
@@ -26,7 +26,7 @@ class Residuals(Protocol):
         """Return the residuals, as a new array of shape (k, m)."""
 
     def at_each(self, points: Iterable[Array], fits: Integers) -> Iterable[Array]:
-        """Return the residuals at each of the points."""
+        """Return the residuals at each point. A result may overwrite the last one."""
 
     def jacobian(self, x: Array, fits: Integers) -> Any:
         """Return a new array of shape (k, n, m), a sparse matrix or an operator."""
@@ -51,21 +51,26 @@ class Linearization:
     difference_steps: Array | None
     least_difference_steps: Array | None
 
+    @property
+    def r_norm(self) -> Array:
+        """``sqrt(2 * cost)``, which is ``||r||`` unless the loss is robust."""
+        return np.sqrt(self.cost + self.cost)
+
     def weighted(self, residuals: Array, rows: Any = ALL) -> Array:
         """Return ``weights * residuals``, where the residuals are those of some fits."""
         return residuals if self.weights is None else self.weights[rows] * residuals
 
     def is_finite(self) -> Mask:
         """Tell for each fit whether the Jacobian is finite."""
-        return np.isfinite(dot(self.column_norms, np.abs(self.g)))
+        return np.isfinite(dot(self.column_norms, self.g))
 
-    def residual_error(self, precision: float) -> Array:
-        """Estimate the norm of the rounding error of r.
+    def term_size(self) -> Array:
+        """Return the size of r and the terms ``x_i J_i``.
 
-        Rounding x alone changes r by up to ``precision * max(|x_i| * ||J_i||)``.
+        Times the precision, it estimates the rounding error of r, for rounding x alone
+        changes r by about that much.
         """
-        terms = np.maximum.reduce(self.column_norms * np.abs(self.x), axis=1)
-        return np.asarray(precision * (terms + np.sqrt(2 * self.cost)))
+        return norm(self.column_norms * self.x) + self.r_norm
 
 
 class Problem:
@@ -87,10 +92,9 @@ class Problem:
         #: The residuals at x0, and their costs.
         self.r0 = residuals.at(x0, np.arange(len(x0)))
         self.cost0 = self.cost(self.r0)
+        self.r0_norm = np.sqrt(2 * self.cost0)
         #: Whether a fit's differences are central, by choice or since it has stalled.
         self.is_central = np.full(len(x0), options.scheme == "3-point")
-        self._initial_sizes = np.abs(x0)
-        self._initial_norms = np.sqrt(dot(self.r0, self.r0))
         self._pattern = (
             DensePattern()
             if options.sparsity is None
@@ -111,7 +115,7 @@ class Problem:
         if self.options.scheme is None:
             J = self.residuals.jacobian(x, fits)
         else:
-            J, steps, least_steps = self._differences(fits, x, r, least_steps)
+            J, steps, least_steps = self._differences(fits, x, r, cost, least_steps)
             if isinstance(self._pattern, SparsePattern):
                 J = self._pattern.matrix(J)
         J = self._in_form_for_solver(J)
@@ -122,17 +126,18 @@ class Problem:
             x, r, cost, J, g, weights, curvature_weights, norms, steps, least_steps
         )
 
-    def term_size(self, fits: Integers, x: Array, r: Array, column_norms: Array) -> Array:
-        """Estimate the size of the terms from which each fit's residuals are computed.
+    def _term_size(
+        self, fits: Integers, x: Array, cost: Array, column_norms: Array
+    ) -> Array:
+        """Estimate the size S of the terms from which each fit's residuals are computed.
 
-        It is at least ``||r||`` and each ``|x_i| * ||J_i||``. These miss a constant term
-        if x and r both tend to zero, as in ``exp(x) - 1``; the start then shows it.
+        :meth:`Linearization.term_size` misses a constant term if x and r both tend to
+        zero, as in ``exp(x) - 1``. A step that is too short would ruin a difference, so
+        here the terms ``x0_i J_i`` count too, though for no more than r did at x0.
         """
-        initial_terms = np.fmax.reduce(column_norms * self._initial_sizes[fits], axis=1)
-        terms = np.fmax.reduce(column_norms * np.abs(x), axis=1)
-        initial = np.fmin(initial_terms, self._initial_norms[fits])
-        sizes: Array = np.fmax(np.fmax(terms, initial), np.sqrt(dot(r, r)))
-        return sizes
+        terms, initial_terms = column_norms * x, column_norms * self.x0[fits]
+        initial = np.minimum(dot(initial_terms, initial_terms), self.cost0[fits])
+        return np.sqrt(dot(terms, terms) + cost + initial)
 
     def _in_form_for_solver(self, J: Any) -> Jacobian:
         if not isinstance(J, np.ndarray):
@@ -148,7 +153,7 @@ class Problem:
         return self._operator_norms
 
     def _differences(
-        self, fits: Integers, x: Array, r: Array, least_steps: Array | None
+        self, fits: Integers, x: Array, r: Array, cost: Array, least_steps: Array | None
     ) -> tuple[Array, Array | None, Array | None]:
         """Return the entries of J, the steps used, and the least steps for the next J."""
         is_central = self.is_central[fits]
@@ -158,7 +163,8 @@ class Problem:
             # Treat the two kinds of fit separately, and restore their order.
             groups = np.flatnonzero(is_central), np.flatnonzero(~is_central)
             parts = [
-                self._differences(fits[i], x[i], r[i], least_steps[i]) for i in groups
+                self._differences(fits[i], x[i], r[i], cost[i], least_steps[i])
+                for i in groups
             ]
             order = np.argsort(np.concatenate(groups))
             J, steps, least = (np.concatenate(p)[order] for p in zip(*parts, strict=True))
@@ -172,5 +178,5 @@ class Problem:
             self.residuals.precision,
             self.options.diff_step,
             least_steps,
-            functools.partial(self.term_size, fits, x, r),
+            functools.partial(self._term_size, fits, x, cost),
         )

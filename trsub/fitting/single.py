@@ -71,7 +71,7 @@ class Reporter:
     def show_ending(self, run: Run) -> None:
         """Print how the run ended, if any display was asked for."""
         if self._shows_message:
-            print(MESSAGES[Status(run.state.status[0])])
+            print(MESSAGES[int(run.state.status[0])])
             print(
                 f"The cost went from {run.problem.cost0[0]:.4e} to {run.at.cost[0]:.4e} "
                 f"in {run.state.nfev[0]} evaluations."

@@ -1,7 +1,9 @@
 """Operations on arrays whose first axis runs over independent fits."""
 
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
 
+import attrs
 import numpy as np
 from numpy.typing import NDArray
 
@@ -11,9 +13,17 @@ Mask: TypeAlias = NDArray[np.bool_]
 Integers: TypeAlias = NDArray[np.intp]
 #: Some of the fits of a stack: their positions, or :data:`ALL`.
 Rows: TypeAlias = Integers | slice
+Product: TypeAlias = Callable[[Array, Array], Array]
+Record = TypeVar("Record")
 
 #: Selects every fit. Unlike an array of positions, it does so without a copy.
 ALL = slice(None)
+
+#: The inner products along the last axis.
+dot: Product = np.vecdot
+#: ``M v`` and ``v'M`` for each fit. NumPy has its own, faster ones since version 2.2.
+matvec: Product = getattr(np, "matvec", lambda M, v: (M @ v[:, :, None])[:, :, 0])
+vecmat: Product = getattr(np, "vecmat", lambda v, M: (v[:, None] @ M)[:, 0])
 
 
 def rows_where(mask: Mask) -> Rows | None:
@@ -21,29 +31,12 @@ def rows_where(mask: Mask) -> Rows | None:
     count = np.count_nonzero(mask)
     if count == len(mask):
         return ALL
-    return np.flatnonzero(mask) if count else None
-
-
-def dot(u: Array, v: Array) -> Array:
-    """Return the inner products along the last axis."""
-    products: Array = np.vecdot(u, v)
-    return products
+    return mask.nonzero()[0] if count else None
 
 
 def norm(v: Array) -> Array:
     """Return the 2-norms along the last axis."""
-    norms: Array = np.sqrt(np.vecdot(v, v))
-    return norms
-
-
-def matrix_times(M: Array, v: Array) -> Array:
-    """Return ``M v`` for each fit."""
-    return (M @ v[:, :, None])[:, :, 0]
-
-
-def transpose_times(M: Array, v: Array) -> Array:
-    """Return ``M'v`` for each fit."""
-    return (v[:, None] @ M)[:, 0]
+    return np.sqrt(dot(v, v))
 
 
 def outer(v: Array) -> Array:
@@ -51,19 +44,22 @@ def outer(v: Array) -> Array:
     return v[:, :, None] * v[:, None]
 
 
-def select(record: Any, rows: Rows) -> Any:
-    """Return a copy of an attrs instance whose arrays hold only the given fits."""
+def select(record: Record, rows: Rows) -> Record:
+    """Return an attrs instance like ``record`` whose arrays hold only the given fits."""
     if rows is ALL:
         return record
-    values = (getattr(record, field.name) for field in record.__attrs_attrs__)
-    return type(record)(*(None if value is None else value[rows] for value in values))
+    kind: Any = type(record)
+    values = (getattr(record, field.name) for field in attrs.fields(kind))
+    part: Record = kind(*(None if value is None else value[rows] for value in values))
+    return part
 
 
-def replace(record: Any, rows: Rows, part: Any) -> Any:
+def replace(record: Record, rows: Rows, part: Record) -> Record:
     """Return an attrs instance with the given fits overwritten by those of ``part``."""
     if rows is ALL:
         return part
-    for field in record.__attrs_attrs__:
+    kind: Any = type(record)
+    for field in attrs.fields(kind):
         if (value := getattr(record, field.name)) is not None:
             value[rows] = getattr(part, field.name)
     return record

@@ -30,12 +30,12 @@ from trsub.fitting.stacks import (
     Mask,
     Rows,
     dot,
-    matrix_times,
+    matvec,
     norm,
     replace,
     rows_where,
     select,
-    transpose_times,
+    vecmat,
 )
 
 # A variable counts as on its bound if going there would gain under this fraction of the cost.
@@ -83,6 +83,10 @@ class Trial(Prediction):
     #: The actual decrease; -inf if the residuals are not finite.
     actual: Array = attrs.field(init=False)
 
+    def ratio(self) -> Array:
+        """Return the actual over the predicted decrease; -inf if none is predicted."""
+        return np.where(self.predicted > 0, self.actual / self.predicted, -np.inf)
+
 
 def held_variables(at: Linearization, bounds: Array) -> Mask:
     """Tell which variables lie on a bound while the gradient points out of the box."""
@@ -107,7 +111,8 @@ class Subproblem:
         self._model, self._at, self._scale, self._radius = model, at, scale, radius
         self._bounds, self._is_batch = bounds, is_batch
         self._inverse_scale = 1 / scale
-        self._inverse_scale[scale == 0] = 0.0
+        if np.count_nonzero(scale) < scale.size:
+            self._inverse_scale[scale == 0] = 0.0
         if bounds is not None:
             self._inverse_scale[held_variables(at, bounds)] = 0.0
 
@@ -138,16 +143,16 @@ class Subproblem:
     def corrections(self, trial: Trial, rows: Integers) -> tuple[Integers, Array]:
         """Return the fits among ``rows`` that are worth correcting, and their points."""
         at, step = self._at, trial.step
-        if step.W is None or step.shifted_values is None or not len(rows):
+        if step.W is None or step.values is None or not len(rows):
             return rows[:0], trial.x[:0]
         r, Jp, J, W = at.r[rows], trial.Jp[rows], at.J[rows], step.W[rows]
         e = trial.r[rows] - r - Jp
-        v = transpose_times(W, matrix_times(J, at.weighted(e, rows)))
-        v /= step.shifted_values[rows]
-        c = -matrix_times(W, v)
+        v = vecmat(matvec(J, at.weighted(e, rows)), W)
+        v /= step.values[rows] + step.multiplier[rows, None]
+        c = -matvec(W, v)
 
         t, actual = _STEP_FACTORS, trial.actual[rows]
-        q = e + transpose_times(J, c)
+        q = e + vecmat(c, J)
         decreases = _decreases(r, Jp, q, at.weighted(Jp, rows), at.weighted(q, rows))
         is_short = t * norm(v)[:, None] < _LONGEST_CORRECTION * trial.length[rows, None]
         # A step is lengthened only if it has gained more than was predicted.
@@ -208,7 +213,9 @@ class Subproblem:
         return best
 
 
-def _decreases(r: Array, Jp: Array, q: Array, weighted_Jp: Array, weighted_q: Array) -> Array:
+def _decreases(
+    r: Array, Jp: Array, q: Array, weighted_Jp: Array, weighted_q: Array
+) -> Array:
     """Return the decrease of the cost for the residuals ``r + t Jp + t**2 q``, for each t."""
     coefficients = np.empty((len(r), 1, 4))
     coefficients[:, 0, 0] = dot(r, weighted_Jp)

@@ -10,8 +10,6 @@ inexact there. It also happens far from one, if J is wrong, or the residuals are
 not finite nearby. The gradient and the last trial tell the two apart.
 """
 
-import enum
-
 import numpy as np
 
 from trsub._checks import Array
@@ -42,7 +40,7 @@ _STALL_COSINE = 1e-2
 _STALL_INCREASE = 100
 
 
-class Status(enum.IntEnum):
+class Status:
     """How a fit ended. All but the last are SciPy's codes; a positive one is a success."""
 
     GTOL = 1
@@ -86,55 +84,73 @@ def free_gradient(problem: Problem, fits: Integers, at: Linearization) -> Array:
     return np.where(held_variables(at, problem.bounds[fits]), 0.0, np.abs(at.g))
 
 
-def at_point(
-    problem: Problem, fits: Integers, at: Linearization, nfev: Integers
-) -> Integers:
-    """Return each fit's status by the tests on the gradient and on ``max_nfev``."""
+def check_point(
+    status: Integers, problem: Problem, fits: Integers, at: Linearization, nfev: Integers
+) -> None:
+    """Set the status of the running fits that end by ``gtol`` or by ``max_nfev``."""
     options = problem.options
-    limit: float | Array = options.gtol
-    if options.gtol and options.gtol_is_relative:
-        limit = options.gtol * at.column_norms * np.sqrt(2 * at.cost)[:, None]
-    is_stationary = np.logical_and.reduce(
-        free_gradient(problem, fits, at) <= limit, axis=1
-    )
-    status = np.where(nfev < options.max_nfev, RUNNING, Status.MAX_NFEV.value)
-    status[is_stationary] = Status.GTOL.value
-    return status
+    g = free_gradient(problem, fits, at)
+    if options.gtol or np.count_nonzero(g) < g.size:
+        limit: float | Array = options.gtol
+        if options.gtol_is_relative:
+            limit = options.gtol * at.column_norms * at.r_norm[:, None]
+        status[(status == RUNNING) & (g <= limit).all(axis=1)] = Status.GTOL
+    is_spent = nfev >= options.max_nfev
+    if np.count_nonzero(is_spent):
+        status[(status == RUNNING) & is_spent] = Status.MAX_NFEV
 
 
-def after_trial(
-    problem: Problem, fits: Integers, at: Linearization, trial: Trial, ratio: Array
-) -> Integers:
-    """Return each fit's status by the tests on a trial step from ``at``."""
+def check_trial(
+    status: Integers,
+    problem: Problem,
+    fits: Integers,
+    at: Linearization,
+    trial: Trial,
+    ratio: Array,
+) -> bool:
+    """Set the status of the fits that end with a trial step from ``at``.
+
+    Return False if the step of every fit promises too much for that.
+    """
     options, step = problem.options, trial.step
+    rounding = _ROUNDING_MARGIN * problem.residuals.precision
+    # No test is met unless the decrease is within ftol, or the step hardly changes r.
+    r_norm, term_size = at.r_norm, at.term_size()
+    tolerance = at.x.shape[1] * max(options.xtol, _FRACTION_OF_START, rounding)
+    small_change = tolerance * (term_size + problem.r0_norm[fits])
+    small_decrease = options.ftol * at.cost
+    goes_on = trial.unprojected_decrease > small_decrease + small_change * r_norm
+    if np.count_nonzero(goes_on) == len(goes_on):
+        return False
+
     decrease = np.maximum(trial.unprojected_decrease, trial.actual)
-    is_poor = ratio < POOR_RATIO
+    is_interior, is_poor = step.multiplier == 0, ratio < POOR_RATIO
     # If the ratio is moderate, a longer step would not do better.
-    is_full_step = step.is_interior | ~(is_poor | (ratio > GOOD_RATIO))
-    meets_ftol = is_full_step & (decrease <= options.ftol * at.cost)
+    is_full_step = is_interior | ~(is_poor | (ratio > GOOD_RATIO))
+    meets_ftol = is_full_step & (decrease <= small_decrease)
 
     is_slow = _FAST_CONVERGENCE * trial.cost > at.cost
     least_change = np.abs(problem.x0[fits]) * (is_slow * _FRACTION_OF_START)[:, None]
     is_small = np.abs(step.p) <= options.xtol * np.abs(at.x) + least_change
-    residual_error = _ROUNDING_MARGIN * at.residual_error(problem.residuals.precision)
-    is_lost = decrease <= residual_error**2
-    meets_xtol = step.is_interior & (np.logical_and.reduce(is_small, axis=1) | is_lost)
+    r_error = rounding * term_size
+    is_lost_in_rounding = decrease <= r_error * r_error
+    is_small_step = np.logical_and.reduce(is_small, axis=1) | is_lost_in_rounding
+    meets_xtol = is_interior & is_small_step & ~goes_on
 
-    status: Integers = _CONVERGED[meets_ftol + 2 * meets_xtol]
+    status[:] = _CONVERGED[meets_ftol + 2 * meets_xtol]
     if np.count_nonzero(is_poor):
-        cost_error = residual_error * np.sqrt(2 * at.cost)
-        negligible = min(options.ftol, _STALL_DECREASE) * at.cost + cost_error
+        negligible = min(options.ftol, _STALL_DECREASE) * at.cost + r_error * r_norm
         has_stalled = is_poor & ~(trial.unprojected_decrease > negligible)
-        status[has_stalled & (status == RUNNING)] = Status.STALLED.value
-    return status
+        status[has_stalled & (status == RUNNING)] = Status.STALLED
+    return True
 
 
 def stall_is_at_minimum(
     problem: Problem, fits: Integers, at: Linearization, scale: Array, trial: Trial
 ) -> Mask:
     """Tell for each fit whether a stall at this point would be a success."""
-    error = _ROUNDING_MARGIN * at.residual_error(problem.residuals.precision)
-    r_norm = np.sqrt(2 * at.cost)
+    error = _ROUNDING_MARGIN * problem.residuals.precision * at.term_size()
+    r_norm = at.r_norm
     limit = np.maximum(_STALL_COSINE * r_norm, 10 * np.sqrt(error * r_norm))
     norms = at.column_norms if problem.options.fixed_scale is not None else scale
     is_stationary = (free_gradient(problem, fits, at) <= limit[:, None] * norms).all(

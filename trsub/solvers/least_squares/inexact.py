@@ -50,8 +50,8 @@ class InexactSolver:
 
     def solve(
         self, radius: float, forcing_term: float, negligible: float
-    ) -> tuple[Array, bool]:
-        """Return x, and whether it is an approximate minimizer inside the region.
+    ) -> tuple[Array, float]:
+        """Return x, and the multiplier of the bound.
 
         A further decrease below the fraction ``negligible`` of the squared residual norm
         is not pursued, whatever the forcing term.
@@ -85,4 +85,4 @@ class InexactSolver:
             x = golub_kahan.solve_by_second_pass(
                 np.sqrt([multiplier]), np.array([np.inf])
             )[0]
-        return x[0] * bound.step_unit, multiplier == 0
+        return x[0] * bound.step_unit, bound.unscaled_multiplier(multiplier, system)
