@@ -14,6 +14,8 @@ eigenvectors, in the scaled variables ``D p``. With a robust loss, ``J'J`` stand
 first term in ``losses.py``, and the second term there is added to A.
 """
 
+from typing import ClassVar
+
 import attrs
 import numpy as np
 
@@ -73,6 +75,8 @@ class DenseModel:
     uses_A: Mask
     #: None while A is zero for every fit.
     A: Array | None = None
+    #: A dense model leaves the growth of the radius to the iteration.
+    growth: ClassVar[float] = 1.0
 
     def solve(
         self,

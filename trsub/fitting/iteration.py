@@ -75,9 +75,13 @@ class Run:
         self.problem, self._is_batch = problem, is_batch
         x, r, cost = problem.x0[fits], problem.r0[fits], problem.cost0[fits]
         self.at = at = problem.linearize(fits, x, r, cost, None)
-        self._model: DenseModel | KrylovModel = KrylovModel(problem.options.ftol)
+        self._model: DenseModel | KrylovModel
         if isinstance(at.J, np.ndarray):
             self._model = DenseModel(np.zeros(len(fits), bool), np.zeros(len(fits), bool))
+        else:
+            self._model = KrylovModel(
+                problem.options.ftol, termination.resolution(problem, at)
+            )
         scale = self._next_scale(np.zeros(x.shape), at)
         counts = np.ones(len(fits), np.intp)
         status = np.where(at.is_finite(), RUNNING, Status.INVALID_START)
@@ -188,7 +192,10 @@ class Run:
 
     def _update_radius(self, length: Array, ratio: Array) -> None:
         state = self.state
-        radius, is_good = np.maximum(state.radius, _GROWTH * length), ratio > GOOD_RATIO
+        radius, is_good = (
+            np.maximum(state.radius, max(_GROWTH, self._model.growth) * length),
+            ratio > GOOD_RATIO,
+        )
         if np.count_nonzero(is_good) < len(is_good):
             shrunk = np.where(ratio > 0, _MILD_SHRINKING, _STRONG_SHRINKING) * length
             not_grown = np.where(ratio < POOR_RATIO, shrunk, state.radius)
@@ -219,7 +226,7 @@ class Run:
     def _next_scale(self, scale: Array, at: Linearization) -> Array:
         fixed, norms = self.problem.options.fixed_scale, at.column_norms
         if fixed is not None:
-            return np.ones(scale.shape) * fixed
+            return np.full(scale.shape, fixed)
         if np.count_nonzero(scale > _LARGEST_SCALE_RATIO * norms):
             limit = np.maximum(norms, at.r_norm[:, None] / np.abs(at.x))
             scale = np.fmin(scale, _LARGEST_SCALE_RATIO * limit)

@@ -4,7 +4,6 @@ Dense Jacobians are stored transposed, as one array of shape (k, n, m). Any othe
 belongs to a single fit, and is an :class:`OperatorJacobian`.
 """
 
-import math
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -64,9 +63,9 @@ class OperatorJacobian:
             z = generator.standard_normal(len(weights))
             total += self.adjoint_times(np.sqrt(weights) * z) ** 2
         norms = np.sqrt(total / _PROBES)
-        median = float(np.median(norms[norms > 0])) if np.any(norms > 0) else math.nan
+        median = float(np.median(norms[norms > 0])) if np.any(norms > 0) else 1.0
         moved = np.clip(median, norms / _SAMPLING_ERROR, norms * _SAMPLING_ERROR)
-        return np.where(norms == 0, np.nan_to_num(median, nan=1.0), moved)
+        return np.asarray(np.where(norms == 0, median, moved))
 
 
 Jacobian: TypeAlias = Array | OperatorJacobian

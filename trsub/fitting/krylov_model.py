@@ -21,16 +21,26 @@ from trsub.solvers.least_squares.inexact import InexactSolver
 
 # The forcing term starts at the first value, and stays between the two.
 _LARGEST_FORCING_TERM = 0.1
-_LEAST_FORCING_TERM = 1e-8
+_LEAST_FORCING_TERM = 1e-16
+# A subproblem is solved to within this fraction of what the stopping tests would ignore.
+_FRACTION_OF_IGNORED = 0.1
+# The radius grows as far as would make the relative error of the prediction this large,
+# if that error were proportional to the step; but by no more than the second number. Each
+# step that the radius cuts short costs a Krylov subspace.
+_TOLERATED_ERROR = 0.1
+_LARGEST_GROWTH = 30
 
 
 @attrs.define(eq=False)
 class KrylovModel:
     """Has the methods of :class:`DenseModel`, with a second-order term of zero."""
 
-    #: A change of the cost below this fraction is not worth further products.
     ftol: float
+    #: The stopping tests ignore a change of r below this fraction of its terms.
+    resolution: float
     uses_A: Mask = attrs.Factory(lambda: np.zeros(1, bool))
+    #: A factor by which the radius may grow after a good step.
+    growth: float = 1.0
     _forcing_term: float = _LARGEST_FORCING_TERM
     #: The linearization of the latest subproblem without an offset, and its solver.
     _latest: tuple[Linearization, InexactSolver] | None = None
@@ -53,7 +63,10 @@ class KrylovModel:
             self._latest = None  # frees the previous basis before the next one grows
             solver = _solver(at, inverse_scale[0], at.r[0])
             self._latest = at, solver
-        v, multiplier = solver.solve(float(radius[0]), self._forcing_term, self.ftol)
+        # A decrease that the stopping tests would ignore is not worth further products.
+        least_change = self.resolution * at.term_size()[0] / at.r_norm[0]
+        ignored = _FRACTION_OF_IGNORED * max(self.ftol, least_change**2)
+        v, multiplier = solver.solve(float(radius[0]), self._forcing_term, ignored)
         return Step(v * inverse_scale, np.array([multiplier]))
 
     def second_order_change(
@@ -72,6 +85,7 @@ class KrylovModel:
         """Choose the next forcing term, from the actual and the predicted decrease."""
         error = np.fmin(abs(actual[0] / by_gauss_newton[0] - 1), _LARGEST_FORCING_TERM)
         self._forcing_term = max(float(error), _LEAST_FORCING_TERM)
+        self.growth = min(_TOLERATED_ERROR / self._forcing_term, _LARGEST_GROWTH)
 
     def update(
         self, rows: Rows, old: Linearization, new: Linearization, scale: Array

@@ -23,14 +23,8 @@ from trsub.fitting.options import (
     checked_start,
 )
 from trsub.fitting.problem import Problem
-from trsub.fitting.stacks import Mask
 from trsub.fitting.termination import MESSAGES
 from trsub.optimize.objective.values import Map, parallel_map
-
-# The rank of a sparse Jacobian is computed if it has at most this number of variables,
-# and this number of entries as a dense array.
-_MAX_VARIABLES_FOR_RANK = 200
-_MAX_ENTRIES_FOR_RANK = 10**6
 
 
 def least_squares(
@@ -79,7 +73,7 @@ def least_squares(
         Equal bounds fix a variable.
     method : {'trf', 'dogbox', 'lm'}
         All three run the same method. Only the meaning of ``gtol`` follows the choice.
-    ftol : float or None, default 1e-10
+    ftol : float or None, default 1e-8
         Stop if a full step would lower the cost by less than this fraction.
     xtol : float or None, default 1e-10
         Stop if a full step would change each variable by less than this fraction.
@@ -177,7 +171,9 @@ def least_squares(
         problem = Problem(Functions(fun, jac, mapped), start[None], box, options)
         run = single.solve(problem, reporter, "x0")
         result = _result(run)
-        is_undetermined = _undetermined(run) if result.success else np.zeros(0, bool)
+        is_undetermined = (
+            covariance.undetermined_at_end(run) if result.success else np.zeros(0, bool)
+        )
     if np.count_nonzero(is_undetermined):
         message = covariance.rank_message("x[{}]".format, is_undetermined)
         warnings.warn(message, OptimizeWarning, stacklevel=2)
@@ -218,19 +214,3 @@ def _jacobian(run: Run) -> Any:
     if scipy.sparse.issparse(J):
         return J.multiply(factors[:, None]).tocsr()
     return aslinearoperator(scipy.sparse.diags_array(factors)) @ aslinearoperator(J)
-
-
-def _undetermined(run: Run) -> Mask:
-    """Tell which variables are undetermined; for a large J, which columns are zero."""
-    problem, fits, at = run.problem, run.state.fits, run.at
-    J = at.J
-    if not isinstance(J, np.ndarray):
-        m, n = J.matrix.shape
-        is_small = n <= _MAX_VARIABLES_FOR_RANK and m * n <= _MAX_ENTRIES_FOR_RANK
-        if not (J.has_entries and is_small):
-            is_zero = (at.column_norms == 0) & ~covariance.fixed_variables(problem, fits)
-            return np.asarray(is_zero[0])
-        J = J.dense()
-    if at.weights is not None:
-        J = J * np.sqrt(at.weights[:, None])
-    return np.asarray(covariance.undetermined(problem, fits, at, J)[0])

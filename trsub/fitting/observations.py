@@ -93,7 +93,7 @@ def _without_nan(
             f"nan_policy='omit' needs xdata as an array with its {m} observations along "
             "the last axis; pass one, or remove the NaN yourself."
         )
-    kept = ~np.isnan(x).reshape(-1, m).any(axis=0)
+    kept = ~np.asarray(np.isnan(x).reshape(-1, m).any(axis=0))
     if not is_batch:
         kept &= ~np.isnan(y).reshape(-1)
     if not kept.any():

@@ -27,6 +27,8 @@ RUNNING = 99
 _STALL_DECREASE = 1e-10
 # A change is lost in rounding if it is below this multiple of the estimated error.
 _ROUNDING_MARGIN = 4
+# See resolution().
+_FRACTION_OF_XTOL = 1e-2
 # A variable that tends to zero has converged if its step is below this fraction of its start.
 _FRACTION_OF_START = 1e-12
 # That test is not applied after a step that divides the cost by more than this. The
@@ -84,6 +86,18 @@ def free_gradient(problem: Problem, fits: Integers, at: Linearization) -> Array:
     return np.where(held_variables(at, problem.bounds[fits]), 0.0, np.abs(at.g))
 
 
+def resolution(problem: Problem, at: Linearization) -> float:
+    """Return the fraction of its terms by which r must change for a step to count.
+
+    With a dense J this is the rounding error. With any other, each further digit costs
+    many products, so a change far below that which ``xtol`` allows is not pursued.
+    """
+    rounding = _ROUNDING_MARGIN * problem.residuals.precision
+    if isinstance(at.J, np.ndarray):
+        return rounding
+    return max(rounding, _FRACTION_OF_XTOL * problem.options.xtol)
+
+
 def check_point(
     status: Integers, problem: Problem, fits: Integers, at: Linearization, nfev: Integers
 ) -> None:
@@ -132,14 +146,14 @@ def check_trial(
     is_slow = _FAST_CONVERGENCE * trial.cost > at.cost
     least_change = np.abs(problem.x0[fits]) * (is_slow * _FRACTION_OF_START)[:, None]
     is_small = np.abs(step.p) <= options.xtol * np.abs(at.x) + least_change
-    r_error = rounding * term_size
-    is_lost_in_rounding = decrease <= r_error * r_error
-    is_small_step = np.logical_and.reduce(is_small, axis=1) | is_lost_in_rounding
+    is_unresolved = decrease <= (resolution(problem, at) * term_size) ** 2
+    is_small_step = np.logical_and.reduce(is_small, axis=1) | is_unresolved
     meets_xtol = is_interior & is_small_step & ~goes_on
 
     status[:] = _CONVERGED[meets_ftol + 2 * meets_xtol]
     if np.count_nonzero(is_poor):
-        negligible = min(options.ftol, _STALL_DECREASE) * at.cost + r_error * r_norm
+        cost_error = rounding * term_size * r_norm
+        negligible = min(options.ftol, _STALL_DECREASE) * at.cost + cost_error
         has_stalled = is_poor & ~(trial.unprojected_decrease > negligible)
         status[has_stalled & (status == RUNNING)] = Status.STALLED
     return True

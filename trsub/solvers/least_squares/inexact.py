@@ -45,7 +45,7 @@ class InexactSolver:
         self._system = System(A, b, Ranks(None), name, _DOT_TOLERANCE)
         self._max_steps = _MAX_DIMENSION_FACTOR * min(A.shape)
         self._golub_kahan = GolubKahan(
-            self._system, _MAX_BYTES, sys.maxsize, lambda: None
+            self._system, _MAX_BYTES, sys.maxsize, lambda: None, cheap_entries=0
         )
 
     def solve(
@@ -53,7 +53,7 @@ class InexactSolver:
     ) -> tuple[Array, float]:
         """Return x, and the multiplier of the bound.
 
-        A further decrease below the fraction ``negligible`` of the squared residual norm
+        A further decrease below the fraction ``negligible`` of ``||b||**2``
         is not pursued, whatever the forcing term.
         """
         golub_kahan, system = self._golub_kahan, self._system
@@ -66,12 +66,11 @@ class InexactSolver:
             B, steps = Bidiagonal(golub_kahan.entries), golub_kahan.steps
             projected = B.solve(bound, multiplier)
             multiplier, decrease = projected.multiplier, B.decrease(projected.y)
-            if not golub_kahan.can_advance or steps >= self._max_steps:
+            is_exhausted = not golub_kahan.can_advance or steps >= self._max_steps
+            if is_exhausted or projected.residual_norm**2 <= negligible:
                 break
             latest_gain = (decrease - previous_decrease) / (steps - previous_steps)
-            allowed = max(
-                forcing_term * decrease, 0.01 * negligible * projected.residual_norm**2
-            )
+            allowed = max(forcing_term * decrease, negligible)
             gradient_has_shrunk = (
                 projected.gradient_norm <= _GRADIENT_FRACTION * initial_gradient
             )
