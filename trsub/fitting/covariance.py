@@ -5,7 +5,7 @@ the units of x. A singular value counts as zero if the errors of the columns cou
 account for it. The *undetermined* variables are those in its singular vector.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -14,23 +14,28 @@ from trsub._floats import identity
 from trsub.fitting.dense_model import right_singular_pairs
 from trsub.fitting.iteration import Run
 from trsub.fitting.problem import Linearization, Problem
-from trsub.fitting.stacks import Integers, Mask, norm, outer, rows_where
+from trsub.fitting.stacks import Integers, Mask, dot, norm, outer, rows_where
 from trsub.fitting.steps import held_variables
 
 # A singular value counts as zero below this multiple of its estimated error.
 _RANK_MARGIN = 4
 # The relative error that is assumed in a Jacobian from the user or from complex steps.
 _ANALYTIC_ERROR = 16 * EPS
+# The relative error that is assumed in a difference, besides that from rounding.
+_TRUNCATION_ERROR = 1e-9
 # A variable is undetermined if its entry in a unit null vector is above this.
 _LEAST_COMPONENT = 1e-4
 # Inverting J'J directly is accurate enough if no variance inflation factor is above this.
 _LARGEST_INFLATION = 1e6
 # A variable has no effect if doubling it would change r by less than this fraction.
 _NO_EFFECT = 1e-10
-# Such a variable is moved by this fraction of its size, and is determined after all if the
-# cost rises by the second fraction.
+# The curvature is measured along at most this number of directions, with steps of this
+# fraction of the size of x.
+_MAX_PROBES = 10
 _PROBE_STEP = 1e-3
-_SIGNIFICANT_RISE = 1e-11
+# It counts if its cosine with r is above this, and it is this multiple of its error.
+_LEAST_COSINE = 1e-3
+_ROUNDING_MARGIN = 100
 # The rank of a sparse J is computed if, as a dense array, it is within these limits.
 _MAX_SPARSE_VARIABLES = 200
 _MAX_SPARSE_ENTRIES = 10**6
@@ -55,9 +60,10 @@ def of_parameters(
     is_fixed = np.zeros(at.x.shape, bool)
     if problem.bounds is not None:
         is_fixed = problem.bounds[fits, 0] == problem.bounds[fits, 1]
-    pcov, is_undetermined = _inverse_and_undetermined(
-        J, _column_errors(problem, at), is_fixed
+    pcov, null_vectors = _inverse_and_null_vectors(
+        J, _column_errors(problem, at), ~is_fixed
     )
+    is_undetermined = norm(null_vectors) > _LEAST_COMPONENT
     has_failed = is_undetermined.any(axis=1)
     if not absolute_sigma:
         degrees_of_freedom = observations - (~is_fixed).sum(axis=1)
@@ -70,74 +76,87 @@ def of_parameters(
 def undetermined_at_end(run: Run) -> Mask:
     """Tell which variables a single fit has left undetermined.
 
-    A variable that a bound holds is determined. For a large J, the rank is not computed,
-    and only the variables without effect are found.
+    A variable that a bound holds is determined. So is a direction in which J is zero, but
+    the second derivatives of r make the cost rise, as in ``r = x**2 + 1``.
     """
     problem, at = run.problem, run.at
-    is_held = np.zeros(at.x.shape, bool)
+    is_free = np.ones(at.x.shape, bool)
     if problem.bounds is not None:
-        is_held = held_variables(at, problem.bounds)
+        is_free = ~held_variables(at, problem.bounds)
     sizes = np.maximum(np.abs(at.x), np.abs(problem.x0))
-    has_no_effect = (
-        at.column_norms * np.where(sizes, sizes, 1.0) <= _NO_EFFECT * at.r_norm
-    )
-    is_undetermined = has_no_effect[0] & ~is_held[0]
-    for i in is_undetermined.nonzero()[0][:_MAX_NAMES]:
-        is_undetermined[i] = not _cost_rises_on_both_sides(run, i, sizes[0, i])
+    sizes[sizes == 0] = 1.0
+    has_effect = at.column_norms * sizes > _NO_EFFECT * at.r_norm
+    is_undetermined: Mask = (is_free & ~has_effect)[0]
+    for i in is_undetermined.nonzero()[0][:_MAX_PROBES]:
+        direction = np.zeros(at.x.shape)
+        direction[0, i] = max(sizes[0, i], 1.0)
+        is_undetermined[i] = not _has_curvature(run, direction)
+    for count, v in enumerate(_null_vectors(run, is_free & has_effect)):
+        direction = np.where(has_effect, v / at.column_norms, 0.0)
+        direction /= np.abs(direction / sizes).max()
+        if count >= _MAX_PROBES or not _has_curvature(run, direction):
+            is_undetermined |= np.abs(v) > _LEAST_COMPONENT
+    return is_undetermined
 
-    J = at.J
+
+def _null_vectors(run: Run, is_included: Mask) -> Iterable[Array]:
+    """Return those of the included columns of a single fit; none if J is too large."""
+    at, J = run.at, run.at.J
     if not isinstance(J, np.ndarray):
         m, n = J.matrix.shape
         if not J.has_entries or n > _MAX_SPARSE_VARIABLES or m * n > _MAX_SPARSE_ENTRIES:
-            return np.asarray(is_undetermined)
+            return ()
         J = J.dense()
     if at.weights is not None:
         J = J * np.sqrt(at.weights[:, None])
-    errors = _column_errors(problem, at)
+    errors = _column_errors(run.problem, at)
     # With a unit diagonal, the least eigenvalue is at least the determinant over e.
     determinant = np.linalg.det((J @ J.mT) / outer(at.column_norms))[0]
     if (
-        not determinant
+        determinant
         > np.e * (_RANK_MARGIN * norm(errors)[0]) ** 2 + 1 / _LARGEST_INFLATION
     ):
-        is_undetermined |= _inverse_and_undetermined(J, errors, is_held | has_no_effect)[
-            1
-        ][0]
-    return np.asarray(is_undetermined)
+        return ()
+    vectors = _inverse_and_null_vectors(J, errors, is_included)[1][0].T
+    return np.asarray(vectors[vectors.any(axis=1)])
 
 
-def _cost_rises_on_both_sides(run: Run, i: int, size: float) -> bool:
-    """Tell whether variable i is determined by curvature, as x is in ``r = x**2 + 1``."""
+def _has_curvature(run: Run, direction: Array) -> bool:
+    """Tell whether r has a positive inner product with its own second difference.
+
+    If parameters are redundant, the second difference is in the range of J instead, to
+    which r is orthogonal at a solution.
+    """
     problem, at = run.problem, run.at
-    for side in (-1, 1):
-        x = at.x.copy()
-        x[0, i] += side * _PROBE_STEP * max(size, 1.0)
+    difference = -2 * at.r
+    for step in (-_PROBE_STEP, _PROBE_STEP):
+        x = at.x + step * direction
         if problem.bounds is not None:
             x = np.clip(x, problem.bounds[:, 0], problem.bounds[:, 1])
-        if x[0, i] != at.x[0, i]:
-            cost = problem.cost(problem.residuals.at(x, run.state.fits))
-            if not cost[0] > (1 + _SIGNIFICANT_RISE) * at.cost[0]:
-                return False
-    return True
+        difference += problem.residuals.at(x, run.state.fits)
+    rounding = _ROUNDING_MARGIN * problem.residuals.precision * at.term_size()
+    size = np.sqrt(dot(difference, at.weighted(difference)))
+    least = at.r_norm * (_LEAST_COSINE * size + rounding) + size * rounding
+    return bool(dot(difference, at.weighted(at.r))[0] > least[0])
 
 
-def _inverse_and_undetermined(
-    J: Array, errors: Array, is_fixed: Mask
-) -> tuple[Array, Mask]:
-    """Return the inverse of J'J, and which variables are undetermined.
+def _inverse_and_null_vectors(
+    J: Array, errors: Array, is_included: Mask
+) -> tuple[Array, Array]:
+    """Return the inverse of J'J, and the unit null vectors of the normalized J.
 
-    J is dense and transposed, and its columns have these relative errors. A fixed
-    variable gets a row and a column of zeros. The inverse has no meaning for a fit with
-    an undetermined variable.
+    J is dense and transposed, and its columns have these relative errors. A variable that
+    is not included gets zeros. The null vectors are the nonzero columns of the second
+    result. The inverse has no meaning for a fit that has one.
     """
     norms = norm(J)
-    inverse_norms = np.where(is_fixed | (norms == 0), 0.0, 1 / norms)
+    inverse_norms = np.where(is_included & (norms > 0), 1 / norms, 0.0)
     errors = errors * (inverse_norms > 0)
     n = J.shape[1]
     # The shift keeps the matrix invertible. Where it matters, the SVD is used instead.
-    shift = (n * n * EPS + (inverse_norms == 0))[:, None] * identity(n)
+    shift = (n * n * EPS + ~is_included)[:, None] * identity(n)
     inverse = np.linalg.inv((J @ J.mT) * outer(inverse_norms) + shift)
-    is_undetermined = (norms == 0) & ~is_fixed
+    null_vectors = np.zeros(inverse.shape)
 
     inflation = np.abs(inverse.diagonal(0, 1, 2))
     is_accurate = (inflation < _LARGEST_INFLATION) & (
@@ -146,18 +165,18 @@ def _inverse_and_undetermined(
     rows = rows_where(~is_accurate.all(axis=1))
     if rows is not None:
         # A variable that is left out gets a residual of its own.
-        left_out = (inverse_norms[rows] == 0)[:, None] * identity(n)
+        left_out = ~is_included[rows, None] * identity(n)
         scaled = np.concatenate(
             [J[rows] * inverse_norms[rows, :, None], left_out], axis=2
         )
         V, singular_values = right_singular_pairs(scaled)
         error = norm(V.mT * errors[rows, None]) + _ANALYTIC_ERROR
         is_null = singular_values <= _RANK_MARGIN * error
-        is_undetermined[rows] |= norm(V * is_null[:, None]) > _LEAST_COMPONENT
+        null_vectors[rows] = V * is_null[:, None]
         root = V / singular_values[:, None]
         inverse[rows] = root @ root.mT
     inverse = (inverse + inverse.mT) / 2
-    return inverse * outer(inverse_norms), is_undetermined
+    return inverse * outer(inverse_norms), null_vectors
 
 
 def _column_errors(problem: Problem, at: Linearization) -> Array:
@@ -166,7 +185,7 @@ def _column_errors(problem: Problem, at: Linearization) -> Array:
         return np.full(at.x.shape, _ANALYTIC_ERROR)
     changes = at.difference_steps * at.column_norms
     rounding = problem.residuals.precision * at.term_size()[:, None] / changes
-    return np.fmin(rounding, 1.0)
+    return np.fmin(rounding + _TRUNCATION_ERROR, 1.0)
 
 
 def rank_message(names: Callable[[int], str], is_undetermined: Mask) -> str:

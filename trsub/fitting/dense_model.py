@@ -64,6 +64,9 @@ class Step:
     #: None if the model has no such factorization.
     W: Array | None = None
     values: Array | None = None
+    #: The condition number of the scaled J, apart from its null space; 1 if it is
+    #: moderate, and None if it is so for every fit.
+    condition: Array | None = None
 
 
 @attrs.define(eq=False)
@@ -98,12 +101,9 @@ class DenseModel:
         H = J @ J.mT if A is None else J @ J.mT + A
         if offset is not None:
             g = g + matvec(H, offset)
-        values, W, is_null = _eigenpairs(J, A, H, inverse_scale, is_batch)
-        coordinates = vecmat(g, W)
-        if is_null is not None:
-            values[is_null], coordinates[is_null] = np.inf, 0.0
-        v, multipliers = _solve_diagonal(values, coordinates, radius, is_batch)
-        return Step(matvec(W, v), multipliers, W, values)
+        values, W, condition = _eigenpairs(J, A, H, inverse_scale, is_batch)
+        v, multipliers = _solve_diagonal(values, vecmat(g, W), radius, is_batch)
+        return Step(matvec(W, v), multipliers, W, values, condition)
 
     def second_order_change(
         self, at: Linearization, rows: Rows, p: Array, Jp: Array
@@ -156,6 +156,11 @@ class DenseModel:
         factor = np.where(is_updated, 1 / denominator, 0.0)
         self.A[rows] = A + (w * factor[:, None])[:, :, None] * w[:, None]
 
+    def forget(self, rows: Rows) -> None:
+        """Return to the Gauss-Newton model for some fits."""
+        if self.A is not None:
+            self.A[rows], self.uses_A[rows] = 0.0, False
+
     def _second_order_term(self, at: Linearization, rows: Rows) -> Array | None:
         """Return A, with zeros for the fits that do not use it; None if none does."""
         uses_A = self.uses_A[rows]
@@ -170,10 +175,11 @@ class DenseModel:
 
 def _eigenpairs(
     J: Array, A: Array | None, H: Array, inverse_scale: Array, is_batch: bool
-) -> tuple[Array, Array, Mask | None]:
-    """Return the eigenvalues of the scaled H, inverse(D) V, and which values are zero.
+) -> tuple[Array, Array, Array | None]:
+    """Return the fields ``values``, ``W`` and ``condition`` of a :class:`Step`.
 
-    J is transposed, and H is ``J'J + A``. The third result is None if no value is zero.
+    J is transposed, and H is ``J'J + A``. An eigenvalue of zero is replaced by inf, which
+    keeps the step out of the null space.
     """
     scaled = H * outer(inverse_scale)
     if np.count_nonzero(inverse_scale) < inverse_scale.size:
@@ -191,6 +197,11 @@ def _eigenpairs(
         J[rows] * inverse_scale[rows, :, None]
     )
     values[rows] = singular_values**2
+    ratios = singular_values[:, :1] / singular_values
+    condition = np.ones(len(H))
+    condition[rows] = np.where(ratios < 1 / _LEAST_SINGULAR_VALUE, ratios, 1.0).max(
+        axis=1
+    )
     W = V * inverse_scale[:, :, None]
     if A is not None:
         rows = np.arange(len(H))[rows][A[rows].any(axis=(1, 2))]
@@ -200,8 +211,8 @@ def _eigenpairs(
         values[rows], Z = np.linalg.eigh(rotated)
         W[rows] = W[rows] @ Z
     sizes = np.abs(values)
-    is_null = sizes <= _LEAST_SINGULAR_VALUE**2 * sizes.max(axis=1, keepdims=True)
-    return values, W, is_null
+    values[sizes <= _LEAST_SINGULAR_VALUE**2 * sizes.max(axis=1, keepdims=True)] = np.inf
+    return values, W, condition
 
 
 def right_singular_pairs(J: Array) -> tuple[Array, Array]:

@@ -107,7 +107,10 @@ class Stencil:
             again = self._quotients(
                 rows, (wanted * is_repeated)[rows], order, sides[rows]
             )
-            is_better = np.isfinite(self.pattern.column_norms(again)) | has_failed[rows]
+            new_norms = self.pattern.column_norms(again)
+            # A shorter step is no better if r does not respond to it.
+            is_resolved = (new_norms > 0) | (norms[rows] == 0)
+            is_better = (np.isfinite(new_norms) & is_resolved) | has_failed[rows]
             is_taken = is_repeated[rows] & is_better
             entries[rows] = np.where(
                 self.pattern.per_entry(is_taken), again, entries[rows]

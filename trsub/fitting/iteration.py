@@ -49,7 +49,10 @@ _LEAST_INITIAL_CHANGE = 1e-3
 # D_i is at most this multiple of the larger of ||J_i|| and ||r|| / |x_i|. Otherwise a
 # start at which J is enormous would keep a variable from moving for the rest of the run.
 _LARGEST_SCALE_RATIO = 1e4
-# After a stall, central differences are tried only if this number of evaluations is left.
+# Forward differences give way to central ones after a stall, or if the fit has converged
+# where the condition number of J is above this, so that their errors may decide the step.
+_LARGEST_CONDITION = 1e6
+# Central differences are tried only if this number of evaluations is left.
 # The radius may need as many to shrink again.
 _RESTART_EVALUATIONS = 40
 
@@ -121,7 +124,7 @@ class Run:
         self._accept(trial, ratio)
         self._update_radius(trial.length, ratio)
         if may_end:
-            self._handle_stalls(trial)
+            self._review_endings(trial)
         termination.check_point(state.status, problem, state.fits, self.at, state.nfev)
 
     def _evaluate(self, rows: Rows, x: Array) -> tuple[Array, Array, Array]:
@@ -202,26 +205,31 @@ class Run:
             radius = np.where(is_good, radius, not_grown)
         state.radius = radius
 
-    def _handle_stalls(self, trial: Trial) -> None:
-        """Go on with central differences after a fit's first stall, or else end it."""
+    def _review_endings(self, trial: Trial) -> None:
+        """Judge each stall, and go on with central differences where they may help."""
         problem, state = self.problem, self.state
-        has_stalled = state.status == Status.STALLED
-        if not np.count_nonzero(has_stalled):
-            return
-        is_minimum = termination.stall_is_at_minimum(
-            problem, state.fits, self.at, state.scale, trial
-        )
-        state.status[has_stalled & is_minimum] = Status.XTOL
+        is_doubtful = state.status == Status.STALLED
+        if np.count_nonzero(is_doubtful):
+            is_minimum = termination.stall_is_at_minimum(
+                problem, state.fits, self.at, state.scale, trial
+            )
+            state.status[is_doubtful & is_minimum] = Status.XTOL
         if problem.options.scheme != "2-point":
             return
+        if (condition := trial.step.condition) is not None:
+            is_doubtful |= (state.status != RUNNING) & (condition > _LARGEST_CONDITION)
+        if not np.count_nonzero(is_doubtful):
+            return
         has_budget = state.nfev + _RESTART_EVALUATIONS <= problem.options.max_nfev
-        is_restarted = has_stalled & has_budget & ~problem.is_central[state.fits]
+        is_restarted = is_doubtful & has_budget & ~problem.is_central[state.fits]
         problem.is_central[state.fits[is_restarted]] = True
         if restarted := self._linearize(is_restarted, self.at):
             rows, new = restarted
             self.at = replace(self.at, rows, new)
+            state.scale[rows] = self._next_scale(np.zeros(new.x.shape), new)
             state.radius[rows] = _initial_radius(state.scale[rows], new)
             state.status[rows] = RUNNING
+            self._model.forget(rows)
 
     def _next_scale(self, scale: Array, at: Linearization) -> Array:
         fixed, norms = self.problem.options.fixed_scale, at.column_norms
@@ -237,4 +245,5 @@ def _initial_radius(scale: Array, at: Linearization) -> Array:
     # The length, in the norm of the region, of a step that changes r by about ||r||.
     length = at.r_norm / np.fmax.reduce(at.column_norms / scale, axis=1)
     radius = norm(scale * at.x)
-    return np.where(radius > 0, np.fmax(radius, _LEAST_INITIAL_CHANGE * length), length)
+    least = np.where(radius > 0, _LEAST_INITIAL_CHANGE, 1.0) * length
+    return np.asarray(np.fmax(radius, least))

@@ -63,7 +63,7 @@ class OperatorJacobian:
             z = generator.standard_normal(len(weights))
             total += self.adjoint_times(np.sqrt(weights) * z) ** 2
         norms = np.sqrt(total / _PROBES)
-        median = float(np.median(norms[norms > 0])) if np.any(norms > 0) else 1.0
+        median = float(np.median(norms[norms > 0])) if np.any(norms > 0) else 0.0
         moved = np.clip(median, norms / _SAMPLING_ERROR, norms * _SAMPLING_ERROR)
         return np.asarray(np.where(norms == 0, median, moved))
 

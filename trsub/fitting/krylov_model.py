@@ -92,6 +92,9 @@ class KrylovModel:
     ) -> None:
         """Do nothing, since the model keeps no record of earlier steps."""
 
+    def forget(self, rows: Rows) -> None:
+        """Do nothing, for the same reason."""
+
 
 def _solver(at: Linearization, inverse_scale: Array, r: Array) -> InexactSolver:
     """Return a solver for ``J inverse(D) v = -r``, with the weights of a robust loss."""

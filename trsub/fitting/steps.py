@@ -76,6 +76,8 @@ class Trial(Prediction):
     #: The solution of the subproblem before any projection, and its predicted decrease.
     step: Step
     unprojected_decrease: Array
+    #: Whether the model in use has the term A.
+    uses_A: Mask
     #: ``||D p||``.
     length: Array
     r: Array = attrs.field(init=False)
@@ -137,6 +139,7 @@ class Subproblem:
             best.predicted,
             step,
             unprojected_decrease,
+            self._model.uses_A,
             length,
         )
 

@@ -37,9 +37,17 @@ _FAST_CONVERGENCE = 1e3
 # A stall is at a minimum if no column of J has a larger cosine with r than this. No single
 # variable can then lower the cost by more than the square of this fraction.
 _STALL_COSINE = 1e-2
-# A stall is also at a minimum if the cost rose by this multiple of the predicted decrease.
-# The curvature that the model lacks then outweighs the gradient.
+# A variable is also at a minimum if |g_i x_i| is below this fraction of the cost, while
+# the cost has risen by this multiple of the predicted decrease. Here |x_i| counts as at
+# least this multiple of its difference step, so that noise does not pass for curvature.
+_STALL_RELATIVE_GRADIENT = 1e-6
 _STALL_INCREASE = 100
+_SIZE_PER_DIFFERENCE_STEP = 1e3
+# The three thresholds of _A_may_be_too_large. The first two are multiples of ftol. If the
+# curvature is far too large, the ratio of actual to predicted decrease is near 2.
+_GAUSS_NEWTON_MARGIN = 100
+_TINY_FRACTION_OF_FTOL = 1e-4
+_EXCEEDED_RATIO = 1.5
 
 
 class Status:
@@ -151,12 +159,32 @@ def check_trial(
     meets_xtol = is_interior & is_small_step & ~goes_on
 
     status[:] = _CONVERGED[meets_ftol + 2 * meets_xtol]
+    cost_error = rounding * term_size * r_norm
+    if np.count_nonzero(trial.uses_A):
+        status[_A_may_be_too_large(problem, fits, at, trial, cost_error)] = RUNNING
     if np.count_nonzero(is_poor):
-        cost_error = rounding * term_size * r_norm
         negligible = min(options.ftol, _STALL_DECREASE) * at.cost + cost_error
         has_stalled = is_poor & ~(trial.unprojected_decrease > negligible)
         status[has_stalled & (status == RUNNING)] = Status.STALLED
     return True
+
+
+def _A_may_be_too_large(
+    problem: Problem, fits: Integers, at: Linearization, trial: Trial, cost_error: Array
+) -> Mask:
+    """Tell which steps may be short only because SR1 overestimates the curvature.
+
+    That is ruled out if Gauss-Newton promises little along each variable, or if the
+    prediction is tiny and the actual decrease does not exceed it.
+    """
+    ftol = problem.options.ftol
+    limit = np.sqrt(_GAUSS_NEWTON_MARGIN * ftol) * at.column_norms * at.r_norm[:, None]
+    is_steep = (free_gradient(problem, fits, at) > limit).any(axis=1)
+    is_tiny = (
+        trial.unprojected_decrease <= _TINY_FRACTION_OF_FTOL * ftol * at.cost + cost_error
+    )
+    is_exceeded = trial.actual > _EXCEEDED_RATIO * trial.predicted + cost_error
+    return np.asarray(trial.uses_A & is_steep & (is_exceeded | ~is_tiny))
 
 
 def stall_is_at_minimum(
@@ -167,10 +195,14 @@ def stall_is_at_minimum(
     r_norm = at.r_norm
     limit = np.maximum(_STALL_COSINE * r_norm, 10 * np.sqrt(error * r_norm))
     norms = at.column_norms if problem.options.fixed_scale is not None else scale
-    is_stationary = (free_gradient(problem, fits, at) <= limit[:, None] * norms).all(
-        axis=1
-    )
-    has_curvature = (
-        trial.actual < -_STALL_INCREASE * np.abs(trial.predicted)
-    ) & np.isfinite(trial.actual)
-    return np.asarray(is_stationary | has_curvature)
+    g = free_gradient(problem, fits, at)
+    is_stationary = g <= limit[:, None] * norms
+
+    # In r = x**2 + 1 from x = 1e-9, the cosine is 1 although no step can gain anything.
+    has_risen = trial.actual < -_STALL_INCREASE * np.abs(trial.predicted)
+    sizes = np.abs(at.x)
+    if at.difference_steps is not None:
+        sizes = np.maximum(sizes, _SIZE_PER_DIFFERENCE_STEP * at.difference_steps)
+    is_flat = g * sizes <= _STALL_RELATIVE_GRADIENT * at.cost[:, None]
+    has_curvature = (has_risen & np.isfinite(trial.actual))[:, None]
+    return np.asarray((is_stationary | (is_flat & has_curvature)).all(axis=1))
