@@ -20,7 +20,7 @@ from trsub.fitting.termination import MESSAGES, Status
 
 # A chunk has as many fits as make its Jacobians and n-by-n matrices hold this number of
 # entries. Smaller chunks spend more time in Python, and larger ones leave the cache.
-_ENTRIES_PER_CHUNK = 2**19
+_ENTRIES_PER_CHUNK = 2**18
 
 
 @attrs.frozen(eq=False)

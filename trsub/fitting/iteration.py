@@ -110,7 +110,7 @@ class Run:
         problem, state, at = self.problem, self.state, self.at
         bounds = None if problem.bounds is None else problem.bounds[state.fits]
         subproblem = Subproblem(
-            self._model, at, state.scale, state.radius, bounds, self._is_batch
+            self._model, at, state.scale, state.radius, bounds, state.njev, self._is_batch
         )
         trial = subproblem.solve()
         trial.r, trial.cost, trial.actual = self._evaluate(ALL, trial.x)
@@ -121,10 +121,11 @@ class Run:
         may_end = termination.check_trial(
             state.status, problem, state.fits, at, trial, ratio
         )
+        has_stalled = self._judge_stalls(trial) if may_end else None
         self._accept(trial, ratio)
         self._update_radius(trial.length, ratio)
-        if may_end:
-            self._review_endings(trial)
+        if has_stalled is not None:
+            self._review_endings(trial, has_stalled)
         termination.check_point(state.status, problem, state.fits, self.at, state.nfev)
 
     def _evaluate(self, rows: Rows, x: Array) -> tuple[Array, Array, Array]:
@@ -205,15 +206,20 @@ class Run:
             radius = np.where(is_good, radius, not_grown)
         state.radius = radius
 
-    def _review_endings(self, trial: Trial) -> None:
-        """Judge each stall, and go on with central differences where they may help."""
-        problem, state = self.problem, self.state
-        is_doubtful = state.status == Status.STALLED
-        if np.count_nonzero(is_doubtful):
+    def _judge_stalls(self, trial: Trial) -> Mask:
+        """Turn each stall at a minimum into a success. Tell which fits have stalled."""
+        state = self.state
+        has_stalled: Mask = state.status == Status.STALLED
+        if np.count_nonzero(has_stalled):
             is_minimum = termination.stall_is_at_minimum(
-                problem, state.fits, self.at, state.scale, trial
+                self.problem, state.fits, self.at, state.scale, trial
             )
-            state.status[is_doubtful & is_minimum] = Status.XTOL
+            state.status[has_stalled & is_minimum] = Status.XTOL
+        return has_stalled
+
+    def _review_endings(self, trial: Trial, is_doubtful: Mask) -> None:
+        """Restart doubtful fits with central differences, if they had forward ones."""
+        problem, state = self.problem, self.state
         if problem.options.scheme != "2-point":
             return
         if (condition := trial.step.condition) is not None:

@@ -40,6 +40,10 @@ from trsub.fitting.stacks import (
 
 # A variable counts as on its bound if going there would gain under this fraction of the cost.
 _NEGLIGIBLE_GAIN = 16 * EPS
+# In this number of first steps, a variable that would cross a bound goes only halfway to
+# it. Otherwise a poor start often sets an amplitude to zero, after which the position and
+# width of its peak have no effect, and the fit ends there.
+_HALFWAY_STEPS = 3
 # The subproblem is solved again while the projected step has less than this fraction of
 # the predicted decrease of the unprojected one, but at most this number of times.
 _SUFFICIENT_FRACTION = 0.9
@@ -108,6 +112,7 @@ class Subproblem:
         scale: Array,
         radius: Array,
         bounds: Array | None,
+        njev: Integers,
         is_batch: bool,
     ) -> None:
         self._model, self._at, self._scale, self._radius = model, at, scale, radius
@@ -117,6 +122,9 @@ class Subproblem:
             self._inverse_scale[scale == 0] = 0.0
         if bounds is not None:
             self._inverse_scale[held_variables(at, bounds)] = 0.0
+            is_early = (njev <= _HALFWAY_STEPS)[:, None, None]
+            #: Where a variable is put if its step crosses its lower or upper bound.
+            self._stops = np.where(is_early, (bounds + at.x[:, None]) / 2, bounds)
 
     def solve(self) -> Trial:
         """Return the trial points."""
@@ -180,7 +188,9 @@ class Subproblem:
     def _projected(self, rows: Rows, x: Array) -> Array:
         if self._bounds is None:
             return x
-        return np.minimum(np.maximum(x, self._bounds[rows, 0]), self._bounds[rows, 1])
+        bounds, stops = self._bounds[rows], self._stops[rows]
+        x = np.where(x < bounds[:, 0], stops[:, 0], x)
+        return np.where(x > bounds[:, 1], stops[:, 1], x)
 
     def _within_bounds(self, best: Prediction, unprojected_decrease: Array) -> Prediction:
         """Return the best of the projected steps. ``best`` starts as the unprojected one."""

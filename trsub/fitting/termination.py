@@ -14,7 +14,7 @@ import numpy as np
 
 from trsub._checks import Array
 from trsub.fitting.problem import Linearization, Problem
-from trsub.fitting.stacks import Integers, Mask
+from trsub.fitting.stacks import Integers, Mask, norm
 from trsub.fitting.steps import Trial, held_variables
 
 #: Below the first ratio of actual to predicted decrease the model is poor, and above the
@@ -37,6 +37,11 @@ _FAST_CONVERGENCE = 1e3
 # A stall is at a minimum if no column of J has a larger cosine with r than this. No single
 # variable can then lower the cost by more than the square of this fraction.
 _STALL_COSINE = 1e-2
+# At a kink, as in a piecewise linear model, the gradient does not vanish. The cosine may
+# then be 1 / sqrt(m), at which a variable's own Gauss-Newton step is one standard error,
+# but at most the first number. The second bounds ||r(x + p) - r - J p|| / ||J p||.
+_LARGEST_KINK_COSINE = 0.3
+_KINK_MISMATCH = 0.9
 # A variable is also at a minimum if |g_i x_i| is below this fraction of the cost, while
 # the cost has risen by this multiple of the predicted decrease. Here |x_i| counts as at
 # least this multiple of its difference step, so that noise does not pass for curvature.
@@ -80,7 +85,7 @@ MESSAGES = {
     Status.STALLED: (
         "No step lowers the cost, although the gradient is not small. Check jac; pass a "
         "larger diff_step if the residuals are noisy; or pass bounds if they are not "
-        "finite near x."
+        "finite near x. They must also be differentiable."
     ),
 }
 # The status for each value of (ftol is met) + 2 * (xtol is met).
@@ -193,7 +198,11 @@ def stall_is_at_minimum(
     """Tell for each fit whether a stall at this point would be a success."""
     error = _ROUNDING_MARGIN * problem.residuals.precision * at.term_size()
     r_norm = at.r_norm
-    limit = np.maximum(_STALL_COSINE * r_norm, 10 * np.sqrt(error * r_norm))
+    # At a kink, J still explains most of the change in r, which it cannot do for noise.
+    is_kink = norm(trial.r - at.r - trial.Jp) < _KINK_MISMATCH * norm(trial.Jp)
+    kink_cosine = min(at.r.shape[1] ** -0.5, _LARGEST_KINK_COSINE)
+    cosine = np.where(is_kink, max(kink_cosine, _STALL_COSINE), _STALL_COSINE)
+    limit = np.maximum(cosine * r_norm, _ROUNDING_MARGIN * np.sqrt(error * r_norm))
     norms = at.column_norms if problem.options.fixed_scale is not None else scale
     g = free_gradient(problem, fits, at)
     is_stationary = g <= limit[:, None] * norms
