@@ -308,3 +308,22 @@ def test_a_result_is_pickled_as_a_lasting_record():
     assert b"trsub." not in pickle.dumps(found)
     again = pickle.loads(pickle.dumps(found))
     np.testing.assert_equal(attrs.asdict(again), attrs.asdict(found))
+
+
+def test_a_residual_barely_above_the_least_is_right_or_not_converged():
+    """The residual norm is then so flat in the multiplier that rounding decides x."""
+    converged = []
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        least = 1e-11 if seed % 2 else 1e-5
+        A = with_singular_values(rng, 12, 7, np.geomspace(1, least, 3))
+        b = rng.standard_normal(12)
+        reference = BySVD(A, b, cutoff=1e-14)
+        residual = reference.rest + 1e-6 * (norm(b) - reference.rest)
+        found = solve_least_squares(A, b, residual=residual)
+        converged.append(found.converged)
+        if found.converged:
+            assert reference.error(found.step, residual=residual) < 2e-4
+        else:
+            assert "larger residual" in found.message
+    assert all(converged[::2])

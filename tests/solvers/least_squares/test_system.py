@@ -178,3 +178,34 @@ def test_nan_in_a_late_product():
 def test_bad_input(change, error, text):
     with pytest.raises(error, match=text):
         solve_least_squares(**{"A": MATRIX, "b": DATA, "radius": 1} | change)
+
+
+class ForwardOnly(pylops.LinearOperator):
+    def __init__(self):
+        super().__init__(dtype=float, shape=MATRIX.shape)
+
+    def _matvec(self, v):
+        return MATRIX @ v
+
+
+@pytest.mark.parametrize(
+    "A",
+    [
+        ForwardOnly(),
+        2 * ForwardOnly(),
+        pylops.Identity(7) @ ForwardOnly(),
+        pylops.FunctionOperator(MATRIX.dot, 7, 5),
+    ],
+)
+def test_a_pylops_operator_without_an_adjoint(A):
+    with pytest.raises(TypeError, match=r"A has no adjoint.*_rmatvec"):
+        solve_least_squares(A, DATA, radius=1)
+
+
+def test_an_attribute_error_in_the_users_adjoint_reaches_the_caller():
+    class Mistaken(ForwardOnly):
+        def _rmatvec(self, u):
+            return self.Op.T @ u
+
+    with pytest.raises(AttributeError, match="Op"):
+        solve_least_squares(Mistaken(), DATA, radius=1)

@@ -91,8 +91,8 @@ class GolubKahan:
     """The bidiagonalization of A that starts from b.
 
     The leading vectors of V are stored, as far as ``max_bytes`` allows. The others are
-    computed again in the second pass. ``after_step`` is called after each step. While V
-    has up to ``cheap_entries`` entries, it is reorthogonalized whether or not that pays.
+    computed again in the second pass. ``after_step`` is called after each step. Unless
+    ``prefers_fewest_products``, even a small V is reorthogonalized only while that pays.
 
     Attributes
     ----------
@@ -106,7 +106,7 @@ class GolubKahan:
         max_bytes: int,
         max_matvecs: int,
         after_step: Callable[[], None],
-        cheap_entries: int = _CHEAP_ENTRIES,
+        prefers_fewest_products: bool = True,
     ) -> None:
         self._system = system
         self._max_matvecs = max_matvecs
@@ -114,6 +114,7 @@ class GolubKahan:
         # All ranks must take the same decisions, so they use the largest local length.
         length = int(system.ranks.gather([system.x_space.n]).max())
         self._max_stored_vectors = max_bytes // (8 * length)
+        cheap_entries = _CHEAP_ENTRIES if prefers_fewest_products else 0
         self._steps_always_reorthogonalized = max(_TRIAL_STEPS, cheap_entries // length)
         self._basis = np.empty((0, system.x_space.n))  # the stored vectors, as rows
         self._is_reorthogonalizing = True

@@ -45,7 +45,11 @@ class InexactSolver:
         self._system = System(A, b, Ranks(None), name, _DOT_TOLERANCE)
         self._max_steps = _MAX_DIMENSION_FACTOR * min(A.shape)
         self._golub_kahan = GolubKahan(
-            self._system, _MAX_BYTES, sys.maxsize, lambda: None, cheap_entries=0
+            self._system,
+            _MAX_BYTES,
+            sys.maxsize,
+            lambda: None,
+            prefers_fewest_products=False,
         )
 
     def solve(

@@ -270,6 +270,8 @@ class _Run:
         if projected.norm == 0:
             return ""
         error = self._error_from_rounding(B, projected)
+        if bound.on_residual:
+            error = max(error, self._error_from_residual_norm(B, bound, projected))
         if error <= self.tol:
             return ""
         return (
@@ -297,6 +299,23 @@ class _Run:
         # If b is nearly orthogonal to the range of A, x is nearly zero. Its error is then
         # compared with ||b|| / ||A|| instead.
         return error / max(x_norm, 1 / A_norm)
+
+    def _error_from_residual_norm(
+        self, B: Bidiagonal, bound: Bound, projected: ProjectedSolution
+    ) -> float:
+        """Estimate the relative error of x that is due to the error of the multiplier.
+
+        An error E in A changes the residual norm by up to ``||E|| ||x||``, as if the bound
+        had moved. Near the least residual, the norm hardly depends on the multiplier, so
+        this may change x far more than E does at a fixed multiplier.
+        """
+        A_norm = self.golub_kahan.A_norm
+        change = self.system.precision * A_norm * projected.norm
+        size = max(bound.size, projected.residual_norm) + _FRACTION_OF_WORST_CASE * change
+        moved = B.solve(attrs.evolve(bound, size=size), projected.multiplier)
+        return float(np.linalg.norm(moved.y - projected.y)) / max(
+            projected.norm, 1 / A_norm
+        )
 
 
 def _easier_bound(bound: Bound) -> str:
