@@ -25,7 +25,7 @@ HOOKS = [
     *("admits", "correction", "default_gamma", "descent_gamma", "needs_positive_gamma"),
     *("find_step", "refusal", "distributed", "array_api"),
 ]
-GALLERY = ("subproblems", "minimizing", "inversion", "networks", "extending")
+GALLERY = ("subproblems", "minimizing", "fitting", "inversion", "networks", "extending")
 
 project = "trsub"
 release = trsub.__version__

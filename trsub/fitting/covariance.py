@@ -15,14 +15,15 @@ from trsub.fitting.dense_model import right_singular_pairs
 from trsub.fitting.iteration import Run
 from trsub.fitting.problem import Linearization, Problem
 from trsub.fitting.stacks import Integers, Mask, dot, norm, outer, rows_where
-from trsub.fitting.steps import held_variables
+from trsub.fitting.steps import active_bounds, held_variables
 
 # A singular value counts as zero below this multiple of its estimated error.
 _RANK_MARGIN = 4
 # The relative error that is assumed in a Jacobian from the user or from complex steps.
 _ANALYTIC_ERROR = 16 * EPS
-# The relative error that is assumed in a difference, besides that from rounding.
-_TRUNCATION_ERROR = 1e-9
+# The estimated truncation error of a difference counts up to this. A larger one comes from
+# a kink between the points, and says nothing about the rank.
+_LARGEST_TRUNCATION_ERROR = 1e-6
 # A variable is undetermined if its entry in a unit null vector is above this.
 _LEAST_COMPONENT = 1e-4
 # Inverting J'J directly is accurate enough if no variance inflation factor is above this.
@@ -82,10 +83,12 @@ def undetermined_at_end(run: Run) -> Mask:
     problem, at = run.problem, run.at
     is_free = np.ones(at.x.shape, bool)
     if problem.bounds is not None:
-        is_free = ~held_variables(at, problem.bounds)
+        is_free = active_bounds(at, problem.bounds, problem.x0) == 0
+        is_free |= ~held_variables(at, problem.bounds)
     sizes = np.maximum(np.abs(at.x), np.abs(problem.x0))
     sizes[sizes == 0] = 1.0
-    has_effect = at.column_norms * sizes > _NO_EFFECT * at.r_norm
+    # A variable near zero shows no size, so here each counts as at least 1.
+    has_effect = at.column_norms * np.maximum(sizes, 1.0) > _NO_EFFECT * at.r_norm
     is_undetermined: Mask = (is_free & ~has_effect)[0]
     for i in is_undetermined.nonzero()[0][:_MAX_PROBES]:
         direction = np.zeros(at.x.shape)
@@ -181,11 +184,13 @@ def _inverse_and_null_vectors(
 
 def _column_errors(problem: Problem, at: Linearization) -> Array:
     """Estimate the relative error of each column of J."""
-    if at.difference_steps is None:
+    if at.difference_steps is None or at.truncation_errors is None:
         return np.full(at.x.shape, _ANALYTIC_ERROR)
     changes = at.difference_steps * at.column_norms
     rounding = problem.residuals.precision * at.term_size()[:, None] / changes
-    return np.fmin(rounding + _TRUNCATION_ERROR, 1.0)
+    return np.fmin(rounding, 1.0) + np.fmin(
+        at.truncation_errors, _LARGEST_TRUNCATION_ERROR
+    )
 
 
 def rank_message(names: Callable[[int], str], is_undetermined: Mask) -> str:

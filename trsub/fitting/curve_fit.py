@@ -152,6 +152,8 @@ def curve_fit(
     with np.errstate(all="ignore"):
         if batch:
             sigma = None if sigma is None else _checks.real_array("sigma", sigma)
+            if sigma is not None and sigma.ndim <= 1 and nan_policy != "omit":
+                observations.check_deviations(sigma)
             views = broadcast_arguments(ydata, sigma, start, lower, upper)
             fits = Batch(
                 f, given["jac"], xdata, ydata, *views, kept, nan_policy == "omit"

@@ -12,6 +12,7 @@ import scipy.sparse
 from trsub import _checks
 from trsub._checks import EPS, Array
 from trsub.fitting.functions import Functions, checked_jacobian, checked_values
+from trsub.fitting.patterns import Take
 from trsub.fitting.stacks import Integers
 from trsub.optimize.objective.values import Map
 
@@ -122,9 +123,10 @@ class Curves:
             r *= weights
         return r
 
-    def at_each(self, points: Iterable[Array], fits: Integers) -> Iterable[Array]:
-        """Return the weighted residuals at each of the points."""
-        return (self.at(x, fits) for x in points)
+    def at_each(self, points: Iterable[Array], fits: Integers, take: Take) -> None:
+        """Call ``take(i, residuals)`` for each of the points."""
+        for i, x in enumerate(points):
+            take(i, self.at(x, fits))
 
     def jacobian(self, x: Array, fits: Integers) -> Array:
         """Return the transposed Jacobians of the weighted residuals."""

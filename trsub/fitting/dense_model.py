@@ -64,9 +64,6 @@ class Step:
     #: None if the model has no such factorization.
     W: Array | None = None
     values: Array | None = None
-    #: The condition number of the scaled J, apart from its null space; 1 if it is
-    #: moderate, and None if it is so for every fit.
-    condition: Array | None = None
 
 
 @attrs.define(eq=False)
@@ -101,9 +98,9 @@ class DenseModel:
         H = J @ J.mT if A is None else J @ J.mT + A
         if offset is not None:
             g = g + matvec(H, offset)
-        values, W, condition = _eigenpairs(J, A, H, inverse_scale, is_batch)
+        values, W = _eigenpairs(J, A, H, inverse_scale, is_batch)
         v, multipliers = _solve_diagonal(values, vecmat(g, W), radius, is_batch)
-        return Step(matvec(W, v), multipliers, W, values, condition)
+        return Step(matvec(W, v), multipliers, W, values)
 
     def second_order_change(
         self, at: Linearization, rows: Rows, p: Array, Jp: Array
@@ -175,8 +172,8 @@ class DenseModel:
 
 def _eigenpairs(
     J: Array, A: Array | None, H: Array, inverse_scale: Array, is_batch: bool
-) -> tuple[Array, Array, Array | None]:
-    """Return the fields ``values``, ``W`` and ``condition`` of a :class:`Step`.
+) -> tuple[Array, Array]:
+    """Return the fields ``values`` and ``W`` of a :class:`Step`.
 
     J is transposed, and H is ``J'J + A``. An eigenvalue of zero is replaced by inf, which
     keeps the step out of the null space.
@@ -191,17 +188,12 @@ def _eigenpairs(
         values, V = values[None], V[None]
     rows = rows_where(np.abs(values[:, 0]) <= _LEAST_EIGENVALUE * values[:, -1])
     if rows is None:
-        return values, V * inverse_scale[:, :, None], None
+        return values, V * inverse_scale[:, :, None]
 
     V[rows], singular_values = right_singular_pairs(
         J[rows] * inverse_scale[rows, :, None]
     )
     values[rows] = singular_values**2
-    ratios = singular_values[:, :1] / singular_values
-    condition = np.ones(len(H))
-    condition[rows] = np.where(ratios < 1 / _LEAST_SINGULAR_VALUE, ratios, 1.0).max(
-        axis=1
-    )
     W = V * inverse_scale[:, :, None]
     if A is not None:
         rows = np.arange(len(H))[rows][A[rows].any(axis=(1, 2))]
@@ -212,7 +204,7 @@ def _eigenpairs(
         W[rows] = W[rows] @ Z
     sizes = np.abs(values)
     values[sizes <= _LEAST_SINGULAR_VALUE**2 * sizes.max(axis=1, keepdims=True)] = np.inf
-    return values, W, condition
+    return values, W
 
 
 def right_singular_pairs(J: Array) -> tuple[Array, Array]:

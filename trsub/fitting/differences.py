@@ -13,7 +13,7 @@ its step was far from right.
 """
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -36,6 +36,17 @@ _LONGEST_STEP = 1e-3
 _MAX_ROUNDS = 5
 # A complex step has no cancellation, so it can be this small relative to |x_i|.
 _COMPLEX_STEP = 1e-30
+
+
+class Differences(NamedTuple):
+    """A Jacobian by differences. All fields but the first have the shape of x."""
+
+    entries: Array
+    steps: Array
+    #: The least steps for the next Jacobian.
+    least_steps: Array
+    #: The estimated relative error of a central difference that is not from rounding.
+    truncation_errors: Array
 
 
 @attrs.define(eq=False)
@@ -66,8 +77,8 @@ class Stencil:
         relative_step: Array | None,
         least_steps: Array,
         term_size: Callable[[Array], Array],
-    ) -> tuple[Array, Array, Array]:
-        """Return the entries of J, the steps used, and the least steps for the next J.
+    ) -> Differences:
+        """Return J by forward or central differences.
 
         ``order`` is 1 for forward differences, and 2 for central ones. ``relative_step``
         replaces the default one. ``term_size`` gives S from the column norms.
@@ -77,7 +88,7 @@ class Stencil:
         steps = np.maximum(usual_steps, least_steps)
         if np.count_nonzero(steps) < steps.size:
             steps[steps == 0] = default_step
-        entries = self._quotients(ALL, steps, order)
+        entries, errors = self._quotients(ALL, steps, order)
         for rounds in range(1, _MAX_ROUNDS + 1):
             norms = self.pattern.column_norms(entries)
             is_finite = np.isfinite(norms)
@@ -88,7 +99,7 @@ class Stencil:
             wanted = np.maximum(usual_steps, least_steps)
             is_right = (wanted <= _TOO_SHORT * steps) & (steps <= _TOO_LONG * wanted)
             if np.count_nonzero(is_right) == is_right.size:
-                return entries, steps, least_steps
+                return Differences(entries, steps, least_steps, errors)
 
             longer = np.maximum(_LARGEST_GROWTH * steps, (norms == 0) * default_step)
             longer = np.minimum(longer, _LONGEST_STEP * np.maximum(sizes, 1.0))
@@ -104,7 +115,7 @@ class Stencil:
             rows = rows_where(is_repeated.any(axis=1))
             if rows is None or rounds == _MAX_ROUNDS:
                 break
-            again = self._quotients(
+            again, new_errors = self._quotients(
                 rows, (wanted * is_repeated)[rows], order, sides[rows]
             )
             new_norms = self.pattern.column_norms(again)
@@ -116,12 +127,13 @@ class Stencil:
                 self.pattern.per_entry(is_taken), again, entries[rows]
             )
             steps[rows] = np.where(is_taken, wanted[rows], steps[rows])
-        return entries, steps, np.where(is_right, least_steps, 0.0)
+            errors[rows] = np.where(is_taken, new_errors, errors[rows])
+        return Differences(entries, steps, np.where(is_right, least_steps, 0.0), errors)
 
     def _quotients(
         self, rows: Rows, steps: Array, order: int, sides: Array | None = None
-    ) -> Array:
-        """Return the difference quotients. A step of zero gives a column of zeros."""
+    ) -> tuple[Array, Array]:
+        """Return the entries and truncation errors. A step of zero gives a zero column."""
         x, r, fits = self.x, self.r, self.fits
         if rows is not ALL:
             x, r, fits = x[rows], r[rows], fits[rows]
@@ -135,11 +147,14 @@ class Stencil:
             slopes.append(changes)
             offsets.append(offset)
         if order == 1:
-            return slopes[0]
+            return slopes[0], np.zeros(x.shape)
         # The slope at x of the parabola through x and the two points.
         a, b = offsets
         weight = self.pattern.per_entry(np.where(a == b, 0.0, a / (a - b)))
-        return slopes[0] + weight * (slopes[1] - slopes[0])
+        change = slopes[1] - slopes[0]
+        # If the slope changes by a fraction c over a step, the error is of the order c**2.
+        norms = self.pattern.column_norms
+        return slopes[0] + weight * change, (norms(change) / norms(slopes[0])) ** 2
 
     def _points(
         self, rows: Rows, steps: Array, order: int, sides: Array | None

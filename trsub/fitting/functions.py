@@ -10,6 +10,7 @@ import scipy.sparse
 
 from trsub import _checks
 from trsub._checks import EPS, Array
+from trsub.fitting.patterns import Take
 from trsub.fitting.stacks import Integers
 from trsub.optimize.objective.values import Map
 
@@ -31,15 +32,17 @@ class Functions:
         """Return the residuals, as a new array of shape (1, m)."""
         return self._checked(self._fun(x[0].copy()), x).copy()
 
-    def at_each(self, points: Iterable[Array], fits: Integers) -> Iterable[Array]:
-        """Return the residuals at each of the points, which ``fun`` may overwrite."""
+    def at_each(self, points: Iterable[Array], fits: Integers, take: Take) -> None:
+        """Call ``take(i, residuals)`` for each point, which ``fun`` may overwrite."""
         if self._map is map:
-            for x in points:
-                yield self._checked(self._fun(x[0]), x)
+            for i, x in enumerate(points):
+                take(i, self._checked(self._fun(x[0]), x))
             return
-        vectors = (x[0] for x in points)
-        while some := list(itertools.islice(vectors, _POINTS_AT_ONCE)):
-            yield from (self._checked(r, some[0]) for r in self._map(self._fun, some))
+        numbered = enumerate(points)
+        while some := list(itertools.islice(numbered, _POINTS_AT_ONCE)):
+            results = self._map(self._fun, [x[0] for _, x in some])
+            for (i, x), result in zip(some, results, strict=True):
+                take(i, self._checked(result, x))
 
     def jacobian(self, x: Array, fits: Integers) -> Any:
         """Return a new array of shape (1, n, m), a new sparse matrix, or an operator."""

@@ -49,9 +49,6 @@ _LEAST_INITIAL_CHANGE = 1e-3
 # D_i is at most this multiple of the larger of ||J_i|| and ||r|| / |x_i|. Otherwise a
 # start at which J is enormous would keep a variable from moving for the rest of the run.
 _LARGEST_SCALE_RATIO = 1e4
-# Forward differences give way to central ones after a stall, or if the fit has converged
-# where the condition number of J is above this, so that their errors may decide the step.
-_LARGEST_CONDITION = 1e6
 # Central differences are tried only if this number of evaluations is left.
 # The radius may need as many to shrink again.
 _RESTART_EVALUATIONS = 40
@@ -125,7 +122,7 @@ class Run:
         self._accept(trial, ratio)
         self._update_radius(trial.length, ratio)
         if has_stalled is not None:
-            self._review_endings(trial, has_stalled)
+            self._review_endings(has_stalled)
         termination.check_point(state.status, problem, state.fits, self.at, state.nfev)
 
     def _evaluate(self, rows: Rows, x: Array) -> tuple[Array, Array, Array]:
@@ -217,13 +214,17 @@ class Run:
             state.status[has_stalled & is_minimum] = Status.XTOL
         return has_stalled
 
-    def _review_endings(self, trial: Trial, is_doubtful: Mask) -> None:
-        """Restart doubtful fits with central differences, if they had forward ones."""
+    def _review_endings(self, is_doubtful: Mask) -> None:
+        """Restart with central differences the fits that forward ones may have misled.
+
+        Those are the doubtful ones, and those that end where J is ill conditioned.
+        """
         problem, state = self.problem, self.state
         if problem.options.scheme != "2-point":
             return
-        if (condition := trial.step.condition) is not None:
-            is_doubtful |= (state.status != RUNNING) & (condition > _LARGEST_CONDITION)
+        ended = rows_where(state.status != RUNNING)
+        if ended is not None and isinstance(self.at.J, np.ndarray):
+            is_doubtful[ended] |= termination.is_ill_conditioned(self.at.J[ended])
         if not np.count_nonzero(is_doubtful):
             return
         has_budget = state.nfev + _RESTART_EVALUATIONS <= problem.options.max_nfev

@@ -14,10 +14,13 @@ from trsub._checks import Array
 from trsub.fitting.stacks import dot, matvec, norm, vecmat
 from trsub.solvers.least_squares.system import products_of
 
-# The column norms of an operator are estimated from this number of products.
-_PROBES = 6
-# With so few products, nearly all estimates are within this factor of the true norm.
-_SAMPLING_ERROR = 4.0
+# The column norms of an operator are estimated from this number of products at first.
+_FIRST_PROBES = 6
+# Even among a million equal norms, such estimates stay within these factors of the median.
+_LARGEST_RATIO = 4.0
+_LEAST_RATIO = 0.02
+# If they do not, this number of products in all gives errors of about 10%.
+_ALL_PROBES = 48
 # Keeps the random vectors unrelated to data that users draw with small seeds.
 _SEED = 0x1AC0B
 
@@ -47,25 +50,34 @@ class OperatorJacobian:
         return np.asarray(self.matrix.toarray() if is_sparse else self.matrix).T[None]
 
     def column_norms(self, weights: Array) -> Array:
-        """Return the column norms of ``diag(sqrt(weights)) J``; estimated for an operator.
+        """Return the column norms of ``diag(sqrt(weights)) J``, or estimates of them.
 
         If z has independent standard normal entries, the mean of ``(J'z)**2`` is the
         vector of squared column norms. Random scale factors would slow the Krylov method
-        on a well scaled problem. So each estimate is moved toward the median, by up to
-        its sampling error.
+        on a well scaled operator, so estimates that are all alike give way to their median.
         """
         if self.has_entries:
             is_sparse = scipy.sparse.issparse(self.matrix)
             squares = self.matrix.power(2) if is_sparse else self.matrix**2
             return np.asarray(np.sqrt(squares.T @ weights))
         generator, total = np.random.default_rng(_SEED), np.zeros(self.matrix.shape[1])
-        for _ in range(_PROBES):
+        for count in range(1, _ALL_PROBES + 1):
             z = generator.standard_normal(len(weights))
             total += self.adjoint_times(np.sqrt(weights) * z) ** 2
-        norms = np.sqrt(total / _PROBES)
-        median = float(np.median(norms[norms > 0])) if np.any(norms > 0) else 0.0
-        moved = np.clip(median, norms / _SAMPLING_ERROR, norms * _SAMPLING_ERROR)
-        return np.asarray(np.where(norms == 0, median, moved))
+            if count == _FIRST_PROBES and np.any(total > 0):
+                norms = np.sqrt(total[total != 0] / count)
+                median = np.median(norms)
+                if (
+                    _LEAST_RATIO * median
+                    < norms.min()
+                    <= norms.max()
+                    < _LARGEST_RATIO * median
+                ):
+                    return np.full(len(total), median)
+        norms = np.sqrt(total / _ALL_PROBES)
+        # The estimates are kept for the whole run, in which a zero column may fill in.
+        norms[norms == 0] = np.median(norms[norms != 0]) if norms.any() else 0.0
+        return norms
 
 
 Jacobian: TypeAlias = Array | OperatorJacobian

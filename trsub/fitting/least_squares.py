@@ -23,6 +23,7 @@ from trsub.fitting.options import (
     checked_start,
 )
 from trsub.fitting.problem import Problem
+from trsub.fitting.steps import active_bounds
 from trsub.fitting.termination import MESSAGES
 from trsub.optimize.objective.values import Map, parallel_map
 
@@ -185,7 +186,7 @@ def _result(run: Run) -> OptimizeResult:
     x, status = at.x[0], int(state.status[0])
     active_mask = np.zeros(len(x), int)
     if bounds is not None:
-        active_mask[x == bounds[0, 1]], active_mask[x == bounds[0, 0]] = 1, -1
+        active_mask = active_bounds(at, bounds, run.problem.x0)[0]
     return OptimizeResult(
         x=x,
         cost=at.cost[0],

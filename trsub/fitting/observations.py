@@ -118,10 +118,7 @@ def of_one_fit(ydata: Any, sigma: Any, kept: Mask | None) -> tuple[Array, Array 
     ):
         sigma = sigma.reshape(-1)
         sigma = sigma if kept is None or sigma.size == 1 else sigma[kept]
-        if not (np.abs(sigma) > 0).all():
-            raise ValueError(
-                "sigma contains zero or NaN; pass positive standard deviations."
-            )
+        check_deviations(sigma)
         return y, sigma
     if sigma.shape != (m, m):
         raise ValueError(
@@ -129,6 +126,12 @@ def of_one_fit(ydata: Any, sigma: Any, kept: Mask | None) -> tuple[Array, Array 
             f"{m} standard deviations, or a covariance matrix of shape {(m, m)}."
         )
     return y, _cholesky_factor(sigma if kept is None else sigma[np.ix_(kept, kept)])
+
+
+def check_deviations(sigma: Array) -> None:
+    """Raise if a standard deviation is zero or NaN. Its sign has no effect."""
+    if not (np.abs(sigma) > 0).all():
+        raise ValueError("sigma contains zero or NaN; pass positive standard deviations.")
 
 
 def _cholesky_factor(C: Array) -> Array:

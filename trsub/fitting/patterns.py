@@ -10,8 +10,10 @@ import scipy.sparse
 from trsub._checks import Array
 from trsub.fitting.stacks import Integers, norm
 
-#: Returns the residuals of the given fits at each of a sequence of points.
-Evaluate: TypeAlias = Callable[[Iterable[Array], Integers], Iterable[Array]]
+#: Receives the number of a point and the residuals there, which it must not keep.
+Take: TypeAlias = Callable[[int, Array], None]
+#: Evaluates the given fits at each of a sequence of points.
+Evaluate: TypeAlias = Callable[[Iterable[Array], Integers, Take], None]
 
 
 class DensePattern:
@@ -23,9 +25,11 @@ class DensePattern:
         """Return the change in r as each variable goes from ``x`` to ``moved``."""
         variables = np.logical_or.reduce(moved != x).nonzero()[0].tolist()
         changes = np.zeros((*x.shape, r.shape[1]), moved.dtype)
-        points = (_with_entries(x, moved, j) for j in variables)
-        for j, values in zip(variables, evaluate(points, fits), strict=True):
-            np.subtract(values, r, out=changes[:, j])
+
+        def take(i: int, values: Array) -> None:
+            np.subtract(values, r, changes[:, variables[i]])
+
+        evaluate((_with_entries(x, moved, j) for j in variables), fits, take)
         return changes
 
     def per_entry(self, values: Array) -> Array:
@@ -62,9 +66,13 @@ class SparsePattern:
         is_moved = (moved != x)[0]
         groups = [group for group in self._groups if is_moved[group[0]].any()]
         changes = np.zeros((1, len(self._columns)), moved.dtype)
-        points = (_with_entries(x, moved, variables) for variables, _ in groups)
-        for (_, entries), values in zip(groups, evaluate(points, fits), strict=True):
-            changes[0, entries] = (values - r)[0, self._pattern.indices[entries]]
+
+        def take(i: int, values: Array) -> None:
+            entries = groups[i][1]
+            rows = self._pattern.indices[entries]
+            changes[0, entries] = values[0, rows] - r[0, rows]
+
+        evaluate((_with_entries(x, moved, group[0]) for group in groups), fits, take)
         return changes
 
     def per_entry(self, values: Array) -> Array:

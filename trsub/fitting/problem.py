@@ -1,7 +1,7 @@
 """A stack of least-squares problems, and their linearization at a point."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, Protocol
 
 import attrs
@@ -12,7 +12,7 @@ from trsub.fitting import jacobians
 from trsub.fitting.differences import Stencil
 from trsub.fitting.jacobians import Jacobian, OperatorJacobian
 from trsub.fitting.options import Options
-from trsub.fitting.patterns import DensePattern, SparsePattern
+from trsub.fitting.patterns import DensePattern, SparsePattern, Take
 from trsub.fitting.stacks import ALL, Integers, Mask, dot, norm
 
 
@@ -25,8 +25,8 @@ class Residuals(Protocol):
     def at(self, x: Array, fits: Integers) -> Array:
         """Return the residuals, as a new array of shape (k, m)."""
 
-    def at_each(self, points: Iterable[Array], fits: Integers) -> Iterable[Array]:
-        """Return the residuals at each point. A result may overwrite the last one."""
+    def at_each(self, points: Iterable[Array], fits: Integers, take: Take) -> None:
+        """Call ``take(i, residuals)`` for each of the points."""
 
     def jacobian(self, x: Array, fits: Integers) -> Any:
         """Return a new array of shape (k, n, m), a sparse matrix or an operator."""
@@ -47,9 +47,10 @@ class Linearization:
     curvature_weights: Array | None
     #: The column norms of ``diag(sqrt(weights)) J``.
     column_norms: Array
-    #: The difference steps that gave J, and the least ones for the next J.
-    difference_steps: Array | None
-    least_difference_steps: Array | None
+    #: If J is from differences, the fields of :class:`Differences`.
+    difference_steps: Array | None = None
+    least_difference_steps: Array | None = None
+    truncation_errors: Array | None = None
 
     @property
     def r_norm(self) -> Array:
@@ -111,19 +112,20 @@ class Problem:
         self, fits: Integers, x: Array, r: Array, cost: Array, least_steps: Array | None
     ) -> Linearization:
         """Evaluate the Jacobian. ``least_steps`` come from the previous linearization."""
-        steps, loss = None, self.options.loss
+        details: Sequence[Array] = ()
         if self.options.scheme is None:
             J = self.residuals.jacobian(x, fits)
         else:
-            J, steps, least_steps = self._differences(fits, x, r, cost, least_steps)
+            J, *details = self._differences(fits, x, r, cost, least_steps)
             if isinstance(self._pattern, SparsePattern):
                 J = self._pattern.matrix(J)
+        loss = self.options.loss
         J = self._in_form_for_solver(J)
         weights, curvature_weights = (None, None) if loss is None else loss.weights(r)
         g = jacobians.adjoint_times(J, r if weights is None else weights * r)
         norms = self._column_norms(J, weights)
         return Linearization(
-            x, r, cost, J, g, weights, curvature_weights, norms, steps, least_steps
+            x, r, cost, J, g, weights, curvature_weights, norms, *details
         )
 
     def _term_size(
@@ -154,8 +156,8 @@ class Problem:
 
     def _differences(
         self, fits: Integers, x: Array, r: Array, cost: Array, least_steps: Array | None
-    ) -> tuple[Array, Array | None, Array | None]:
-        """Return the entries of J, the steps used, and the least steps for the next J."""
+    ) -> tuple[Array, ...]:
+        """Return :class:`Differences`, or for complex steps only its first field."""
         is_central = self.is_central[fits]
         central_count = np.count_nonzero(is_central)
         least_steps = np.zeros(x.shape) if least_steps is None else least_steps
@@ -167,12 +169,11 @@ class Problem:
                 for i in groups
             ]
             order = np.argsort(np.concatenate(groups))
-            J, steps, least = (np.concatenate(p)[order] for p in zip(*parts, strict=True))
-            return J, steps, least
+            return tuple(np.concatenate(p)[order] for p in zip(*parts, strict=True))
         bounds = None if self.bounds is None else self.bounds[fits]
         stencil = Stencil(self.residuals.at_each, self._pattern, fits, x, r, bounds)
         if self.options.scheme == "cs":
-            return stencil.by_complex_steps(), None, None
+            return (stencil.by_complex_steps(),)
         return stencil.by_differences(
             2 if central_count else 1,
             self.residuals.precision,

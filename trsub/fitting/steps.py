@@ -38,8 +38,11 @@ from trsub.fitting.stacks import (
     vecmat,
 )
 
-# A variable counts as on its bound if going there would gain under this fraction of the cost.
-_NEGLIGIBLE_GAIN = 16 * EPS
+# A variable counts as on its bound if going there would change r by less than this
+# fraction, for rounding would then hide the decrease.
+_NEGLIGIBLE_CHANGE = 16 * EPS
+# Its bound is reported as active if, besides, it is within this fraction of x0.
+_ACTIVE_DISTANCE = 1e-12
 # In this number of first steps, a variable that would cross a bound goes only halfway to
 # it. Otherwise a poor start often sets an amplitude to zero, after which the position and
 # width of its peak have no effect, and the fit ends there.
@@ -97,9 +100,16 @@ class Trial(Prediction):
 def held_variables(at: Linearization, bounds: Array) -> Mask:
     """Tell which variables lie on a bound while the gradient points out of the box."""
     lower, upper = bounds[:, 0], bounds[:, 1]
-    gain = at.g * (at.x - np.where(at.g > 0, lower, upper))
-    is_held = (gain <= _NEGLIGIBLE_GAIN * at.cost[:, None]) & (at.g != 0)
-    return np.asarray(is_held | (lower == upper))
+    distance = np.where(at.g > 0, at.x - lower, upper - at.x)
+    is_near = distance * at.column_norms <= _NEGLIGIBLE_CHANGE * at.r_norm[:, None]
+    return np.asarray((is_near & (at.g != 0)) | (lower == upper))
+
+
+def active_bounds(at: Linearization, bounds: Array, x0: Array) -> Integers:
+    """Return -1 for a variable on its lower bound, 1 on its upper bound, and else 0."""
+    allowed = _ACTIVE_DISTANCE * np.abs(x0) * held_variables(at, bounds)
+    is_on = np.abs(bounds - at.x[:, None]) <= allowed[:, None]
+    return np.where(is_on[:, 0], -1, is_on[:, 1])
 
 
 class Subproblem:

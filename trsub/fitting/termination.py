@@ -13,8 +13,9 @@ not finite nearby. The gradient and the last trial tell the two apart.
 import numpy as np
 
 from trsub._checks import Array
+from trsub._floats import identity
 from trsub.fitting.problem import Linearization, Problem
-from trsub.fitting.stacks import Integers, Mask, norm
+from trsub.fitting.stacks import Integers, Mask, norm, outer
 from trsub.fitting.steps import Trial, held_variables
 
 #: Below the first ratio of actual to predicted decrease the model is poor, and above the
@@ -53,6 +54,9 @@ _SIZE_PER_DIFFERENCE_STEP = 1e3
 _GAUSS_NEWTON_MARGIN = 100
 _TINY_FRACTION_OF_FTOL = 1e-4
 _EXCEEDED_RATIO = 1.5
+# J is ill conditioned if, with unit columns, J'J has an eigenvalue below this. Its least
+# singular value is then within about 100 times the error of forward differences.
+_LEAST_EIGENVALUE = 1e-12
 
 
 class Status:
@@ -190,6 +194,20 @@ def _A_may_be_too_large(
     )
     is_exceeded = trial.actual > _EXCEEDED_RATIO * trial.predicted + cost_error
     return np.asarray(trial.uses_A & is_steep & (is_exceeded | ~is_tiny))
+
+
+def is_ill_conditioned(J: Array) -> Mask:
+    """Tell for each fit whether the errors of forward differences may decide its steps."""
+    gram = J @ J.mT
+    norms = np.sqrt(gram.diagonal(0, 1, 2))
+    cosines = gram / outer(norms)
+    if np.count_nonzero(np.isfinite(cosines)) < cosines.size:
+        cosines = np.where(~np.isfinite(cosines), identity(J.shape[1]), cosines)
+    # The least eigenvalue is at least the determinant over e, which is quicker to compute.
+    is_ill = np.linalg.det(cosines) < np.e * _LEAST_EIGENVALUE
+    if np.count_nonzero(is_ill):
+        is_ill[is_ill] = np.linalg.eigvalsh(cosines[is_ill])[:, 0] < _LEAST_EIGENVALUE
+    return np.asarray(is_ill)
 
 
 def stall_is_at_minimum(
