@@ -33,7 +33,7 @@ TIGHT = {"ftol": 1e-13, "xtol": 1e-13, "gtol": 1e-13, "max_nfev": 2000}
 
 
 def least_times(*calls: Callable[[], Any], rounds: int) -> np.ndarray:
-    """Return each call's least processor time. They take turns, so they share any noise."""
+    """Return each call's least processor time. They take turns, to share any noise."""
     times = np.empty((rounds, len(calls)))
     for i, j in np.ndindex(times.shape):
         start = time.process_time()
@@ -71,8 +71,11 @@ def sums_of_squares(solver: Callable[..., Any], p: Problem, **options: Any) -> n
         points[x.tobytes()] = np.sum(p.residuals(x) ** 2)
         return p.jacobian(x)
 
-    cost = solver(p.residuals, p.start, jacobian, **options).cost
-    return np.array([*points.values(), 2 * cost])
+    try:
+        end = [2 * solver(p.residuals, p.start, jacobian, **options).cost]
+    except ValueError:  # SciPy raises it if a Jacobian overflows
+        end = []
+    return np.array([*points.values(), *end])
 
 
 def jacobian_counts(groups: dict[str, list[Problem]]) -> None:
@@ -81,9 +84,15 @@ def jacobian_counts(groups: dict[str, list[Problem]]) -> None:
         ours = [sums_of_squares(trsub.least_squares, p) for p in problems]
         is_held_out = np.array([p.is_held_out for p in problems])
         for method in ("trf", "lm"):
-            ratios, lower, higher = np.full((len(problems), len(ACCURACIES)), np.nan), 0, 0
+            ratios, lower, higher = (
+                np.full((len(problems), len(ACCURACIES)), np.nan),
+                0,
+                0,
+            )
             for i, (p, a) in enumerate(zip(problems, ours, strict=True)):
-                b = sums_of_squares(scipy.optimize.least_squares, p, method=method, **TIGHT)
+                b = sums_of_squares(
+                    scipy.optimize.least_squares, p, method=method, **TIGHT
+                )
                 zero = 1e-20 * min(a[0], 1)
                 lower += a.min() * (1 + ACCURACIES[0]) + zero < b.min()
                 higher += b.min() * (1 + ACCURACIES[0]) + zero < a.min()
@@ -114,7 +123,9 @@ def one_small_fit() -> None:
         ours, trf, lm, our_fit, fit = least_times(
             functools.partial(trsub.least_squares, residuals, start),
             functools.partial(scipy.optimize.least_squares, residuals, start),
-            functools.partial(scipy.optimize.least_squares, residuals, start, method="lm"),
+            functools.partial(
+                scipy.optimize.least_squares, residuals, start, method="lm"
+            ),
             functools.partial(trsub.curve_fit, model, t, y, start),
             functools.partial(scipy.optimize.curve_fit, model, t, y, start),
             rounds=40,
@@ -136,7 +147,11 @@ def saturated_blur(rng: np.random.Generator, weight: float) -> tuple[Any, ...]:
         slopes = pylops.Diagonal(1 - np.tanh(blur @ x) ** 2)
         return pylops.VStack([slopes @ blur, smoothness])
 
-    return lambda x: np.r_[np.tanh(blur @ x) - data, smoothness @ x], jacobian, image * 0 + 0.5
+    return (
+        lambda x: np.r_[np.tanh(blur @ x) - data, smoothness @ x],
+        jacobian,
+        image * 0 + 0.5,
+    )
 
 
 def broyden(n: int) -> tuple[Any, ...]:
@@ -157,6 +172,17 @@ def reaction_diffusion(side: int) -> tuple[Any, ...]:
     )
 
 
+def bratu(side: int) -> tuple[Any, ...]:
+    """Solve ``-Laplace(u) = 6 exp(u)`` on the unit square."""
+    second = scipy.sparse.diags([-1.0, 2, -1], [-1, 0, 1], (side, side))
+    L, h = scipy.sparse.kronsum(second, second).tocsr(), 6 / (side + 1) ** 2
+    return (
+        lambda u: L @ u - h * np.exp(u),
+        lambda u: L - scipy.sparse.diags(h * np.exp(u)),
+        np.zeros(side**2),
+    )
+
+
 def transmission(rng: np.random.Generator) -> tuple[Any, ...]:
     """Recover 3,000 absorptions from the intensities of 9,000 noisy rays."""
     entries = rng.random(90_000), rng.integers(3000, size=90_000), np.arange(9001) * 10
@@ -169,9 +195,14 @@ def transmission(rng: np.random.Generator) -> tuple[Any, ...]:
     )
 
 
-def products(solver: Callable[..., Any], case: tuple[Any, ...], **options: Any) -> list[Any]:
-    """Return the number of products with J and its adjoint, the cost, and the time."""
-    (residuals, jacobian, start), count = case, [0]
+def products(solver: Callable[..., Any], case: Any, **options: Any) -> np.ndarray:
+    """Return the products with J and J', the cost and the time, at each evaluation."""
+    (residuals, jacobian, start), count, rows = case, [0], []
+
+    def recorded(x: np.ndarray) -> Any:
+        r = residuals(x)
+        rows.append([count[0], r @ r / 2, time.process_time() - began])
+        return r
 
     def counted(matrix: Any, v: np.ndarray) -> Any:
         count[0] += 1
@@ -183,26 +214,32 @@ def products(solver: Callable[..., Any], case: tuple[Any, ...], **options: Any) 
         return LinearOperator(J.shape, forward, adjoint, dtype=float)
 
     began = time.process_time()
-    cost = solver(residuals, start, operator, **options).cost
-    return [count[0], cost, time.process_time() - began]
+    recorded(solver(recorded, start, operator, **options).x)
+    return np.array(rows)
 
 
 def operators() -> None:
-    rng, rows = np.random.default_rng(0), []
-    for name, case, options in [
-        ("Broyden tridiagonal", broyden(5000), {}),
-        ("reaction-diffusion", reaction_diffusion(50), {}),
-        ("transmission", transmission(rng), {}),
-        ("transmission, x >= 0", transmission(rng), {"bounds": (0, np.inf)}),
-        ("saturated blur", saturated_blur(rng, 0.1), {}),
-        ("saturated blur, less smooth", saturated_blur(rng, 0.02), {}),
-        ("saturated blur, 0 <= x <= 1", saturated_blur(rng, 0.05), {"bounds": (0, 1)}),
+    rng, rows, free = np.random.default_rng(0), [], (-np.inf, np.inf)
+    for name, case, bounds in [
+        ("Broyden tridiagonal", broyden(5000), free),
+        ("reaction-diffusion", reaction_diffusion(45), free),
+        ("Bratu", bratu(45), free),
+        ("transmission", transmission(rng), free),
+        ("transmission, x >= -0.01", transmission(rng), (-0.01, np.inf)),
+        ("saturated blur", saturated_blur(rng, 0.1), free),
+        ("saturated blur, less smooth", saturated_blur(rng, 0.02), free),
+        ("saturated blur, 0 <= x <= 1", saturated_blur(rng, 0.05), (0, 1)),
     ]:
-        a = products(trsub.least_squares, case, **options)
-        b = products(scipy.optimize.least_squares, case, **options)
-        costs = f"{a[1]:.10g}", f"{b[1]:.10g}"
-        rows.append([name, len(case[2]), a[0], b[0], a[0] / b[0], *costs, a[2] / b[2]])
-    header = ["", "n", "products", "trf's", "ratio", "cost", "trf's", "time ratio"]
+        a = products(trsub.least_squares, case, bounds=bounds)
+        b = products(scipy.optimize.least_squares, case, bounds=bounds)
+        as_low = a[a[:, 1] <= b[-1, 1] * (1 + 1e-8), 0].min(initial=np.inf)
+        ratios = as_low / b[-1, 0], a[-1, 0] / b[-1, 0], a[-1, 2] / b[-1, 2]
+        costs = f"{a[-1, 1]:.9g}", f"{b[-1, 1]:.9g}"
+        rows.append([name, len(case[2]), int(b[-1, 0]), *ratios, *costs])
+    means = map(geometric_mean, np.array([row[3:6] for row in rows]).T)
+    rows.append(["mean", "", "", *means, "", ""])
+    header = ["", "n", "trf's products", "to its cost", "to our end", "time"]
+    header += ["our cost", "its cost"]
     print_table("Operator Jacobians, at default settings", header, rows)
 
 
@@ -230,7 +267,9 @@ def batch_row(model: Any, ends: Any, start: Any, bounds: Any) -> list[Any]:
     def loop() -> None:
         for i in range(count):
             with contextlib.suppress(RuntimeError):
-                found[1, i] = scipy.optimize.curve_fit(model, t, y[i], start, bounds=bounds)[0]
+                found[1, i] = scipy.optimize.curve_fit(
+                    model, t, y[i], start, bounds=bounds
+                )[0]
 
     # With bounds SciPy's loop is slow, so it does only a tenth of the fits.
     count = 5000 if np.isinf(bounds[0]) else 500
@@ -257,12 +296,16 @@ def main() -> None:
         residual_problems.more_garbow_hillstrom,
         (residual_problems.SMALL_RESIDUALS, residual_problems.LARGE_RESIDUALS),
     )
-    groups = {"small residuals": small, "large residuals": large + residual_problems.generated()}
+    groups = {
+        "small residuals": small,
+        "large residuals": large + residual_problems.generated(),
+    }
     if len(sys.argv) > 1:
         regressions = nist_problems.load(sys.argv[1])
         nist_at_defaults(regressions)
         groups["NIST"] = [
-            Problem(p.name, p.residuals, p.start, i % 4 >= 2) for i, p in enumerate(regressions)
+            Problem(p.name, p.residuals, p.start, i % 4 >= 2)
+            for i, p in enumerate(regressions)
         ]
     jacobian_counts(groups)
     one_small_fit()

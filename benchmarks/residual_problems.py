@@ -1,8 +1,8 @@
 """Least-squares test problems, as residuals that also accept complex x.
 
 The first group is from Moré, Garbow and Hillstrom, "Testing unconstrained optimization
-software", ACM Transactions on Mathematical Software 7, 1981. The second is generated, with
-large residuals. The method was tuned on every other problem of each group, and of NIST's.
+software", ACM Transactions on Mathematical Software 7, 1981. The second is generated,
+with large residuals. The method was tuned on the problems that are not ``is_held_out``.
 """
 
 from collections.abc import Callable
@@ -58,7 +58,9 @@ def box(x: Any) -> Any:
 
 def powell_singular(x: Any) -> Any:
     a, b, c, d = x
-    return np.array([a + 10 * b, 5**0.5 * (c - d), (b - 2 * c) ** 2, 10**0.5 * (a - d) ** 2])
+    return np.array(
+        [a + 10 * b, 5**0.5 * (c - d), (b - 2 * c) ** 2, 10**0.5 * (a - d) ** 2]
+    )
 
 
 def wood(x: Any) -> Any:
@@ -225,7 +227,9 @@ def generated(seeds: int = 8) -> list[Problem]:
     kinds = [ranging, overlapping_peaks, noisy_oscillation, multidimensional_scaling]
     kinds += [phase_retrieval, binary_responses]
     return [
-        Problem(f"{kind.__name__} {seed}", *kind(np.random.default_rng(seed)), bool(i % 2))
+        Problem(
+            f"{kind.__name__} {seed}", *kind(np.random.default_rng(seed)), bool(i % 2)
+        )
         for i, kind in enumerate(kinds)
         for seed in range(seeds)
     ]

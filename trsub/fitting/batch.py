@@ -25,7 +25,7 @@ _ENTRIES_PER_CHUNK = 2**18
 
 @attrs.frozen(eq=False)
 class Batch:
-    """The arguments of all fits. Each array has the shape of the batch, and one more axis.
+    """The arguments of all fits. Each array has the axes of the batch, and one more.
 
     The arrays are views of the user's, so only one chunk of each is ever copied.
     """
@@ -43,7 +43,7 @@ class Batch:
     omits_nan: bool
 
     def chunk(self, places: Integers) -> tuple[Array, Array | None, Array, Array]:
-        """Return ydata, ``1 / sigma``, p0 and the bounds of the fits with these numbers."""
+        """Return ydata, ``1 / sigma``, p0 and the bounds of the fits at these places."""
         index = np.unravel_index(places, self.ydata.shape[:-1] or (1,))
 
         def rows(array: Any) -> Array:

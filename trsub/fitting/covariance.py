@@ -21,13 +21,15 @@ from trsub.fitting.steps import active_bounds, held_variables
 _RANK_MARGIN = 4
 # The relative error that is assumed in a Jacobian from the user or from complex steps.
 _ANALYTIC_ERROR = 16 * EPS
-# The estimated truncation error of a difference counts up to this. A larger one comes from
-# a kink between the points, and says nothing about the rank.
+# The estimated truncation error of a difference counts up to this. A larger one comes
+# from a kink between the points, and says nothing about the rank.
 _LARGEST_TRUNCATION_ERROR = 1e-6
 # A variable is undetermined if its entry in a unit null vector is above this.
 _LEAST_COMPONENT = 1e-4
 # Inverting J'J directly is accurate enough if no variance inflation factor is above this.
 _LARGEST_INFLATION = 1e6
+# This multiple of n is added to the unit diagonal of J'J, to outweigh rounding errors.
+_SHIFT = 32 * EPS
 # A variable has no effect if doubling it would change r by less than this fraction.
 _NO_EFFECT = 1e-10
 # The curvature is measured along at most this number of directions, with steps of this
@@ -115,10 +117,8 @@ def _null_vectors(run: Run, is_included: Mask) -> Iterable[Array]:
     errors = _column_errors(run.problem, at)
     # With a unit diagonal, the least eigenvalue is at least the determinant over e.
     determinant = np.linalg.det((J @ J.mT) / outer(at.column_norms))[0]
-    if (
-        determinant
-        > np.e * (_RANK_MARGIN * norm(errors)[0]) ** 2 + 1 / _LARGEST_INFLATION
-    ):
+    largest_error = _RANK_MARGIN * norm(errors)[0]
+    if determinant / np.e > largest_error**2 + 1 / _LARGEST_INFLATION:
         return ()
     vectors = _inverse_and_null_vectors(J, errors, is_included)[1][0].T
     return np.asarray(vectors[vectors.any(axis=1)])
@@ -157,14 +157,13 @@ def _inverse_and_null_vectors(
     errors = errors * (inverse_norms > 0)
     n = J.shape[1]
     # The shift keeps the matrix invertible. Where it matters, the SVD is used instead.
-    shift = (n * n * EPS + ~is_included)[:, None] * identity(n)
+    shift = (n * _SHIFT + ~is_included)[:, None] * identity(n)
     inverse = np.linalg.inv((J @ J.mT) * outer(inverse_norms) + shift)
     null_vectors = np.zeros(inverse.shape)
 
     inflation = np.abs(inverse.diagonal(0, 1, 2))
-    is_accurate = (inflation < _LARGEST_INFLATION) & (
-        inflation * (n * _RANK_MARGIN * errors) ** 2 < 1
-    )
+    is_above_errors = inflation * (n * _RANK_MARGIN * errors) ** 2 < 1
+    is_accurate = is_above_errors & (inflation < _LARGEST_INFLATION)
     rows = rows_where(~is_accurate.all(axis=1))
     if rows is not None:
         # A variable that is left out gets a residual of its own.
@@ -188,9 +187,8 @@ def _column_errors(problem: Problem, at: Linearization) -> Array:
         return np.full(at.x.shape, _ANALYTIC_ERROR)
     changes = at.difference_steps * at.column_norms
     rounding = problem.residuals.precision * at.term_size()[:, None] / changes
-    return np.fmin(rounding, 1.0) + np.fmin(
-        at.truncation_errors, _LARGEST_TRUNCATION_ERROR
-    )
+    truncation = np.fmin(at.truncation_errors, _LARGEST_TRUNCATION_ERROR)
+    return np.fmin(rounding, 1.0) + truncation
 
 
 def rank_message(names: Callable[[int], str], is_undetermined: Mask) -> str:
@@ -206,7 +204,7 @@ def rank_message(names: Callable[[int], str], is_undetermined: Mask) -> str:
 
 
 def failure_message(names: Callable[[int], str], is_undetermined: Mask) -> str:
-    """Return the reason for a ``pcov`` of inf. It starts as SciPy's, which users filter."""
+    """Return the reason for a ``pcov`` of inf, after the words that users filter on."""
     if is_undetermined.any():
         reason = rank_message(names, is_undetermined)
     else:

@@ -74,7 +74,7 @@ class Curve:
         if values.shape != (y.size,) and values.squeeze().shape != y.squeeze().shape:
             remedy = ", or pass batch=True for many fits" if y.ndim > 1 else ""
             raise ValueError(
-                f"f returned the shape {values.shape}, but ydata has the shape {y.shape}; "
+                f"f returned the shape {values.shape}, but ydata has {y.shape}; "
                 f"return a value for each observation{remedy}."
             )
         return values.reshape(y.shape)
@@ -153,8 +153,8 @@ def _broadcast(name: str, values: Any, shape: tuple[int, ...]) -> Any:
         pass
     raise ValueError(
         f"{name} returned the shape {values.shape} for {shape[0]} fits of {shape[1]} "
-        f"observations; return the shape {shape}. With batch=True, the last axis of ydata "
-        "holds the observations, and each parameter is a column of shape (fits, 1)."
+        f"observations; return the shape {shape}. With batch=True, the last axis of "
+        "ydata holds the observations, and each parameter is a column of shape (fits, 1)."
     )
 
 

@@ -1,13 +1,14 @@
 """The quadratic model for dense Jacobians: Gauss-Newton, with or without an SR1 term.
 
 The Hessian of the cost is ``J'J + A``, where A is the sum of r_i times the Hessian of
-r_i (Nocedal and Wright, Section 10.3). After a step s, an estimate of A is made to satisfy
+r_i (Nocedal and Wright, Section 10.3). After a step s, the SR1 update makes an estimate
+of A satisfy the secant equation
 
-    A s = (J_new - J)' r_new
+    A s = (J_new - J)' r_new.
 
-by the SR1 update. As in NL2SOL (Dennis, Gay and Welsch, 1981), A is first scaled down
-if the residuals have shrunk, and is used only while it predicts the decrease better.
-Whenever Gauss-Newton alone has predicted the decrease well, A is reset to zero.
+As in NL2SOL (Dennis, Gay and Welsch, 1981), the estimate is first scaled down if the
+residuals have shrunk, and is used only while it predicts the decrease better. Whenever
+Gauss-Newton alone has predicted the decrease well, it is reset to zero.
 
 ``J'J + A`` may be indefinite. The subproblem is solved globally in the basis of its
 eigenvectors, in the scaled variables ``D p``. With a robust loss, ``J'J`` stands for the
@@ -39,7 +40,7 @@ from trsub.solvers.obs import DiagonalProblem, solve_diagonal
 _LEAST_EIGENVALUE = 1e-9
 # A singular value below this fraction of the largest is taken for a rounded zero.
 _LEAST_SINGULAR_VALUE = 16 * EPS
-# Gauss-Newton is kept while the actual decrease is within this fraction of its prediction.
+# Gauss-Newton is kept while it predicts the decrease to within this fraction.
 _GAUSS_NEWTON_TOLERANCE = 0.02
 # If a step removes this fraction of the cost, the residuals are tending to zero, and
 # Gauss-Newton converges quadratically (Fletcher and Xu, 1987).
@@ -120,7 +121,7 @@ class DenseModel:
         by_gauss_newton: Array,
         second_order: Array,
     ) -> None:
-        """Choose the next model, from the actual and the predicted decreases of a step."""
+        """Choose the next model, from the actual and predicted decreases of a step."""
         error = actual - by_gauss_newton
         size = np.abs(error)
         self.needs_A = self.uses_A = size > _GAUSS_NEWTON_TOLERANCE * by_gauss_newton
@@ -148,7 +149,11 @@ class DenseModel:
         A = self.A[rows] * (persistence**2)[:, None, None]
         w = y - matvec(A, s)
         denominator = dot(w, s)
-        least = _LEAST_SR1_COSINE * norm(w / scale) * norm(s * scale)
+        least = (
+            _LEAST_SR1_COSINE
+            * norm(np.where(scale > 0, w / scale, 0.0))
+            * norm(s * scale)
+        )
         is_updated = (np.abs(denominator) > least) & self.needs_A[rows]
         factor = np.where(is_updated, 1 / denominator, 0.0)
         self.A[rows] = A + (w * factor[:, None])[:, :, None] * w[:, None]
@@ -179,6 +184,11 @@ def _eigenpairs(
     keeps the step out of the null space.
     """
     scaled = H * outer(inverse_scale)
+    if np.count_nonzero(np.isfinite(scaled)) < scaled.size:
+        # Overflow must not stop the other fits. The SVD below gives this fit its step.
+        has_overflowed = ~np.asarray(np.isfinite(scaled).all(axis=(1, 2)))
+        scaled[has_overflowed] = 0.0
+        A = None if A is None else np.where(has_overflowed[:, None, None], 0.0, A)
     if np.count_nonzero(inverse_scale) < inverse_scale.size:
         scaled += (inverse_scale == 0)[:, None] * identity(H.shape[1])
     if is_batch:

@@ -133,7 +133,7 @@ class Stencil:
     def _quotients(
         self, rows: Rows, steps: Array, order: int, sides: Array | None = None
     ) -> tuple[Array, Array]:
-        """Return the entries and truncation errors. A step of zero gives a zero column."""
+        """Return the entries and their errors. A step of zero gives a zero column."""
         x, r, fits = self.x, self.r, self.fits
         if rows is not ALL:
             x, r, fits = x[rows], r[rows], fits[rows]
@@ -152,7 +152,7 @@ class Stencil:
         a, b = offsets
         weight = self.pattern.per_entry(np.where(a == b, 0.0, a / (a - b)))
         change = slopes[1] - slopes[0]
-        # If the slope changes by a fraction c over a step, the error is of the order c**2.
+        # If the slope changes by a fraction c over a step, the error is about c**2.
         norms = self.pattern.column_norms
         return slopes[0] + weight * change, (norms(change) / norms(slopes[0])) ** 2
 

@@ -69,14 +69,15 @@ class Functions:
             )
         if self._m not in (0, r.size):
             raise ValueError(
-                f"fun returned {r.size} residuals after {self._m}; return the same number at every x."
+                f"fun returned {r.size} residuals after {self._m}; return the same "
+                "number at every x."
             )
         self._m = r.size
         return np.asarray(r, x.dtype).reshape(1, -1)
 
 
 def checked_jacobian(J: Any, m: int, n: int) -> Any:
-    """Return the user's Jacobian as an array, a new CSR matrix or an operator, or raise."""
+    """Return the user's J as an array, a new CSR matrix or an operator, or raise."""
     if scipy.sparse.issparse(J):
         if J.dtype.kind == "c":
             raise _checks.not_real("The Jacobian")
@@ -102,8 +103,8 @@ def checked_values(name: str, result: Any, x: Array) -> Any:
     )
     if is_complex_step and values.dtype.kind != "c":
         raise TypeError(
-            f"{name} returned real values for complex variables, so jac='cs' cannot work; "
-            "pass jac='3-point'."
+            f"{name} returned real values for complex variables, so jac='cs' cannot "
+            "work; pass jac='3-point'."
         )
     return values
 

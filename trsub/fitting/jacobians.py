@@ -16,7 +16,7 @@ from trsub.solvers.least_squares.system import products_of
 
 # The column norms of an operator are estimated from this number of products at first.
 _FIRST_PROBES = 6
-# Even among a million equal norms, such estimates stay within these factors of the median.
+# Even for a million equal norms, such estimates stay within these factors of the median.
 _LARGEST_RATIO = 4.0
 _LEAST_RATIO = 0.02
 # If they do not, this number of products in all gives errors of about 10%.
@@ -54,7 +54,7 @@ class OperatorJacobian:
 
         If z has independent standard normal entries, the mean of ``(J'z)**2`` is the
         vector of squared column norms. Random scale factors would slow the Krylov method
-        on a well scaled operator, so estimates that are all alike give way to their median.
+        on a well scaled operator, so similar estimates are replaced by their median.
         """
         if self.has_entries:
             is_sparse = scipy.sparse.issparse(self.matrix)

@@ -54,7 +54,7 @@ class KrylovModel:
         offset: Array | None,
         is_batch: bool,
     ) -> Step:
-        """Minimize the model at ``offset + p`` over p, subject to ``||D p|| <= radius``."""
+        """Minimize the model at ``offset + p``, subject to ``||D p|| <= radius``."""
         if offset is not None:
             solver = _solver(at, inverse_scale[0], at.r[0] + at.J.times(offset[0]))
         elif self._latest is not None and self._latest[0] is at:

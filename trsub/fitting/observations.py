@@ -1,4 +1,4 @@
-"""Checks xdata, ydata and sigma for ``curve_fit``, and leaves out missing observations."""
+"""Checks xdata, ydata and sigma for ``curve_fit``, and omits missing observations."""
 
 import contextlib
 from typing import Any
@@ -104,7 +104,7 @@ def _without_nan(
 
 
 def of_one_fit(ydata: Any, sigma: Any, kept: Mask | None) -> tuple[Array, Array | None]:
-    """Return the kept ydata, and their deviations or the Cholesky factor of their covariance."""
+    """Return the kept ydata, and ``sigma`` as a :class:`Curve` takes it."""
     m = ydata.size
     y = np.asarray(ydata, np.float64)
     y = y if kept is None else y.reshape(-1)[kept]
@@ -122,8 +122,8 @@ def of_one_fit(ydata: Any, sigma: Any, kept: Mask | None) -> tuple[Array, Array 
         return y, sigma
     if sigma.shape != (m, m):
         raise ValueError(
-            f"sigma has shape {sigma.shape}, but ydata has {m} observations; pass a number, "
-            f"{m} standard deviations, or a covariance matrix of shape {(m, m)}."
+            f"sigma has shape {sigma.shape}, but ydata has {m} observations; pass a "
+            f"number, {m} standard deviations, or a covariance matrix of shape {(m, m)}."
         )
     return y, _cholesky_factor(sigma if kept is None else sigma[np.ix_(kept, kept)])
 

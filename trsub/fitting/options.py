@@ -110,7 +110,8 @@ def checked_start(name: str, value: Any) -> Array:
 def sides_of(bounds: Any) -> tuple[Array, Array]:
     """Return the lower and upper bounds, in the shapes in which they were given."""
     if isinstance(bounds, scipy.optimize.Bounds):
-        bounds = np.squeeze(bounds.lb), np.squeeze(bounds.ub)
+        # It stores a number as a vector of one entry.
+        bounds = [b.item() if b.size == 1 else b for b in (bounds.lb, bounds.ub)]
     try:
         lower, upper = (None, None) if bounds is None else bounds
     except (TypeError, ValueError):

@@ -119,12 +119,14 @@ def _check_start(problem: Problem, name: str) -> None:
         failed = np.flatnonzero(~np.isfinite(r))
         raise _checks.NotFinite(
             f"Residuals are not finite in the initial point: {len(failed)} of {len(r)}, "
-            f"of which the first has index {failed[0]}. Check the data, or pass another {name}."
+            f"of which the first has index {failed[0]}. Check the data, or pass "
+            f"another {name}."
         )
     if 0 < largest < LEAST_RESIDUAL or not np.isfinite(problem.cost0[0]):
         raise ValueError(
-            f"The largest residual at {name} is {largest:.1e}, so that the cost is outside "
-            f"the range of float64; rescale the residuals, or pass another {name}."
+            f"The largest residual at {name} is {largest:.1e}, so that the cost is "
+            "outside the range of float64; rescale the residuals, or pass another "
+            f"{name}."
         )
     if pattern is not None and pattern.shape[0] != len(r):
         raise ValueError(

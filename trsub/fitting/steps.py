@@ -203,7 +203,7 @@ class Subproblem:
         return np.where(x > bounds[:, 1], stops[:, 1], x)
 
     def _within_bounds(self, best: Prediction, unprojected_decrease: Array) -> Prediction:
-        """Return the best of the projected steps. ``best`` starts as the unprojected one."""
+        """Return the best projected step. ``best`` starts as the unprojected one."""
         at = self._at
         x = self._projected(ALL, best.x)
         is_fixed = x != best.x
@@ -239,7 +239,7 @@ class Subproblem:
 def _decreases(
     r: Array, Jp: Array, q: Array, weighted_Jp: Array, weighted_q: Array
 ) -> Array:
-    """Return the decrease of the cost for the residuals ``r + t Jp + t**2 q``, for each t."""
+    """Return for each t the decrease if the residuals become ``r + t Jp + t**2 q``."""
     coefficients = np.empty((len(r), 1, 4))
     coefficients[:, 0, 0] = dot(r, weighted_Jp)
     coefficients[:, 0, 1] = dot(r, weighted_q) + dot(Jp, weighted_Jp) / 2

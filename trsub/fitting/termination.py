@@ -28,15 +28,15 @@ RUNNING = 99
 _STALL_DECREASE = 1e-10
 # A change is lost in rounding if it is below this multiple of the estimated error.
 _ROUNDING_MARGIN = 4
-# See resolution().
+# Without a dense J, a change of r counts only above this multiple of xtol.
 _FRACTION_OF_XTOL = 1e-2
-# A variable that tends to zero has converged if its step is below this fraction of its start.
+# A variable that tends to zero has converged if its step is below this fraction of x0.
 _FRACTION_OF_START = 1e-12
 # That test is not applied after a step that divides the cost by more than this. The
 # iterates then converge fast, perhaps to a value that is tiny but not zero.
 _FAST_CONVERGENCE = 1e3
-# A stall is at a minimum if no column of J has a larger cosine with r than this. No single
-# variable can then lower the cost by more than the square of this fraction.
+# A stall is at a minimum if no column of J has a larger cosine with r than this. No
+# single variable can then lower the cost by more than the square of this fraction.
 _STALL_COSINE = 1e-2
 # At a kink, as in a piecewise linear model, the gradient does not vanish. The cosine may
 # then be 1 / sqrt(m), at which a variable's own Gauss-Newton step is one standard error,
@@ -49,10 +49,11 @@ _KINK_MISMATCH = 0.9
 _STALL_RELATIVE_GRADIENT = 1e-6
 _STALL_INCREASE = 100
 _SIZE_PER_DIFFERENCE_STEP = 1e3
-# The three thresholds of _A_may_be_too_large. The first two are multiples of ftol. If the
-# curvature is far too large, the ratio of actual to predicted decrease is near 2.
+# Gauss-Newton promises little if it predicts a decrease within this multiple of ftol.
 _GAUSS_NEWTON_MARGIN = 100
+# A predicted decrease is tiny if it is within this multiple of ftol.
 _TINY_FRACTION_OF_FTOL = 1e-4
+# If the model's curvature is far too large, the actual decrease is twice the predicted.
 _EXCEEDED_RATIO = 1.5
 # J is ill conditioned if, with unit columns, J'J has an eigenvalue below this. Its least
 # singular value is then within about 100 times the error of forward differences.
@@ -60,7 +61,7 @@ _LEAST_EIGENVALUE = 1e-12
 
 
 class Status:
-    """How a fit ended. All but the last are SciPy's codes; a positive one is a success."""
+    """How a fit ended. All but the last are SciPy's codes; positive is success."""
 
     GTOL = 1
     FTOL = 2
@@ -87,9 +88,9 @@ MESSAGES = {
     ),
     Status.CALLBACK: "The callback raised StopIteration.",
     Status.STALLED: (
-        "No step lowers the cost, although the gradient is not small. Check jac; pass a "
-        "larger diff_step if the residuals are noisy; or pass bounds if they are not "
-        "finite near x. They must also be differentiable."
+        "No step lowers the cost, although the gradient is not small. Check jac, and "
+        "that the residuals are differentiable. Pass a larger diff_step if they are "
+        "noisy, or bounds if they are not finite nearby."
     ),
 }
 # The status for each value of (ftol is met) + 2 * (xtol is met).
@@ -189,21 +190,20 @@ def _A_may_be_too_large(
     ftol = problem.options.ftol
     limit = np.sqrt(_GAUSS_NEWTON_MARGIN * ftol) * at.column_norms * at.r_norm[:, None]
     is_steep = (free_gradient(problem, fits, at) > limit).any(axis=1)
-    is_tiny = (
-        trial.unprojected_decrease <= _TINY_FRACTION_OF_FTOL * ftol * at.cost + cost_error
-    )
+    tiny = _TINY_FRACTION_OF_FTOL * ftol * at.cost + cost_error
+    is_tiny = trial.unprojected_decrease <= tiny
     is_exceeded = trial.actual > _EXCEEDED_RATIO * trial.predicted + cost_error
     return np.asarray(trial.uses_A & is_steep & (is_exceeded | ~is_tiny))
 
 
 def is_ill_conditioned(J: Array) -> Mask:
-    """Tell for each fit whether the errors of forward differences may decide its steps."""
+    """Tell for each fit whether errors of forward differences may decide its steps."""
     gram = J @ J.mT
     norms = np.sqrt(gram.diagonal(0, 1, 2))
     cosines = gram / outer(norms)
     if np.count_nonzero(np.isfinite(cosines)) < cosines.size:
         cosines = np.where(~np.isfinite(cosines), identity(J.shape[1]), cosines)
-    # The least eigenvalue is at least the determinant over e, which is quicker to compute.
+    # The least eigenvalue is at least the determinant over e, which is quicker to get.
     is_ill = np.linalg.det(cosines) < np.e * _LEAST_EIGENVALUE
     if np.count_nonzero(is_ill):
         is_ill[is_ill] = np.linalg.eigvalsh(cosines[is_ill])[:, 0] < _LEAST_EIGENVALUE

@@ -40,9 +40,8 @@ popt, pcov, info, _, _ = trsub.curve_fit(
 names, errors = ["height", "centre", "width", "background"], np.sqrt(pcov.diagonal())
 for name, value, error, true in zip(names, popt, errors, truth, strict=True):
     print(f"{name:>10} = {value:8.3f} ± {error:.3f}   (true: {true})")
-print(
-    f"chi-squared is {np.sum(info['fvec'] ** 2):.1f}, for {len(counts) - 4} degrees of freedom"
-)
+chi_squared = np.sum(info["fvec"] ** 2)
+print(f"chi-squared is {chi_squared:.1f}, for {len(counts) - 4} degrees of freedom")
 
 # %%
 # Height and width are correlated, so their errors cannot be combined one by one. Draw
@@ -65,5 +64,5 @@ top.set_ylabel("counts")
 top.legend()
 bottom.axhline(0)
 bottom.plot(wavelength, -info["fvec"], "k.")
-bottom.set(xlabel="wavelength (nm)", ylabel="(data - fit) / sigma")
+bottom.set(xlabel="wavelength (nm)", ylabel="misfit / sigma")
 plt.show()

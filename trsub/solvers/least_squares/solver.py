@@ -305,9 +305,9 @@ class _Run:
     ) -> float:
         """Estimate the relative error of x that is due to the error of the multiplier.
 
-        An error E in A changes the residual norm by up to ``||E|| ||x||``, as if the bound
-        had moved. Near the least residual, the norm hardly depends on the multiplier, so
-        this may change x far more than E does at a fixed multiplier.
+        An error E in A changes the residual norm by up to ``||E|| ||x||``, as if the
+        bound had moved. Near the least residual, the norm hardly depends on the
+        multiplier, so this may change x far more than E does at a fixed multiplier.
         """
         A_norm = self.golub_kahan.A_norm
         change = self.system.precision * A_norm * projected.norm
