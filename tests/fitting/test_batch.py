@@ -15,7 +15,7 @@ from tests.fitting.problems import T, decay, decay_derivatives, noise, peak
 from tests.fitting.test_curve_fit import assert_same_fit
 from tests.oracles import read_only
 from trsub import curve_fit
-from trsub.fitting import batch, dense_model
+from trsub.fitting import batch, dense_subproblem
 from trsub.solvers.obs import DiagonalProblem, solve_diagonal
 
 TRUTH = [2.5, 1.3, 0.5] * np.random.default_rng(1).uniform(0.5, 1.5, (2, 3, 3))
@@ -176,14 +176,23 @@ def test_the_progress_bar_counts_the_fits(capsys):
 
 @settings(max_examples=30)
 @given(st.integers(0, 10**6), st.integers(1, 5))
-def test_the_stacked_secular_solver_agrees_with_that_of_obs(seed, n):
+def test_stacked_subproblems_have_their_global_solutions(seed, n):
     rng = np.random.default_rng(seed)
-    values = np.sort(rng.choice([-1, 1, 1], (10, n)) * 10 ** rng.uniform(-3, 3, (10, n)))
-    g, radii = rng.standard_normal((10, n)), 10 ** rng.uniform(-2, 2, 10)
-    g[:, 0] *= rng.choice([0, 1e-12, 1, 1], 10)  # the hard case, and near it
+    values = np.sort(
+        rng.choice([-1, 1, 1, 1], (10, n)) * 10 ** rng.uniform(-3, 3, (10, n))
+    )
+    coordinates, radii = rng.standard_normal((10, n)), 10 ** rng.uniform(-2, 3, 10)
+    coordinates[:, 0] *= rng.choice([0, 1e-12, 1, 1], 10)  # the hard case, and near it
+    V, D = (
+        np.linalg.qr(rng.standard_normal((10, n, n)))[0],
+        10 ** rng.uniform(-5, 5, (10, n)),
+    )
+    DV = D[:, :, None] * V
+    H, g = (DV * values[:, None]) @ DV.mT, np.vecdot(DV, coordinates[:, None])
     with np.errstate(all="ignore"):
-        steps = dense_model._solve_diagonal(values, g, radii, is_batch=True)[0]
-    for step, *data in zip(steps, values, g, radii, strict=True):
+        found = dense_subproblem.solve_subproblems(0 * H, H, H, g, 1 / D, radii, True)
+    steps = np.vecdot(DV.mT, found.p[:, None])
+    for step, *data in zip(steps, values, coordinates, radii, strict=True):
         problem = DiagonalProblem(*data)
         least = problem.value_at(solve_diagonal(problem).step)
         assert problem.value_at(step) == pytest.approx(least, rel=1e-5)

@@ -11,7 +11,7 @@ import numpy as np
 
 from trsub._checks import EPS, Array
 from trsub._floats import identity
-from trsub.fitting.dense_model import right_singular_pairs
+from trsub.fitting.dense_subproblem import right_singular_pairs
 from trsub.fitting.iteration import Run
 from trsub.fitting.problem import Linearization, Problem
 from trsub.fitting.stacks import Integers, Mask, dot, norm, outer, rows_where

@@ -10,9 +10,8 @@ As in NL2SOL (Dennis, Gay and Welsch, 1981), the estimate is first scaled down i
 residuals have shrunk, and is used only while it predicts the decrease better. Whenever
 Gauss-Newton alone has predicted the decrease well, it is reset to zero.
 
-``J'J + A`` may be indefinite. The subproblem is solved globally in the basis of its
-eigenvectors, in the scaled variables ``D p``. With a robust loss, ``J'J`` stands for the
-first term in ``losses.py``, and the second term there is added to A.
+With a robust loss, ``J'J`` stands for the first term in ``losses.py``, and the second
+term there is added to A.
 """
 
 from typing import ClassVar
@@ -20,8 +19,8 @@ from typing import ClassVar
 import attrs
 import numpy as np
 
-from trsub._checks import EPS, Array
-from trsub._floats import identity, symmetric_eigenpairs
+from trsub._checks import Array
+from trsub.fitting.dense_subproblem import Step, solve_subproblems
 from trsub.fitting.problem import Linearization
 from trsub.fitting.stacks import (
     Mask,
@@ -29,17 +28,8 @@ from trsub.fitting.stacks import (
     dot,
     matvec,
     norm,
-    outer,
-    rows_where,
-    vecmat,
 )
-from trsub.solvers.obs import DiagonalProblem, solve_diagonal
 
-# Forming J'J leaves too few digits in an eigenvalue below this fraction of the largest.
-# The singular value decomposition of J is used then.
-_LEAST_EIGENVALUE = 1e-9
-# A singular value below this fraction of the largest is taken for a rounded zero.
-_LEAST_SINGULAR_VALUE = 16 * EPS
 # Gauss-Newton is kept while it predicts the decrease to within this fraction.
 _GAUSS_NEWTON_TOLERANCE = 0.02
 # If a step removes this fraction of the cost, the residuals are tending to zero, and
@@ -48,23 +38,6 @@ _ZERO_RESIDUAL_DECREASE = 0.5
 # The SR1 update is skipped if the cosine in its denominator is below this; (6.26) in
 # Nocedal and Wright.
 _LEAST_SR1_COSINE = 1e-8
-# In a batch, Newton's method on the secular equation stops at this relative error of the
-# step's length, or after this number of iterations.
-_LENGTH_TOLERANCE = 1e-6
-_MAX_NEWTON_STEPS = 12
-
-
-@attrs.define(eq=False)
-class Step:
-    """The solution p of the subproblem, for some fits."""
-
-    p: Array
-    #: The Lagrange multiplier of the trust region. It is zero for an interior solution.
-    multiplier: Array
-    #: The scaled Hessian is ``V diag(values) V'``, and W is ``inverse(D) V``. Both are
-    #: None if the model has no such factorization.
-    W: Array | None = None
-    values: Array | None = None
 
 
 @attrs.define(eq=False)
@@ -99,9 +72,7 @@ class DenseModel:
         H = J @ J.mT if A is None else J @ J.mT + A
         if offset is not None:
             g = g + matvec(H, offset)
-        values, W = _eigenpairs(J, A, H, inverse_scale, is_batch)
-        v, multipliers = _solve_diagonal(values, vecmat(g, W), radius, is_batch)
-        return Step(matvec(W, v), multipliers, W, values)
+        return solve_subproblems(J, A, H, g, inverse_scale, radius, is_batch)
 
     def second_order_change(
         self, at: Linearization, rows: Rows, p: Array, Jp: Array
@@ -149,11 +120,8 @@ class DenseModel:
         A = self.A[rows] * (persistence**2)[:, None, None]
         w = y - matvec(A, s)
         denominator = dot(w, s)
-        least = (
-            _LEAST_SR1_COSINE
-            * norm(np.where(scale > 0, w / scale, 0.0))
-            * norm(s * scale)
-        )
+        scaled_w = np.where(scale > 0, w / scale, 0.0)
+        least = _LEAST_SR1_COSINE * norm(scaled_w) * norm(s * scale)
         is_updated = (np.abs(denominator) > least) & self.needs_A[rows]
         factor = np.where(is_updated, 1 / denominator, 0.0)
         self.A[rows] = A + (w * factor[:, None])[:, :, None] * w[:, None]
@@ -173,105 +141,3 @@ class DenseModel:
             J = at.J[rows]
             A = A + (J * at.curvature_weights[rows, None]) @ J.mT
         return np.where(uses_A[:, None, None], A, 0.0)
-
-
-def _eigenpairs(
-    J: Array, A: Array | None, H: Array, inverse_scale: Array, is_batch: bool
-) -> tuple[Array, Array]:
-    """Return the fields ``values`` and ``W`` of a :class:`Step`.
-
-    J is transposed, and H is ``J'J + A``. An eigenvalue of zero is replaced by inf, which
-    keeps the step out of the null space.
-    """
-    scaled = H * outer(inverse_scale)
-    if np.count_nonzero(np.isfinite(scaled)) < scaled.size:
-        # Overflow must not stop the other fits. The SVD below gives this fit its step.
-        has_overflowed = ~np.asarray(np.isfinite(scaled).all(axis=(1, 2)))
-        scaled[has_overflowed] = 0.0
-        A = None if A is None else np.where(has_overflowed[:, None, None], 0.0, A)
-    if np.count_nonzero(inverse_scale) < inverse_scale.size:
-        scaled += (inverse_scale == 0)[:, None] * identity(H.shape[1])
-    if is_batch:
-        values, V = np.linalg.eigh(scaled)
-    else:
-        values, V = symmetric_eigenpairs(scaled[0])
-        values, V = values[None], V[None]
-    rows = rows_where(np.abs(values[:, 0]) <= _LEAST_EIGENVALUE * values[:, -1])
-    if rows is None:
-        return values, V * inverse_scale[:, :, None]
-
-    V[rows], singular_values = right_singular_pairs(
-        J[rows] * inverse_scale[rows, :, None]
-    )
-    values[rows] = singular_values**2
-    W = V * inverse_scale[:, :, None]
-    if A is not None:
-        rows = np.arange(len(H))[rows][A[rows].any(axis=(1, 2))]
-        # In the basis of the singular vectors, J'J is diagonal without being formed.
-        rotated = W[rows].mT @ A[rows] @ W[rows]
-        rotated += values[rows, None] * identity(H.shape[1])
-        values[rows], Z = np.linalg.eigh(rotated)
-        W[rows] = W[rows] @ Z
-    sizes = np.abs(values)
-    values[sizes <= _LEAST_SINGULAR_VALUE**2 * sizes.max(axis=1, keepdims=True)] = np.inf
-    return values, W
-
-
-def right_singular_pairs(J: Array) -> tuple[Array, Array]:
-    """Return all n right singular vectors and values of J, which is given transposed."""
-    k, n, m = J.shape
-    if m < n:
-        J = np.concatenate([J, np.zeros((k, n, n - m))], axis=2)
-    elif m > 2 * n:
-        J = np.asarray(np.linalg.qr(J.mT, mode="r")).mT
-    V, singular_values, _ = np.linalg.svd(J, full_matrices=False)
-    return V, singular_values
-
-
-def _solve_diagonal(
-    values: Array, coordinates: Array, radius: Array, is_batch: bool
-) -> tuple[Array, Array]:
-    """Return the steps and multipliers of diagonal subproblems.
-
-    An infinite value keeps its entry of the step at zero.
-    """
-    v, multipliers = -coordinates / values, np.zeros(len(radius))
-    is_solved = norm(v) <= radius
-    if np.count_nonzero(values <= 0):
-        is_solved &= values.min(axis=1) > 0
-    if np.count_nonzero(is_solved) == len(is_solved):
-        return v, multipliers
-    if is_batch:
-        rows = np.flatnonzero(~is_solved)
-        v[rows], multipliers[rows], is_solved[rows] = _solve_secular_equations(
-            values[rows], coordinates[rows], radius[rows]
-        )
-    for i in np.flatnonzero(~is_solved):
-        kept = values[i] < np.inf
-        data = values[i, kept], coordinates[i, kept], float(radius[i])
-        solution = solve_diagonal(DiagonalProblem(*data, precision=0.0))
-        v[i, kept], multipliers[i] = solution.step, solution.multiplier
-    return v, multipliers
-
-
-def _solve_secular_equations(
-    values: Array, coordinates: Array, radius: Array
-) -> tuple[Array, Array, Mask]:
-    """Run the iteration of ``solvers/obs/secular.py`` on all fits at once.
-
-    Return the steps, the multipliers, and which of them have converged. The others are
-    in the hard case or close to it.
-    """
-    least = np.maximum(-values.min(axis=1), 0.0)
-    gaps = values + least[:, None]
-    t = np.maximum((np.abs(coordinates) / radius[:, None] - gaps).max(axis=1), 0.0)
-    for _ in range(_MAX_NEWTON_STEPS):
-        shifted = gaps + t[:, None]
-        v = -coordinates / shifted
-        squared_norm = dot(v, v)
-        excess = np.sqrt(squared_norm) / radius - 1
-        is_too_long = excess > _LENGTH_TOLERANCE
-        if not np.count_nonzero(is_too_long):
-            break
-        t += np.where(is_too_long, excess * squared_norm / dot(v, v / shifted), 0.0)
-    return v, least + t, np.abs(excess) <= _LENGTH_TOLERANCE

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from trsub._checks import Array
-from trsub.fitting.dense_model import Step
+from trsub.fitting.dense_subproblem import Step
 from trsub.fitting.problem import Linearization
 from trsub.fitting.stacks import Mask, Rows
 from trsub.solvers.least_squares.inexact import InexactSolver

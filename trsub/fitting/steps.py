@@ -21,7 +21,8 @@ import numpy as np
 
 from trsub._checks import EPS, Array
 from trsub.fitting import jacobians
-from trsub.fitting.dense_model import DenseModel, Step
+from trsub.fitting.dense_model import DenseModel
+from trsub.fitting.dense_subproblem import Step
 from trsub.fitting.krylov_model import KrylovModel
 from trsub.fitting.problem import Linearization
 from trsub.fitting.stacks import (
@@ -175,7 +176,8 @@ class Subproblem:
         t, actual = _STEP_FACTORS, trial.actual[rows]
         q = e + vecmat(c, J)
         decreases = _decreases(r, Jp, q, at.weighted(Jp, rows), at.weighted(q, rows))
-        is_short = t * norm(v)[:, None] < _LONGEST_CORRECTION * trial.length[rows, None]
+        relative_length = norm(self._scale[rows] * c) / trial.length[rows]
+        is_short = t * relative_length[:, None] < _LONGEST_CORRECTION
         # A step is lengthened only if it has gained more than was predicted.
         is_allowed = is_short & ((t <= 1) | (actual > trial.predicted[rows])[:, None])
         decreases = np.where(is_allowed, decreases, -np.inf)
