@@ -111,29 +111,43 @@ def jacobian_counts(groups: dict[str, list[Problem]]) -> None:
     print_table("Jacobians to reach the same sum of squares", header, rows)
 
 
+def small_fit_times(
+    model: Any, ends: Any, truth: Any, start: Any, noise: float
+) -> list[Any]:
+    t = np.linspace(*ends, 50)
+    y = model(t, *truth) + noise * np.random.default_rng(0).standard_normal(50)
+    steps = 1e-30j * np.eye(len(start))[:, :, None]
+
+    def residuals(p: np.ndarray) -> Any:
+        return model(t, *p) - y
+
+    def jacobian(p: np.ndarray) -> Any:
+        return model(t, *(p[:, None, None] + steps)).imag.T * 1e30
+
+    ours, trf, lm, ours_with_jac, trf_with_jac, our_fit, fit = least_times(
+        lambda: trsub.least_squares(residuals, start),
+        lambda: scipy.optimize.least_squares(residuals, start),
+        lambda: scipy.optimize.least_squares(residuals, start, method="lm"),
+        lambda: trsub.least_squares(residuals, start, jacobian),
+        lambda: scipy.optimize.least_squares(residuals, start, jacobian),
+        lambda: trsub.curve_fit(model, t, y, start),
+        lambda: scipy.optimize.curve_fit(model, t, y, start),
+        rounds=60,
+    )
+    return [
+        1e3 * ours,
+        ours / trf,
+        ours_with_jac / trf_with_jac,
+        ours / lm,
+        our_fit / fit,
+    ]
+
+
 def one_small_fit() -> None:
-    rows = []
-    for name, (model, ends, truth, start, noise) in fits.ORDINARY.items():
-        t = np.linspace(*ends, 50)
-        y = model(t, *truth) + noise * np.random.default_rng(0).standard_normal(50)
-
-        def residuals(p: np.ndarray, model: Any = model, t: Any = t, y: Any = y) -> Any:
-            return model(t, *p) - y
-
-        ours, trf, lm, our_fit, fit = least_times(
-            functools.partial(trsub.least_squares, residuals, start),
-            functools.partial(scipy.optimize.least_squares, residuals, start),
-            functools.partial(
-                scipy.optimize.least_squares, residuals, start, method="lm"
-            ),
-            functools.partial(trsub.curve_fit, model, t, y, start),
-            functools.partial(scipy.optimize.curve_fit, model, t, y, start),
-            rounds=40,
-        )
-        rows.append([name, 1e3 * ours, ours / trf, ours / lm, our_fit / fit])
+    rows = [[name, *small_fit_times(*case)] for name, case in fits.ORDINARY.items()]
     rows.append(["mean", *map(geometric_mean, np.array([row[1:] for row in rows]).T)])
-    header = ["", "ms", "to trf", "to lm", "curve_fit to curve_fit"]
-    print_table("Time for one fit of 50 points, without a Jacobian", header, rows)
+    header = ["", "ms", "to trf", "both with jac", "to lm", "curve_fit to curve_fit"]
+    print_table("Time for one fit of 50 points", header, rows)
 
 
 def saturated_blur(rng: np.random.Generator, weight: float) -> tuple[Any, ...]:

@@ -119,8 +119,10 @@ class Run:
             state.status, problem, state.fits, at, trial, ratio
         )
         has_stalled = self._judge_stalls(trial) if may_end else None
-        self._accept(trial, ratio)
-        self._update_radius(trial.length, ratio)
+        goes_on = not may_end or np.count_nonzero(state.status == RUNNING) > 0
+        self._accept(trial, ratio, bool(goes_on))
+        if goes_on:
+            self._update_radius(trial.length, ratio)
         if has_stalled is not None:
             self._review_endings(has_stalled)
         termination.check_point(state.status, problem, state.fits, self.at, state.nfev)
@@ -149,10 +151,11 @@ class Run:
             trial.x[rows], trial.r[rows] = x[is_better], r[is_better]
             trial.cost[rows], trial.actual[rows] = cost[is_better], actual[is_better]
 
-    def _accept(self, trial: Trial, ratio: Array) -> None:
+    def _accept(self, trial: Trial, ratio: Array, goes_on: bool) -> None:
         """Move the fits whose ratio is large enough, unless their new J is not finite.
 
-        In that case the trial counts as one whose residuals are not finite.
+        In that case the trial counts as one whose residuals are not finite. Unless some
+        fit ``goes_on``, the scale and the model are of no further use.
         """
         is_accepted = ratio > _ACCEPTED_RATIO
         moved = self._linearize(is_accepted, trial)
@@ -161,8 +164,10 @@ class Run:
             ratio[has_failed] = trial.actual[has_failed] = -np.inf
         if moved is not None:
             rows, new = moved
-            scale = self.state.scale[rows] = self._next_scale(self.state.scale[rows], new)
-            self._model.update(rows, self.at, new, scale)
+            if goes_on:
+                scale = self._next_scale(self.state.scale[rows], new)
+                self.state.scale[rows] = scale
+                self._model.update(rows, self.at, new, scale)
             self.at = replace(self.at, rows, new)
 
     def _linearize(

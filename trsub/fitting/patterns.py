@@ -23,7 +23,9 @@ class DensePattern:
         self, evaluate: Evaluate, fits: Integers, x: Array, r: Array, moved: Array
     ) -> Array:
         """Return the change in r as each variable goes from ``x`` to ``moved``."""
-        variables = np.logical_or.reduce(moved != x).nonzero()[0].tolist()
+        variables, is_moved = list(range(x.shape[1])), moved != x
+        if np.count_nonzero(is_moved) < is_moved.size:
+            variables = np.flatnonzero(is_moved.any(axis=0)).tolist()
         changes = np.zeros((*x.shape, r.shape[1]), moved.dtype)
 
         def take(i: int, values: Array) -> None:

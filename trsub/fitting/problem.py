@@ -39,6 +39,8 @@ class Linearization:
     x: Array
     r: Array
     cost: Array
+    #: ``sqrt(2 * cost)``, which is ``||r||`` unless the loss is robust.
+    r_norm: Array
     J: Any
     #: The gradient of the cost.
     g: Array
@@ -51,11 +53,6 @@ class Linearization:
     difference_steps: Array | None = None
     least_difference_steps: Array | None = None
     truncation_errors: Array | None = None
-
-    @property
-    def r_norm(self) -> Array:
-        """``sqrt(2 * cost)``, which is ``||r||`` unless the loss is robust."""
-        return np.sqrt(self.cost + self.cost)
 
     def weighted(self, residuals: Array, rows: Any = ALL) -> Array:
         """Return ``weights * residuals``, where the residuals are those of some fits."""
@@ -125,7 +122,16 @@ class Problem:
         g = jacobians.adjoint_times(J, r if weights is None else weights * r)
         norms = self._column_norms(J, weights)
         return Linearization(
-            x, r, cost, J, g, weights, curvature_weights, norms, *details
+            x,
+            r,
+            cost,
+            np.sqrt(cost + cost),
+            J,
+            g,
+            weights,
+            curvature_weights,
+            norms,
+            *details,
         )
 
     def _term_size(
@@ -137,8 +143,8 @@ class Problem:
         zero, as in ``exp(x) - 1``. A step that is too short would ruin a difference, so
         here the terms ``x0_i J_i`` count too, though for no more than r did at x0.
         """
-        terms, initial_terms = column_norms * x, column_norms * self.x0[fits]
-        initial = np.minimum(dot(initial_terms, initial_terms), self.cost0[fits])
+        terms, initial_terms = column_norms * x, column_norms * self.x0.take(fits, axis=0)
+        initial = np.minimum(dot(initial_terms, initial_terms), self.cost0.take(fits))
         return np.sqrt(dot(terms, terms) + cost + initial)
 
     def _in_form_for_solver(self, J: Any) -> Jacobian:

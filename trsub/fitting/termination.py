@@ -162,7 +162,9 @@ def check_trial(
     meets_ftol = is_full_step & (decrease <= small_decrease)
 
     is_slow = _FAST_CONVERGENCE * trial.cost > at.cost
-    least_change = np.abs(problem.x0[fits]) * (is_slow * _FRACTION_OF_START)[:, None]
+    least_change = (
+        np.abs(problem.x0.take(fits, axis=0)) * (is_slow * _FRACTION_OF_START)[:, None]
+    )
     is_small = np.abs(step.p) <= options.xtol * np.abs(at.x) + least_change
     is_unresolved = decrease <= (resolution(problem, at) * term_size) ** 2
     is_small_step = np.logical_and.reduce(is_small, axis=1) | is_unresolved
