@@ -102,6 +102,19 @@ def test_a_solution_far_from_the_default_start(slope):
     )
 
 
+def test_fast_convergence_to_a_tiny_value_is_not_taken_for_convergence_to_zero():
+    data = 6.6e-34 * T * (1 + 0.01 * noise())
+    found = least_squares(lambda p: 1e14 * (p[0] * T + p[1] - data), [1, 1], "cs")
+    assert_allclose(found.x, np.polyfit(T, data, 1), rtol=1e-5)
+
+
+def test_slow_convergence_to_zero_ends():
+    found = least_squares(lambda x: x**3, [1, 2], "cs")
+    assert found.success
+    assert found.nfev < 150
+    assert_allclose(found.x, 0, atol=1e-9)
+
+
 def test_a_start_at_which_the_jacobian_is_enormous():
     data = 2 * exp(0.5 * T)
     found = least_squares(lambda p: p[0] * exp(p[1] * T) - data, [1, 15])
@@ -243,12 +256,21 @@ def test_no_evaluation_is_outside_the_bounds(jac, start, lower, upper):
     assert found.optimality < 1e-3
 
 
+def test_correlated_variables_reach_their_bounds_together():
+    t = np.linspace(0, 1, 60)
+    A = exp(-(((t[:, None] - np.linspace(0, 1, 12)) / 0.15) ** 2))
+    b = A[:, 3] + A[:, 8] + 0.05 * noise(60)
+    found = least_squares(lambda x: A @ x - b, np.ones(12), lambda x: A, (0, np.inf))
+    assert_allclose(found.x, scipy.optimize.nnls(A, b)[0], atol=1e-8)
+    assert found.nfev <= 11  # projection alone takes 13
+
+
 @pytest.mark.filterwarnings("ignore::scipy.optimize.OptimizeWarning")
 def test_a_poor_start_rarely_sets_the_height_of_a_peak_to_zero():
     centres = np.linspace(0.5, 3.5, 100)[:, None]
     data = peak(T, 2, centres, 0.2, 1) + 0.05 * noise(100, len(T))
     bounds = [0, 0, 0.05, -9], [9, 4, 2, 9]
-    popt, _ = curve_fit(peak, T, data, [4.5, 2, 1, 0], bounds=bounds, batch=True)
+    popt, _ = curve_fit(peak, T, data, [4.5, 2, 1.5, 0], bounds=bounds, batch=True)
     assert np.sum(np.abs(popt[:, 1:2] - centres) < 0.05) >= 85
 
 
