@@ -1,6 +1,8 @@
 """Trust-region subproblems with limited-memory quasi-Newton matrices."""
 
 from trsub import plot
+from trsub.fitting.curve_fit import curve_fit
+from trsub.fitting.least_squares import least_squares
 from trsub.interop.scipy.hessian_update import HessianUpdate
 from trsub.operators.archive import load
 from trsub.operators.compact import CompactMatrix
@@ -77,6 +79,8 @@ __all__ = [
     "TrustRegion",
     "certify",
     "covariance",
+    "curve_fit",
+    "least_squares",
     "load",
     "minimize",
     "plot",
