@@ -1,6 +1,5 @@
 """The residuals ``(f(xdata, *p) - ydata) / sigma`` of one fit, or of a batch."""
 
-import inspect
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from trsub import _checks
+from trsub import _checks, _signatures
 from trsub._checks import EPS, Array
 from trsub.fitting.functions import Functions, checked_jacobian, checked_values
 from trsub.fitting.patterns import Take
@@ -161,7 +160,7 @@ def _broadcast(name: str, values: Any, shape: tuple[int, ...]) -> Any:
 def parameter_names(f: Callable[..., Any]) -> list[str]:
     """Return the names of the positional parameters of f after the first."""
     try:
-        parameters = inspect.signature(f).parameters.values()
+        parameters = _signatures.parameters(f).values()
     except (TypeError, ValueError, NameError):  # NameError is from a lazy annotation
         return []
     return [p.name for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD][1:]

@@ -21,7 +21,7 @@ import numpy as np
 from trsub._checks import Array
 from trsub.fitting.patterns import DensePattern, Evaluate, SparsePattern
 from trsub.fitting.stacks import ALL, Integers, Rows, rows_where
-from trsub.optimize.objective.stencil import _points as points_within_bounds
+from trsub.optimize.objective.stencil import points_within_bounds
 
 # The fixed fraction above. A forward difference then has about six correct digits.
 _LEAST_CHANGE = 1e-2

@@ -7,11 +7,11 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from trsub import _checks
+from trsub._signatures import takes_result
 from trsub.fitting.iteration import Run
 from trsub.fitting.options import check_choice
 from trsub.fitting.problem import Problem
 from trsub.fitting.termination import MESSAGES, RUNNING, Status, free_gradient
-from trsub.optimize.driver.reporting import _takes_result as takes_result
 
 #: Residuals whose largest entry is below this would underflow when they are squared.
 LEAST_RESIDUAL = 1e-140

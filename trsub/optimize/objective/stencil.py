@@ -61,14 +61,16 @@ class Stencil:
     def fit(self, chosen: NDArray[np.intp], steps: Array, order: int) -> PolynomialFit:
         """Evaluate f at ``order`` points along each chosen variable."""
         x, lower, upper = self.x[chosen], self.lower[chosen], self.upper[chosen]
-        points = _points(x, steps, order, lower, upper)
+        points = points_within_bounds(x, steps, order, lower, upper)
         values = self._evaluate(chosen, points)
         # Where f is not finite, x is at the edge of its domain, as if at a bound.
         lower = np.where(np.any(~np.isfinite(values) & (points < x), axis=0), x, lower)
         upper = np.where(np.any(~np.isfinite(values) & (points > x), axis=0), x, upper)
         again = ~np.isfinite(values).all(axis=0) & (lower < upper)
         if again.any():
-            points = np.where(again, _points(x, steps, order, lower, upper), points)
+            points = np.where(
+                again, points_within_bounds(x, steps, order, lower, upper), points
+            )
             values[:, again] = self._evaluate(chosen[again], points[:, again])
         steps = np.abs(points[0] - x)
         with np.errstate(all="ignore"):
@@ -87,7 +89,9 @@ class Stencil:
         return np.reshape(self.values.at_each(shifted(), points.size), points.shape)
 
 
-def _points(x: Array, steps: Array, order: int, lower: Array, upper: Array) -> Array:
+def points_within_bounds(
+    x: Array, steps: Array, order: int, lower: Array, upper: Array
+) -> Array:
     """Return each variable's values at the points, one point a row, within bounds."""
     above, below = upper - x, x - lower
     steps = np.maximum(steps, 2 * np.spacing(np.abs(x)))
