@@ -50,7 +50,7 @@ from trsub.updates.gamma import (
     SafeGamma,
 )
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "LBFGS",

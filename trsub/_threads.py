@@ -34,7 +34,7 @@ def is_only_thread() -> bool:
 
 
 def _starting_package(frame: FrameType | None) -> str:
-    """Return the package of the first function on a stack that is outside threading."""
+    """Return the package of a stack's outermost function, apart from threading's."""
     package = ""
     while frame is not None:
         module = str(frame.f_globals.get("__name__"))
@@ -55,6 +55,7 @@ def _scipys_own_blas() -> Any:
 
     libraries = ThreadpoolController()
     prefix = os.path.realpath(os.path.dirname(scipy.__file__))
+    # The prefix also matches the folder scipy.libs, where a wheel keeps its BLAS.
     paths = (library["filepath"] for library in libraries.info())
     return libraries.select(filepath=[path for path in paths if path.startswith(prefix)])
 
@@ -63,7 +64,6 @@ class one_blas_thread:
     """A context that limits SciPy's BLAS to one thread, if :func:`is_only_thread`."""
 
     def __init__(self) -> None:
-        self._limit = contextlib.ExitStack()
         #: Each library that is limited, with its original number of threads.
         self._originals: list[tuple[Any, int]] = []
 
@@ -71,19 +71,25 @@ class one_blas_thread:
         if is_only_thread():
             blas = _scipys_own_blas()
             self._originals = [(one, one.num_threads) for one in blas.lib_controllers]
-            self._limit.enter_context(blas.limit(limits=1))
+            self._limit()
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._limit.close()
+        self._restore()
 
     @contextlib.contextmanager
     def suspended(self) -> Iterator[None]:
         """Lift the limit for the user's code, which may use the BLAS or start threads."""
-        for library, threads in self._originals:
-            library.set_num_threads(threads)
+        self._restore()
         yield
         if self._originals and not is_only_thread():
-            self._originals = []
+            self._originals = []  # the new thread may set limits of its own
+        self._limit()
+
+    def _limit(self) -> None:
         for library, _ in self._originals:
             library.set_num_threads(1)
+
+    def _restore(self) -> None:
+        for library, threads in self._originals:
+            library.set_num_threads(threads)

@@ -1,5 +1,7 @@
 """The answers on hard problems, their cost, and how runs end."""
 
+import functools
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -201,13 +203,34 @@ def test_a_larger_diff_step_copes_with_noise():
     assert_allclose(found.x, SOLUTION, rtol=5e-3)
 
 
-def test_a_minimum_at_a_kink_is_a_success():
+@pytest.mark.parametrize("seed", range(5))
+def test_a_wrong_sign_in_the_jacobian_is_not_taken_for_a_kink(seed):
+    t = np.linspace(0, 4, 30)
+    data = 3 * np.exp(-t) + 0.5 + 0.1 * np.random.default_rng(seed).standard_normal(30)
+
+    def wrong(p):
+        decay = np.exp(-p[1] * t)
+        return np.c_[decay, p[0] * t * decay, np.ones(30)]
+
+    result = least_squares(
+        lambda p: p[0] * np.exp(-p[1] * t) + p[2] - data, [1, 2, 0], wrong
+    )
+    assert (result.status, "Check jac" in result.message) == (-3, True)
+
+
+def hinge_jacobian(t, level, slope, knot):
+    columns = np.broadcast_arrays(1.0, np.maximum(t, knot), slope * (t < knot))
+    return np.stack(columns, axis=-1)
+
+
+@pytest.mark.parametrize("jac", [None, hinge_jacobian])
+def test_a_minimum_at_a_kink_is_a_success(jac):
     def hinge(t, level, slope, knot):
         return level + slope * np.maximum(t, knot)
 
     data = np.maximum(T, 2) + 0.2 * noise(60, len(T))
     popt, _, info, _, status = curve_fit(
-        hinge, T, data, [1, 1, 1.5], batch=True, full_output=True
+        hinge, T, data, [1, 1, 1.5], jac=jac, batch=True, full_output=True
     )
     assert np.all(status > 0)
     at_kink = np.flatnonzero(np.abs(popt[:, 2:] - T).min(axis=1) < 1e-4)
@@ -300,3 +323,51 @@ def test_no_warning_if_a_bound_or_curvature_determines_the_variables():
     i = np.arange(1, 11)  # Jennrich and Sampson: the columns are equal at the minimum
     found = least_squares(lambda x: 2 + 2 * i - exp(i * x[0]) - exp(i * x[1]), [0.3, 0.4])
     assert_allclose(found.x, 0.257825, rtol=1e-4)
+
+
+def sigmoid(t, height, slope, middle):
+    return height / (1 + np.exp(-slope * (t - middle)))
+
+
+def bell(t, height, width, middle):
+    return height * np.exp(-(((t - middle) / width) ** 2) / 2)
+
+
+@pytest.mark.parametrize("batch", [False, True])
+@pytest.mark.parametrize("origin", [1e6, 1e8, 1.7e9])
+@pytest.mark.parametrize(("model", "shape"), [(sigmoid, 0.02), (bell, 50)])
+def test_a_position_far_from_the_origin(model, shape, origin, batch):
+    t, shift = np.linspace(0, 1000, 50), np.array([0, 0, origin])
+    data = model(t, 10, shape, 500) + 0.1 * noise(6, len(t))
+    start = np.array([9, 0.8 * shape, 470])
+    expected = [scipy.optimize.curve_fit(model, t, y, start) for y in data]
+    if batch:
+        found = zip(
+            *curve_fit(model, t + origin, data, start + shift, batch=True), strict=True
+        )
+    else:
+        found = [curve_fit(model, t + origin, y, start + shift) for y in data]
+    for (popt, pcov), (right, covariance) in zip(found, expected, strict=True):
+        errors = np.sqrt(covariance.diagonal())
+        assert np.all(np.abs(popt - shift - right) < 0.02 * errors)
+        assert np.sqrt(pcov.diagonal()) == pytest.approx(errors, rel=0.01)
+
+
+def test_a_model_that_couples_the_fits_of_a_batch_is_refused():
+    t = np.linspace(0, 2, 20)
+    data = 5 * np.exp(-np.array([[1.0], [2.0]]) * t)
+
+    def normalized(t, area, rate, **axis):
+        return area * np.exp(-rate * t) / np.exp(-rate * t).sum(**axis)
+
+    with pytest.raises(ValueError, match="axis=-1"):
+        curve_fit(normalized, t, data, batch=True)
+    right = functools.partial(normalized, axis=-1, keepdims=True)
+    assert curve_fit(right, t, data, [1, 1], batch=True)[0][:, 1] == pytest.approx([1, 2])
+
+
+def test_dates_count_in_their_own_unit():
+    days = np.arange("2020-01-01", "2020-01-11", dtype="datetime64[D]")
+    data = 2.0 * np.arange(10) + 0.1 * noise(1, 10)[0]
+    popt, _ = curve_fit(lambda t, a, b: a * t + b, days, data)
+    assert popt == pytest.approx(np.polyfit(days.astype(float), data, 1))

@@ -220,16 +220,18 @@ def _fit_chunk(
     curves = Curves(batch.f, batch.jac, batch.xdata, y[is_usable], weights)
     box = bounds if np.isfinite(bounds).any() else None
     problem = Problem(curves, p0[is_usable], box, options)
+    # The squares of residuals below LEAST_RESIDUAL would underflow.
     largest = np.abs(problem.r0).max(axis=1)
     fits = np.flatnonzero(
         np.isfinite(problem.cost0) & ((largest == 0) | (largest >= LEAST_RESIDUAL))
     )
     if not len(fits):
         return
-    run = Run(problem, fits, is_batch=True)
-    while True:
+    run, latest = Run(problem, fits, is_batch=True), problem.x0.copy()
+    while len(run.state.fits):
         if ended := run.remove_ended():
             state, at = ended
+            latest[state.fits] = at.x
             results.store(
                 places[state.fits],
                 problem,
@@ -238,6 +240,8 @@ def _fit_chunk(
                 observations[state.fits],
                 absolute_sigma,
             )
-        if not len(run.state.fits):
-            return
-        run.iterate()
+        if len(run.state.fits):
+            run.iterate()
+    if len(fits) > 1:
+        # At the solutions the fits differ, which a shared start would hide.
+        curves.check_independence(latest[fits])

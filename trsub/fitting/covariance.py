@@ -105,7 +105,7 @@ def undetermined_at_end(run: Run) -> Mask:
 
 
 def _null_vectors(run: Run, is_included: Mask) -> Iterable[Array]:
-    """Return those of the included columns of a single fit; none if J is too large."""
+    """Return the null vectors of a fit's included columns; none if J is too large."""
     at, J = run.at, run.at.J
     if not isinstance(J, np.ndarray):
         m, n = J.matrix.shape
@@ -115,7 +115,7 @@ def _null_vectors(run: Run, is_included: Mask) -> Iterable[Array]:
     if at.weights is not None:
         J = J * np.sqrt(at.weights[:, None])
     errors = _column_errors(run.problem, at)
-    # With a unit diagonal, the least eigenvalue is at least the determinant over e.
+    # With a unit diagonal, the least eigenvalue is at least the determinant / 2.718.
     determinant = np.linalg.det((J @ J.mT) / outer(at.column_norms))[0]
     largest_error = _RANK_MARGIN * norm(errors)[0]
     if determinant / np.e > largest_error**2 + 1 / _LARGEST_INFLATION:
@@ -199,7 +199,8 @@ def rank_message(names: Callable[[int], str], is_undetermined: Mask) -> str:
         listed += f" and {len(positions) - _MAX_NAMES} more"
     return (
         f"The Jacobian at the solution is rank deficient, so the data do not determine "
-        f"{listed}. Remove or fix a redundant parameter, or try another start."
+        f"{listed}. Remove or fix a redundant parameter, or try another start. One that "
+        "is far too small can also cause this."
     )
 
 

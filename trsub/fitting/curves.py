@@ -15,6 +15,12 @@ from trsub.fitting.patterns import Take
 from trsub.fitting.stacks import Integers
 from trsub.optimize.objective.values import Map
 
+# The values of one fit may depend on the other fits by this fraction, as they do if an
+# ODE solver takes the same adaptive steps for all.
+_LARGEST_COUPLING = 1e-2
+# They may also differ by this multiple of the difference between two equal calls.
+_NOISE_MARGIN = 10
+
 
 @attrs.define(eq=False)
 class Curve:
@@ -126,6 +132,25 @@ class Curves:
         """Call ``take(i, residuals)`` for each of the points."""
         for i, x in enumerate(points):
             take(i, self.at(x, fits))
+
+    def check_independence(self, x: Array) -> None:
+        """Raise if the values of f for the last row of x depend on the other rows."""
+        m = self.ydata.shape[1]
+        together, alone, again = (
+            _broadcast(
+                "f", np.array(self.f(self.xdata, *_columns(rows))), (len(rows), m)
+            )[-1]
+            for rows in (x, x[-1:], x[-1:])
+        )
+        if np.abs(together - alone).max() > (
+            _LARGEST_COUPLING * np.abs(alone).max()
+            + _NOISE_MARGIN * np.abs(again - alone).max()
+        ):
+            raise ValueError(
+                "f gives other values for a fit in the batch than for that fit alone. "
+                "With batch=True each parameter is a column, so a sum, mean or maximum "
+                "within f needs axis=-1 and keepdims=True."
+            )
 
     def jacobian(self, x: Array, fits: Integers) -> Array:
         """Return the transposed Jacobians of the weighted residuals."""

@@ -10,6 +10,10 @@ is computed; ``problem.py`` estimates it. So a step is lengthened until the chan
 at least a fixed fraction of ``e**(1/2) S``, or of ``e**(1/3) S``. That takes ``||J_i||``,
 which comes from the previous Jacobian. A column is computed again if its norm shows that
 its step was far from right.
+
+Such steps are too long if r varies over a distance that is far below |x_i|, as for the
+position of a narrow peak. A central difference reveals this, since its two one-sided
+slopes then disagree. Its step is shortened until truncation and rounding errors balance.
 """
 
 from collections.abc import Callable, Iterable
@@ -34,6 +38,16 @@ _LARGEST_GROWTH = 1e4
 _LONGEST_STEP = 1e-3
 # A column is computed at most this number of times.
 _MAX_ROUNDS = 5
+# A central difference is shortened if its relative truncation error exceeds this, and is
+# at least the second number times its rounding error.
+_ALLOWED_TRUNCATION = 1e-6
+_TRUNCATION_OVER_ROUNDING = 10
+# Above this error the step is longer than the features of r, and so the error does not
+# tell how much too long. The step is then multiplied by the second number.
+_SATURATED_ERROR = 0.1
+_BLIND_SHORTENING = 1e-2
+# A shorter step is kept only if it divides the error by this, which it cannot for noise.
+_LEAST_ERROR_REDUCTION = 4
 # A complex step has no cancellation, so it can be this small relative to |x_i|.
 _COMPLEX_STEP = 1e-30
 
@@ -99,7 +113,7 @@ class Stencil:
             wanted = np.maximum(usual_steps, least_steps)
             is_right = (wanted <= _TOO_SHORT * steps) & (steps <= _TOO_LONG * wanted)
             if np.count_nonzero(is_right) == is_right.size:
-                return Differences(entries, steps, least_steps, errors)
+                break
 
             longer = np.maximum(_LARGEST_GROWTH * steps, (norms == 0) * default_step)
             longer = np.minimum(longer, _LONGEST_STEP * np.maximum(sizes, 1.0))
@@ -128,7 +142,39 @@ class Stencil:
             )
             steps[rows] = np.where(is_taken, wanted[rows], steps[rows])
             errors[rows] = np.where(is_taken, new_errors, errors[rows])
-        return Differences(entries, steps, np.where(is_right, least_steps, 0.0), errors)
+        found = Differences(entries, steps, least_steps, errors)
+        if np.count_nonzero(is_right) < is_right.size:
+            least_steps[~is_right] = 0.0
+        if order == 2:
+            self._shorten_long_steps(found, precision, term_size)
+        return found
+
+    def _shorten_long_steps(
+        self, found: Differences, precision: float, term_size: Callable[[Array], Array]
+    ) -> None:
+        """Replace the central differences whose truncation errors are too large."""
+        steps, errors = found.steps.copy(), found.truncation_errors.copy()
+        for _ in range(_MAX_ROUNDS):
+            norms = self.pattern.column_norms(found.entries)
+            rounding = precision * term_size(norms)[:, None] / (steps * norms)
+            is_saturated = errors > _SATURATED_ERROR
+            limit = np.maximum(_ALLOWED_TRUNCATION, _TRUNCATION_OVER_ROUNDING * rounding)
+            is_long: Any = is_saturated | (errors > limit)
+            if (rows := rows_where(is_long.any(axis=1))) is None:
+                return
+            # The truncation error is proportional to h**2, and the rounding error to 1/h.
+            factors = np.where(
+                is_saturated, _BLIND_SHORTENING, np.cbrt(rounding / errors)
+            )
+            steps = np.where(is_long, steps * factors, steps)
+            again, new_errors = self._quotients(rows, (steps * is_long)[rows], 2)
+            errors[rows] = np.where(is_long[rows], new_errors, 0.0)
+            best = np.minimum(found.truncation_errors, _SATURATED_ERROR)
+            is_better = is_long & (errors < best / _LEAST_ERROR_REDUCTION)
+            is_taken = self.pattern.per_entry(is_better[rows])
+            found.entries[rows] = np.where(is_taken, again, found.entries[rows])
+            found.steps[is_better] = steps[is_better]
+            found.truncation_errors[is_better] = errors[is_better]
 
     def _quotients(
         self, rows: Rows, steps: Array, order: int, sides: Array | None = None

@@ -10,7 +10,8 @@ so the iterates do not depend on the units of x or r. Each iteration has these s
    second-order correction, which costs one more evaluation and no Jacobian.
 3. Accept the step if the cost has decreased enough, and evaluate the Jacobian there.
 4. Set the radius from the ratio of the actual to the predicted decrease.
-5. Apply the tests in ``termination.py``, and drop the fits that have ended.
+5. Apply the tests in ``termination.py``, and drop the fits that have ended. A fit whose
+   forward differences are in doubt restarts once with central ones instead.
 """
 
 import attrs
@@ -119,9 +120,9 @@ class Run:
             state.status, problem, state.fits, at, trial, ratio
         )
         has_stalled = self._judge_stalls(trial) if may_end else None
-        goes_on = not may_end or np.count_nonzero(state.status == RUNNING) > 0
-        self._accept(trial, ratio, bool(goes_on))
-        if goes_on:
+        any_running = not may_end or np.count_nonzero(state.status == RUNNING) > 0
+        self._accept(trial, ratio, bool(any_running))
+        if any_running:
             self._update_radius(trial.length, ratio)
         if has_stalled is not None:
             self._review_endings(has_stalled)
@@ -151,20 +152,20 @@ class Run:
             trial.x[rows], trial.r[rows] = x[is_better], r[is_better]
             trial.cost[rows], trial.actual[rows] = cost[is_better], actual[is_better]
 
-    def _accept(self, trial: Trial, ratio: Array, goes_on: bool) -> None:
+    def _accept(self, trial: Trial, ratio: Array, any_running: bool) -> None:
         """Move the fits whose ratio is large enough, unless their new J is not finite.
 
-        In that case the trial counts as one whose residuals are not finite. Unless some
-        fit ``goes_on``, the scale and the model are of no further use.
+        In that case the trial counts as one whose residuals are not finite. Unless
+        ``any_running`` is true, the scale and the model are of no further use.
         """
         is_accepted = ratio > _ACCEPTED_RATIO
-        moved = self._linearize(is_accepted, trial)
+        moved = self._linearize(is_accepted, trial)  # which may clear flags in it
         if moved is None or moved[0] is not ALL:
             has_failed = (ratio > _ACCEPTED_RATIO) & ~is_accepted
             ratio[has_failed] = trial.actual[has_failed] = -np.inf
         if moved is not None:
             rows, new = moved
-            if goes_on:
+            if any_running:
                 scale = self._next_scale(self.state.scale[rows], new)
                 self.state.scale[rows] = scale
                 self._model.update(rows, self.at, new, scale)
@@ -214,15 +215,44 @@ class Run:
         has_stalled: Mask = state.status == Status.STALLED
         if np.count_nonzero(has_stalled):
             is_minimum = termination.stall_is_at_minimum(
-                self.problem, state.fits, self.at, state.scale, trial
+                self.problem,
+                state.fits,
+                self.at,
+                state.scale,
+                trial,
+                self._is_at_kink(has_stalled, trial),
             )
             state.status[has_stalled & is_minimum] = Status.XTOL
         return has_stalled
 
+    def _is_at_kink(self, has_stalled: Mask, trial: Trial) -> Mask:
+        """Tell which fits have stalled at a kink of the residuals.
+
+        An error in the user's Jacobian looks the same, until the opposite step is
+        evaluated. If that step leaves the bounds, no kink is assumed.
+        """
+        problem, state, at = self.problem, self.state, self.at
+        is_kink = has_stalled & termination.may_be_kink(at, trial)
+        if problem.options.scheme is not None:
+            return is_kink
+        is_kink &= state.nfev < problem.options.max_nfev
+        opposite = 2 * at.x - trial.x
+        if problem.bounds is not None:
+            lower, upper = problem.bounds[state.fits].transpose(1, 0, 2)
+            is_kink &= ((lower <= opposite) & (opposite <= upper)).all(axis=1)
+        if (rows := rows_where(is_kink)) is not None:
+            opposite_r = self._evaluate(rows, opposite[rows])[0]
+            state.nfev[rows] += 1
+            is_kink[rows] = termination.is_kink_rather_than_wrong_jacobian(
+                at.r[rows], trial.r[rows], trial.Jp[rows], opposite_r
+            )
+        return is_kink
+
     def _review_endings(self, is_doubtful: Mask) -> None:
         """Restart with central differences the fits that forward ones may have misled.
 
-        Those are the doubtful ones, and those that end where J is ill conditioned.
+        Those are the doubtful ones, and those that end where J is ill conditioned, or
+        where the step of a difference may be far too long.
         """
         problem, state = self.problem, self.state
         if problem.options.scheme != "2-point":
@@ -230,6 +260,8 @@ class Run:
         ended = rows_where(state.status != RUNNING)
         if ended is not None and isinstance(self.at.J, np.ndarray):
             is_doubtful[ended] |= termination.is_ill_conditioned(self.at.J[ended])
+        if ended is not None:
+            is_doubtful[ended] |= termination.has_distant_origin(self.at)[ended]
         if not np.count_nonzero(is_doubtful):
             return
         has_budget = state.nfev + _RESTART_EVALUATIONS <= problem.options.max_nfev

@@ -51,8 +51,8 @@ def checked(
         for name, data in (("xdata", x), ("ydata", None if is_batch else y)):
             if data is not None and not np.isfinite(data).all():
                 raise _checks.NotFinite(
-                    f"{name} must not contain infs or NaNs; remove them, or pass "
-                    "nan_policy='omit' for NaN."
+                    f"{name} must not contain infs or NaNs, or be masked; remove those "
+                    "entries, or pass nan_policy='omit' for NaN and masked ones."
                 )
     if nan_policy != "omit":
         return xdata, y, None
@@ -65,6 +65,8 @@ def _as_numbers(xdata: Any) -> Array | None:
         return None
     try:
         x = np.asanyarray(xdata)
+        if x.dtype.kind in "mM":  # as in SciPy, a time counts in its own unit
+            return np.where(np.isnat(x), np.nan, x.astype(np.float64))
         if x.dtype.kind not in "biufO":
             return None
         return np.asarray(np.ma.filled(x.astype(np.float64, copy=False), np.nan))

@@ -169,6 +169,7 @@ class Subproblem:
             return rows[:0], trial.x[:0]
         r, Jp, J, W = at.r[rows], trial.Jp[rows], at.J[rows], step.W[rows]
         e = trial.r[rows] - r - Jp
+        # The step's linear system has the inverse W diag(1 / (values + multiplier)) W'.
         v = vecmat(matvec(J, at.weighted(e, rows)), W)
         v /= step.values[rows] + step.multiplier[rows, None]
         c = -matvec(W, v)

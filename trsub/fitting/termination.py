@@ -1,8 +1,9 @@
 """The stopping tests. None depends on the units of x or r, except a positive ``gtol``.
 
 A fit has *converged* if the minimizer of its model, without the trust region, would
-change the cost or x by a negligible fraction. A short step proves nothing if the radius
-has made it short.
+change the cost or x by a negligible fraction. A step to the boundary of the region counts
+only if its ratio of actual to predicted decrease is moderate, which shows that a longer
+one would not do better.
 
 A fit has *stalled* if the radius has shrunk until the predicted decrease is negligible,
 and the model still predicts poorly. That happens at a minimum if J is singular or
@@ -40,14 +41,19 @@ _FAST_CONVERGENCE = 1e3
 _STALL_COSINE = 1e-2
 # At a kink, as in a piecewise linear model, the gradient does not vanish. The cosine may
 # then be 1 / sqrt(m), at which a variable's own Gauss-Newton step is one standard error,
-# but at most the first number. The second bounds ||r(x + p) - r - J p|| / ||J p||.
+# but at most this.
 _LARGEST_KINK_COSINE = 0.3
+# At a kink, the mismatch ||r(x + p) - r - J p|| is below this fraction of ||J p||.
 _KINK_MISMATCH = 0.9
-# A variable is also at a minimum if |g_i x_i| is below this fraction of the cost, while
-# the cost has risen by this multiple of the predicted decrease. Here |x_i| counts as at
-# least this multiple of its difference step, so that noise does not pass for curvature.
+# At a kink, the second difference of r is at least this fraction of that mismatch. The
+# fraction is 1 if J is the derivative on the other side of the kink.
+_KINK_SECOND_DIFFERENCE = 0.5
+# A variable is also at a minimum if |g_i x_i| is below this fraction of the cost, ...
 _STALL_RELATIVE_GRADIENT = 1e-6
+# ... while the trial has raised the cost by this multiple of the predicted decrease.
 _STALL_INCREASE = 100
+# There |x_i| counts as at least this multiple of its difference step, so that noise does
+# not pass for curvature.
 _SIZE_PER_DIFFERENCE_STEP = 1e3
 # Gauss-Newton promises little if it predicts a decrease within this multiple of ftol.
 _GAUSS_NEWTON_MARGIN = 100
@@ -58,6 +64,9 @@ _EXCEEDED_RATIO = 1.5
 # J is ill conditioned if, with unit columns, J'J has an eigenvalue below this. Its least
 # singular value is then within about 100 times the error of forward differences.
 _LEAST_EIGENVALUE = 1e-12
+# A term of this multiple of the median one may give its forward difference a relative
+# error of 1e-4, since the step is about 1e-8 of the variable.
+_DOMINANT_TERM = 1e4
 
 
 class Status:
@@ -142,7 +151,7 @@ def check_trial(
 ) -> bool:
     """Set the status of the fits that end with a trial step from ``at``.
 
-    Return False if the step of every fit promises too much for that.
+    Return whether any fit may have ended, which is not so if each step promises much.
     """
     options, step = problem.options, trial.step
     rounding = _ROUNDING_MARGIN * problem.residuals.precision
@@ -151,8 +160,8 @@ def check_trial(
     tolerance = at.x.shape[1] * max(options.xtol, _FRACTION_OF_START, rounding)
     small_change = tolerance * (term_size + problem.r0_norm[fits])
     small_decrease = options.ftol * at.cost
-    goes_on = trial.unprojected_decrease > small_decrease + small_change * r_norm
-    if np.count_nonzero(goes_on) == len(goes_on):
+    promises_much = trial.unprojected_decrease > small_decrease + small_change * r_norm
+    if np.count_nonzero(promises_much) == len(promises_much):
         return False
 
     decrease = np.maximum(trial.unprojected_decrease, trial.actual)
@@ -168,7 +177,7 @@ def check_trial(
     is_small = np.abs(step.p) <= options.xtol * np.abs(at.x) + least_change
     is_unresolved = decrease <= (resolution(problem, at) * term_size) ** 2
     is_small_step = np.logical_and.reduce(is_small, axis=1) | is_unresolved
-    meets_xtol = is_interior & is_small_step & ~goes_on
+    meets_xtol = is_interior & is_small_step & ~promises_much
 
     status[:] = _CONVERGED[meets_ftol + 2 * meets_xtol]
     cost_error = rounding * term_size * r_norm
@@ -198,6 +207,18 @@ def _A_may_be_too_large(
     return np.asarray(trial.uses_A & is_steep & (is_exceeded | ~is_tiny))
 
 
+def has_distant_origin(at: Linearization) -> Mask:
+    """Tell for each fit whether the step of a forward difference may be far too long.
+
+    That step is proportional to |x_i|. It is in doubt if the term ``x_i J_i`` is far
+    larger than the median term, as for the position of a narrow peak.
+    """
+    terms = np.sort(at.column_norms * np.abs(at.x), axis=1)
+    n = terms.shape[1]
+    typical = at.r_norm + (terms[:, (n - 1) // 2] if n > 1 else 0.0)
+    return np.asarray(terms[:, -1] > _DOMINANT_TERM * typical)
+
+
 def is_ill_conditioned(J: Array) -> Mask:
     """Tell for each fit whether errors of forward differences may decide its steps."""
     gram = J @ J.mT
@@ -205,27 +226,49 @@ def is_ill_conditioned(J: Array) -> Mask:
     cosines = gram / outer(norms)
     if np.count_nonzero(np.isfinite(cosines)) < cosines.size:
         cosines = np.where(~np.isfinite(cosines), identity(J.shape[1]), cosines)
-    # The least eigenvalue is at least the determinant over e, which is quicker to get.
+    # The least eigenvalue is at least the determinant / 2.718, which is quicker to get.
     is_ill = np.linalg.det(cosines) < np.e * _LEAST_EIGENVALUE
     if np.count_nonzero(is_ill):
         is_ill[is_ill] = np.linalg.eigvalsh(cosines[is_ill])[:, 0] < _LEAST_EIGENVALUE
     return np.asarray(is_ill)
 
 
+def may_be_kink(at: Linearization, trial: Trial) -> Mask:
+    """Tell where J explains most of the change in r, which it cannot do for noise."""
+    return norm(trial.r - at.r - trial.Jp) < _KINK_MISMATCH * norm(trial.Jp)
+
+
+def is_kink_rather_than_wrong_jacobian(
+    r: Array, trial_r: Array, Jp: Array, opposite_r: Array
+) -> Mask:
+    """Tell the two apart, given the residuals at x, at x + p and at x - p.
+
+    Both make the error ``e = r(x + p) - r - J p`` large. At a kink the second difference
+    of r is about as large as e, while for smooth residuals it is far smaller.
+    """
+    second_difference = norm(trial_r - 2 * r + opposite_r)
+    return second_difference >= _KINK_SECOND_DIFFERENCE * norm(trial_r - r - Jp)
+
+
 def stall_is_at_minimum(
-    problem: Problem, fits: Integers, at: Linearization, scale: Array, trial: Trial
+    problem: Problem,
+    fits: Integers,
+    at: Linearization,
+    scale: Array,
+    trial: Trial,
+    is_kink: Mask,
 ) -> Mask:
     """Tell for each fit whether a stall at this point would be a success."""
     error = _ROUNDING_MARGIN * problem.residuals.precision * at.term_size()
     r_norm = at.r_norm
-    # At a kink, J still explains most of the change in r, which it cannot do for noise.
-    is_kink = norm(trial.r - at.r - trial.Jp) < _KINK_MISMATCH * norm(trial.Jp)
     kink_cosine = min(at.r.shape[1] ** -0.5, _LARGEST_KINK_COSINE)
     cosine = np.where(is_kink, max(kink_cosine, _STALL_COSINE), _STALL_COSINE)
     limit = np.maximum(cosine * r_norm, _ROUNDING_MARGIN * np.sqrt(error * r_norm))
     norms = at.column_norms if problem.options.fixed_scale is not None else scale
     g = free_gradient(problem, fits, at)
-    is_stationary = g <= limit[:, None] * norms
+    # A column that has shrunk is measured by its earlier norm, but only on a plateau.
+    is_on_plateau = g * np.abs(at.x) <= _STALL_COSINE**2 * at.cost[:, None]
+    is_stationary = g <= limit[:, None] * np.where(is_on_plateau, norms, at.column_norms)
 
     # In r = x**2 + 1 from x = 1e-9, the cosine is 1 although no step can gain anything.
     has_risen = trial.actual < -_STALL_INCREASE * np.abs(trial.predicted)

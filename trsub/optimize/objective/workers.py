@@ -36,10 +36,10 @@ def process_map(count: int | None) -> Iterator[Callable[..., list[Any]]]:
 
     def map_in_chunks(function: Callable[[Any], Any], points: Iterable[Any]) -> list[Any]:
         points = list(points)
-        size = math.ceil(len(points) / chunks)
+        size, pickled = max(math.ceil(len(points) / chunks), 1), _pickled(function)
         try:
             futures = [
-                pool.submit(_evaluate, _pickled(function), points[start : start + size])
+                pool.submit(_evaluate, pickled, points[start : start + size])
                 for start in range(0, len(points), size)
             ]
             return [value for future in futures for value in future.result()]

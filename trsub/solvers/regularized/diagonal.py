@@ -15,7 +15,7 @@ _TOLERANCE = 16 * EPS
 def solve_regularized_diagonal(
     problem_for: Callable[[float], DiagonalProblem], term: Regularization
 ) -> tuple[Trial[DiagonalSolution] | None, list[Trial[DiagonalSolution]]]:
-    """Return the results of ``find_radius``.
+    """Return the accepted trial or None, and all trials, as ``find_radius`` does.
 
     ``problem_for(radius)`` returns the trust-region subproblem with that radius.
     """

@@ -2,8 +2,9 @@
 
 If B is factored, each trial of the search for the radius is a run of the Moré-Sorensen
 method. Otherwise SSM finds the right radius by itself, and the search accepts that first
-trial. The exception is a badly scaled B. There the Moré-Sorensen iteration takes over
-from SSM at a radius that is not yet accurate, and the search continues with it.
+trial. But the Moré-Sorensen iteration takes over from SSM if B is badly scaled, or if B
+can be factored and SSM fails or becomes the more expensive. The radius is then not yet
+accurate, and the search continues with that iteration.
 """
 
 import contextlib
@@ -56,8 +57,8 @@ def solve_without_spectrum(B: Operand, g: Array, term: Regularization) -> Soluti
     accepted, trials = find_radius(solve_in_ball, _trial(B, g, first), term, tol)
     if accepted and any(trial.multiplier == 0 for trial in trials):
         # A solver gives the multiplier 0 if the rest of the ball gives no significant
-        # decrease. A far longer step still may, unless its regularization term is
-        # significant too. So the search starts again from a step that long.
+        # decrease. A much longer step may still be better. So the search starts again
+        # from the length at which the regularization term reaches the tolerance.
         radius = term.length_for_value(tol * -accepted.found.value)
         if radius > accepted.length:
             longer = solve_in_ball(within_range(radius))

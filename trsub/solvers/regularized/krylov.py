@@ -30,7 +30,7 @@ class FactoringIsCheaper(Exception):
 
 
 def factoring_is_cheaper(B: Operand) -> bool:
-    """Tell whether a sparse B can be factored for less than SSM has cost, or will."""
+    """Tell whether a sparse B can be factored for less than SSM's expected cost."""
     elimination = B.elimination
     if elimination is None or elimination.is_dense:
         return False

@@ -146,6 +146,7 @@ class _RadiusSearch(Generic[Found]):
         is_slow = self._consecutive_secant_steps >= 2 and (
             abs(excesses[-1]) * _LEAST_EXCESS_REDUCTION > abs(excesses[-2])
         )
+        # Once the error is within the tolerance, bisection narrows the bracket.
         if not is_slow and self._errors[-1] > 1:
             radius = min(max(self._secant_radius(), low), high)
             if all(trial.length != radius for trial in self.trials):
