@@ -123,6 +123,11 @@ def operators():
         "sum": B + 2 * compact,
         "product": (-((B @ compact.inverse()) ** 2) / 3).T,
         "spectrum": compact.spectrum(),
+        "complement-gamma": updated(trsub.LBFGS(N, 3, users.LargerComplement())),
+        "initial-weights": updated(trsub.PreconditionedQuasiNewton(trsub.LSR1(N, 3), W)),
+        "initial-matrix": updated(
+            trsub.PreconditionedQuasiNewton(trsub.LBFGS(N, 3), np.diag(W) + 0.1)
+        ),
         "hessian-update-new": trsub.HessianUpdate(trsub.LBFGS, 3),
         "hessian-update": updated(started, range(3)),
     }
@@ -199,6 +204,9 @@ def runs():
     users_own = {"model": users.Broyden(N, 3), "radius_rule": users.Textbook(2.5)}
     return {
         "result-bounds": trsub.minimize(**settings, maxiter=STOP),
+        "result-preconditioner": trsub.minimize(
+            users.function, X0, jac=True, preconditioner=users.precondition, maxiter=STOP
+        ),
         "loop-default-told": advanced(trsub.TrustRegion(X0)),
         "loop-bounds-asked": asked,
         "loop-hessian-told": advanced(trsub.TrustRegion(X0, hessian=users.hessian), 6),

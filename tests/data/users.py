@@ -142,3 +142,8 @@ class Logged(trsub.TrustRegion):
     def tell(self, f, g):
         self.log.append(float(f))
         return super().tell(f, g)
+
+
+class LargerComplement(trsub.LatestGamma):
+    def complement_gamma(self, S, Y, gamma):
+        return 3 * gamma

@@ -24,9 +24,11 @@ def stored(pattern):
 
 
 def runs(names):
-    """Return the names as test parameters, with those from 0.3.0 marked as slow."""
+    """Return the names as test parameters, with those of the full sets marked as slow."""
     return [
-        pytest.param(name, marks=pytest.mark.slow if name.startswith("0.3.0/") else ())
+        pytest.param(
+            name, marks=pytest.mark.slow if name.startswith(("0.3.0/", "0.4/")) else ()
+        )
         for name in names
     ]
 
