@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import sys
 from typing import Any
 
 from docutils import nodes
@@ -39,6 +40,7 @@ extensions = [
     "sphinx.ext.autodoc",
     "sphinx.ext.autosummary",
     "sphinx.ext.extlinks",
+    "sphinx.ext.viewcode",
     "myst_parser",
     "numpydoc",
     "sphinx_gallery.gen_gallery",
@@ -89,6 +91,14 @@ def _public_base(app: Any, name: str, thing: Any, options: Any, bases: Any) -> N
     ][:1]
 
 
+def _defining_module(app: Any, module: str, name: str) -> str | None:
+    """Return the module that has a function's source, which its ``__module__`` hides."""
+    thing = getattr(sys.modules.get(module), name, None)
+    if not inspect.isfunction(thing):
+        return None
+    return inspect.unwrap(thing).__globals__["__name__"]
+
+
 def _mathml(translator: Any, node: Any) -> None:
     """Write a formula as MathML, which browsers draw without a script or a network."""
     is_block = isinstance(node, nodes.math_block)
@@ -100,4 +110,5 @@ def setup(app: Any) -> None:
     """Register the hooks."""
     app.connect("autodoc-process-signature", _signature, priority=100)
     app.connect("autodoc-process-bases", _public_base)
+    app.connect("viewcode-follow-imported", _defining_module)
     app.add_html_math_renderer("mathml", (_mathml, None), (_mathml, None))

@@ -38,6 +38,7 @@ def test_full_memory_agrees_with_scipy(model, theirs, kind, rng):
 @pytest.mark.parametrize(
     "method", ["trust-constr", "trust-ncg", "trust-krylov", "Newton-CG"]
 )
+@pytest.mark.slow
 def test_scipys_methods_at_scale(model, method):
     hess, tol = trsub.HessianUpdate(model, 5), 1e-8 if method == "Newton-CG" else 1e-3
     # Only what the package allocates counts: trust-krylov reserves gigabytes itself.

@@ -24,11 +24,16 @@ SCENARIOS = [
     ("files_on_local_disks", 3),
 ]
 
+# These also run with other versions of the libraries.
+QUICK = [("subproblems", 2), ("distributed_arrays", 1)]
+
 
 @pytest.mark.parametrize(
     ("name", "ranks"),
     [
-        pytest.param(name, ranks, marks=pytest.mark.slow if ranks > 2 else ())
+        pytest.param(
+            name, ranks, marks=() if (name, ranks) in QUICK else pytest.mark.slow
+        )
         for name, ranks in SCENARIOS
     ],
 )
@@ -37,6 +42,7 @@ def test_scenario(name, ranks, tmp_path):
     assert (code, output.count("finished")) == (0, ranks), output
 
 
+@pytest.mark.slow
 def test_a_crash_between_two_ranks_writes_leaves_a_set_to_resume_from(tmp_path):
     code, output = scenario(2, "crash_while_saving", tmp_path)
     assert code != 0, output
@@ -46,6 +52,7 @@ def test_a_crash_between_two_ranks_writes_leaves_a_set_to_resume_from(tmp_path):
     assert (code, output.count("finished")) == (0, 2), output
 
 
+@pytest.mark.slow
 def test_an_exception_in_the_users_function_ends_the_job(tmp_path):
     code, output = scenario(2, "failing_function", tmp_path)
     assert code != 0

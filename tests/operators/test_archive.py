@@ -162,6 +162,7 @@ B.save(sys.argv[1])
 
 @pytest.mark.skipif(os.name != "posix", reason="needs file size limits")
 @pytest.mark.parametrize(("reaction", "killed"), [("SIG_DFL", True), ("SIG_IGN", False)])
+@pytest.mark.slow
 def test_a_write_cut_off_midway_leaves_the_earlier_file(path, reaction, killed):
     # At the size limit, the kernel kills the process or fails its write.
     trsub.LSR1(6).save(path)

@@ -49,6 +49,7 @@ def test_convex_quadratics_against_a_linear_solve(n, memory, model, scaling, see
 
 @pytest.mark.parametrize("solver", [*SOLVERS, *map(trsub.ShapeChanging, ["2", "inf"])])
 @pytest.mark.parametrize("model", [trsub.LBFGS, trsub.LSR1(12, 6, trsub.LargestGamma())])
+@pytest.mark.slow
 def test_any_model_with_any_solver(solver, model):
     calls = []
 

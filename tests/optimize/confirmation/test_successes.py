@@ -35,6 +35,13 @@ def sum_of_squares(residuals):
     return function
 
 
+def accurate_fit(residuals, start):
+    tolerances = {"ftol": 1e-15, "xtol": 1e-15, "gtol": None}
+    return scipy.optimize.least_squares(
+        residuals, start, "cs", x_scale="jac", **tolerances
+    )
+
+
 def trend_in_the_year(seed):
     years = np.arange(1990, 2021.0)
     noise = 0.5 * np.random.default_rng(seed).standard_normal(len(years))
@@ -173,7 +180,7 @@ def test_a_smooth_curved_valley_without_a_gradient_is_no_kink():
 
     function = sum_of_squares(residuals)
     result = minimize(function, [0.02, 4000, 250], False)
-    peer = scipy.optimize.least_squares(residuals, truth, "cs", method="lm", xtol=1e-15)
+    peer = accurate_fit(residuals, truth)
     assert (result.success, "kink" in result.message) == (True, False)
     assert result.fun == pytest.approx(2 * peer.cost, rel=1e-7)
     errors = (result.jac - function(result.x)[1]) * result.x
@@ -354,7 +361,7 @@ def test_a_rough_measurement_does_not_excuse_a_decrease_that_f_can_show():
     start = [1.2, 0.3, 5.6, 5.5, 6.5, 7.6]
     with np.errstate(all="ignore"):
         result = trsub.minimize(lambda p: residuals(p) @ residuals(p), start)
-    least = 2 * scipy.optimize.least_squares(residuals, truth, "cs", method="lm").cost
+    least = 2 * accurate_fit(residuals, truth).cost
     is_other_minimum = result.fun > 1e-6
     assert result.fun < least * (1 + 3e-6) or is_other_minimum or not result.success
 

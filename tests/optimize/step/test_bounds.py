@@ -164,6 +164,7 @@ def test_any_model_and_any_kind_of_bound(variant, n, seed):
 
 @pytest.mark.parametrize("n", [3000, 70_000])
 @pytest.mark.parametrize("storage", [None, "float32"])
+@pytest.mark.slow
 def test_long_vectors_whose_free_variables_keep_changing(n, storage, rng):
     target, weights = rng.standard_normal(n), 10 ** rng.uniform(0, 2, n)
 

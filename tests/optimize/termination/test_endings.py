@@ -168,6 +168,7 @@ def test_progress_when_f_is_a_difference_of_large_terms(minimize):
 
 @pytest.mark.parametrize("f", [2.0**-200, 1.0, 2.0**200])
 @pytest.mark.parametrize("x", [2.0**-200, 1.0, 2.0**200])
+@pytest.mark.slow
 def test_units_do_not_matter(minimize, f, x):
     plain, scaled = (
         Recorded(rosenbrock),

@@ -14,6 +14,8 @@ from benchmarks.rough_fits import Spending
 from tests.optimize.functions import rosenbrock_in_units
 from trsub import Status
 
+pytestmark = pytest.mark.slow
+
 
 def minimize(function, x0, has_gradient, noise=0.0, **options):
     """Minimize, and check that few evaluations follow the last real decrease of f."""
@@ -244,7 +246,6 @@ def test_noise_measured_at_large_f_does_not_end_a_run_at_small_f(seed):
     assert not result.success or result.fun < 1e-3
 
 
-@pytest.mark.slow
 def test_curvatures_of_noisy_forward_differences_do_not_end_a_run_at_its_start():
     for rng in map(np.random.default_rng, range(25)):
         result = trsub.minimize(

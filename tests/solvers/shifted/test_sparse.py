@@ -177,6 +177,7 @@ def test_a_full_row_brings_no_fill():
 
 
 @pytest.mark.parametrize(("side", "limit"), [(20, 200_000), (80, cholesky.FILL_LIMIT)])
+@pytest.mark.slow
 def test_a_factor_past_the_limit_is_never_started(side, limit, monkeypatch):
     monkeypatch.setattr(cholesky, "FILL_LIMIT", limit)
     B, g = laplacian(side, side, side), np.ones(side**3)
