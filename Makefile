@@ -26,7 +26,7 @@ demo: .venv-demo/ready
 	@.venv-demo/bin/python benchmarks/demo.py
 
 test: .venv/ready
-	OMP_NUM_THREADS=1 .venv/bin/python -m pytest -q -n 2
+	OMP_NUM_THREADS=1 .venv/bin/python -m pytest -q -n 2 --dist worksteal
 
 # Python itself is found when the environment is made, or given as NEWEST_PYTHON=...
 NEWEST_PYTHON ?= $(shell $(PYTHON) .ci/versions.py newest-python)
@@ -47,7 +47,7 @@ LOWEST_PYTHON ?= $(shell $(PYTHON) .ci/versions.py lowest-python)
 # do not change.
 test-newest test-lowest: test-%: .venv-%/ready
 	@.venv-$*/bin/python .ci/versions.py installed
-	OMP_NUM_THREADS=1 .venv-$*/bin/python -m pytest -q -n 2 --hypothesis-profile=brief -m 'not slow'
+	OMP_NUM_THREADS=1 .venv-$*/bin/python -m pytest -q -n 2 --dist worksteal --hypothesis-profile=brief -m 'not slow'
 
 # torch and JAX take several GB, which uv installs much faster than pip does.
 UV_INSTALL := -m uv pip install --quiet --no-cache --editable '.[torch,jax]' hypothesis pytest
