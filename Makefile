@@ -45,9 +45,10 @@ LOWEST_PYTHON ?= $(shell $(PYTHON) .ci/versions.py lowest-python)
 
 # These leave out the long tests of our own logic, which other versions of the libraries
 # do not change.
+test-lowest: LEFT_OUT := $(addprefix --ignore=tests/optimize/,confirmation driver step termination)
 test-newest test-lowest: test-%: .venv-%/ready
 	@.venv-$*/bin/python .ci/versions.py installed
-	OMP_NUM_THREADS=1 .venv-$*/bin/python -m pytest -q -n 2 --dist worksteal --hypothesis-profile=brief -m 'not slow'
+	OMP_NUM_THREADS=1 .venv-$*/bin/python -m pytest -q -n 2 --dist worksteal --hypothesis-profile=brief -m 'not slow' $(LEFT_OUT)
 
 # torch and JAX take several GB, which uv installs much faster than pip does.
 UV_INSTALL := -m uv pip install --quiet --no-cache --editable '.[torch,jax]' hypothesis pytest

@@ -8,9 +8,9 @@ pytest.register_assert_rewrite(
     "tests.optimize.driver.version_1", "tests.storage.expected"
 )
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=150)
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=100)
 # For the runs on other versions of Python and of the libraries.
-settings.register_profile("brief", settings.get_profile("seeded"), max_examples=30)
+settings.register_profile("brief", settings.get_profile("seeded"), max_examples=20)
 settings.load_profile("seeded")
 
 

@@ -11,11 +11,13 @@ def scenario(ranks, *arguments):
     return launch(ranks, "-m", "tests.mpi.scenarios", *arguments)
 
 
+# Ranks wait by spinning, so the long scenarios get no more ranks than there are cores.
+CORES = max(os.cpu_count() or 2, 2)
 SCENARIOS = [
     *[("subproblems", ranks) for ranks in (1, 2, 3, 4)],
-    *[("minimization", ranks) for ranks in (1, 2, 4)],
-    *[("distributed_arrays", ranks) for ranks in (1, 3)],
-    ("weighted_norms", 3),
+    *[("minimization", ranks) for ranks in sorted({1, 2, min(4, CORES)})],
+    *[("distributed_arrays", ranks) for ranks in (1, min(3, CORES))],
+    ("weighted_norms", min(3, CORES)),
     ("devices", 3),
     ("bad_input", 3),
     ("collectives", 2),
