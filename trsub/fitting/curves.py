@@ -186,7 +186,7 @@ def parameter_names(f: Callable[..., Any]) -> list[str]:
     """Return the names of the positional parameters of f after the first."""
     try:
         parameters = _signatures.parameters(f).values()
-    except (TypeError, ValueError, NameError):  # NameError is from a lazy annotation
+    except (TypeError, ValueError):
         return []
     return [p.name for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD][1:]
 

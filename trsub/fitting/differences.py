@@ -153,6 +153,8 @@ class Stencil:
         self, found: Differences, precision: float, term_size: Callable[[Array], Array]
     ) -> None:
         """Replace the central differences whose truncation errors are too large."""
+        if not np.count_nonzero(found.truncation_errors > _ALLOWED_TRUNCATION):
+            return
         steps, errors = found.steps.copy(), found.truncation_errors.copy()
         for _ in range(_MAX_ROUNDS):
             norms = self.pattern.column_norms(found.entries)

@@ -257,11 +257,11 @@ class Run:
         problem, state = self.problem, self.state
         if problem.options.scheme != "2-point":
             return
-        ended = rows_where(state.status != RUNNING)
-        if ended is not None and isinstance(self.at.J, np.ndarray):
+        if (ended := rows_where(state.status != RUNNING)) is None:
+            return
+        is_doubtful[ended] |= termination.has_distant_origin(self.at)[ended]
+        if isinstance(self.at.J, np.ndarray):
             is_doubtful[ended] |= termination.is_ill_conditioned(self.at.J[ended])
-        if ended is not None:
-            is_doubtful[ended] |= termination.has_distant_origin(self.at)[ended]
         if not np.count_nonzero(is_doubtful):
             return
         has_budget = state.nfev + _RESTART_EVALUATIONS <= problem.options.max_nfev

@@ -290,6 +290,10 @@ class Coordinates:
     _pivot_rows: NDArray[np.intp]
     _row_count: int
 
+    def at_true_size(self, units: list[float]) -> Array:
+        """Return ``vectors``, with each pair multiplied by its entry of ``units``."""
+        return np.asarray(self.vectors * np.repeat(units, 2)[:, None])
+
     def weights(self, coordinates: Array) -> Array:
         """Return weights w for which ``w @ rows = Q @ coordinates``."""
         weights = np.zeros((self._row_count, *coordinates.shape[1:]))

@@ -65,11 +65,12 @@ class FinalModel:
             S, Y = metric.user_pairs()
             if S.shape[0]:
                 S, Y = self._combined_pairs(space, S, Y)
-            inverse = self._inverse_in_scaled_variables(space, S, Y, metric.memory.free)
+            free = None if metric.memory.free is None else space.cast(metric.memory.free)
+            inverse = self._inverse_in_scaled_variables(space, S, Y, free)
             self._fill(B, space, S, Y)
             if isinstance(metric, PreconditionedMetric):
                 plain = _inverse_of(B) if inverse is None else inverse
-                inverse = self._preconditioned_inverse(metric, plain)
+                inverse = self._preconditioned_inverse(metric, free, plain)
             self._B, self._inverse = B, inverse
         self._metric = None
         return self._B
@@ -90,7 +91,6 @@ class FinalModel:
         self, space: Space, S: Any, Y: Any, free: Vector | None
     ) -> ShiftedInverse | None:
         """Return the inverse from the scaled pairs, or None if unneeded or singular."""
-        free = None if free is None else space.cast(free)
         holds_some = free is not None and space.extremes(free)[0] == 0
         if holds_some:
             S, Y = S * free, Y * free
@@ -109,15 +109,18 @@ class FinalModel:
         return None
 
     def _preconditioned_inverse(
-        self, metric: PreconditionedMetric, plain: ShiftedInverse | None
+        self,
+        metric: PreconditionedMetric,
+        free: Vector | None,
+        plain: ShiftedInverse | None,
     ) -> ShiftedInverse | None:
         """Return the inverse of the model that starts from P; ``plain`` if singular."""
-        space, memory = metric.space, metric.memory
+        memory = metric.memory
         pairs = memory.pairs()
         gamma, weights, middle = 1.0, np.zeros((0, len(memory.gram))), np.zeros((0, 0))
         if len(pairs):
             coordinates = pairs.coordinates()
-            vectors = coordinates.vectors * np.repeat(pairs.units(), 2)[:, None]
+            vectors = coordinates.at_true_size(pairs.units())
             if self._combination is not None:
                 S, Y = vectors[::2], vectors[1::2]
                 combination = self._combination(S @ Y.T)
@@ -130,7 +133,6 @@ class FinalModel:
             weights = coordinates.weights(directions).T
             middle = np.diag(-offsets / (offsets + gamma) / gamma)
         rows = metric.user_vectors(weights)
-        free = None if memory.free is None else space.cast(memory.free)
         return PreconditionedInverse(
             metric.preconditioner, gamma, rows, middle, free, plain
         )

@@ -225,8 +225,7 @@ class StepFormula:
         matrix = self._matrix(pairs, gamma)
         if (units := pairs.units()) != matrix.units or matrix.general is None:
             coordinates = pairs.coordinates()
-            vectors = coordinates.vectors * np.repeat(units, 2)[:, None]
-            window = self.recursion.assemble(vectors, gamma)
+            window = self.recursion.assemble(coordinates.at_true_size(units), gamma)
             matrix.general, matrix.units = (coordinates, window), units
             matrix.gammas.append(window.gamma)
         return matrix.general
